@@ -1,0 +1,54 @@
+"""The statistical finite element method for FEniCSx.
+
+Declare what is uncertain in a UFL model (`pde_prior`), hand over readings (`Observations`), and
+get the true state with error bars (`condition`, `fit`).
+"""
+
+from importlib.metadata import PackageNotFoundError, version
+
+try:
+    from mpi4py import MPI  # noqa: F401  (it has to load MPI before PETSc does)
+
+    import dolfinx
+    import petsc4py  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        f"statfem_dolfinx needs DOLFINx 0.11 with PETSc and MUMPS ({error}). On Linux x86-64, "
+        'install the extra that brings them: pip install "statfem-dolfinx[fenicsx]". Elsewhere, '
+        "get fenics-dolfinx from conda-forge, Spack or the dolfinx/dolfinx Docker image."
+    ) from error
+
+if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 11):
+    raise ImportError(f"statfem_dolfinx needs DOLFINx 0.11; this is {dolfinx.__version__}.")
+
+from statfem_dolfinx.errors import AccuracyWarning, InputError
+from statfem_dolfinx.fields.covariance import Normal
+from statfem_dolfinx.fields.field import Field
+from statfem_dolfinx.fields.matern import Matern
+from statfem_dolfinx.fields.random_field import random_field
+from statfem_dolfinx.inference.condition import condition
+from statfem_dolfinx.inference.fit import fit
+from statfem_dolfinx.inference.posterior import Posterior
+from statfem_dolfinx.observations.readings import Observations
+from statfem_dolfinx.parameters import Free
+from statfem_dolfinx.priors.linearised import pde_prior
+
+try:
+    __version__ = version("statfem-dolfinx")
+except PackageNotFoundError:  # run from a checkout that was never installed
+    __version__ = "unknown"
+
+__all__ = [
+    "AccuracyWarning",
+    "Field",
+    "Free",
+    "InputError",
+    "Matern",
+    "Normal",
+    "Observations",
+    "Posterior",
+    "condition",
+    "fit",
+    "pde_prior",
+    "random_field",
+]

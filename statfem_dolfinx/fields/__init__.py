@@ -1,0 +1,1 @@
+"""`Field`, covariances and SPDE random fields. Knows nothing of the user's PDE."""

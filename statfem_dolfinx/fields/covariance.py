@@ -1,0 +1,90 @@
+"""What a covariance must provide, and the one for Constants."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+
+from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.fields.maps import LinearMap
+from statfem_dolfinx.parameters import Number, checked_number
+from statfem_dolfinx.spaces.space import Space
+
+
+class Covariance(ABC):
+    """The covariance of a random function, on whatever space it is given."""
+
+    @abstractmethod
+    def discretise(self, space: Space, name: str) -> LinearMap:
+        """A field of zero mean on the space, as a map of new `Source`s. Collective.
+
+        Their parameters are called `name.sigma` and so on.
+        """
+
+
+def checked_covariance(covariance: object, name: str) -> Covariance:
+    """Refuse anything that cannot describe a random function."""
+    if not isinstance(covariance, Covariance):
+        raise InputError(
+            f"{name} is a function, so it needs a covariance such as Matern(sigma, length), "
+            f"not {covariance!r}."
+        )
+    return covariance
+
+
+class PerComponent:
+    """An argument that holds one entry for all components of a value, or one for each."""
+
+    def __init__(self, given: Any, name: str, *, zero: bool = False, varying: bool = False):
+        self.name = name
+        if isinstance(given, ufl.core.expr.Expr) and len(given.ufl_shape) == 1:
+            given = list(given)
+        if isinstance(given, np.ndarray):
+            given = given.tolist() if given.ndim < 2 else given.ravel().tolist()
+        self.is_shared = isinstance(given, str) or not isinstance(given, Sequence)
+        self.entries = [
+            _checked_scalar(entry, name)
+            if varying and isinstance(entry, ufl.core.expr.Expr)
+            else checked_number(entry, name, zero=zero)
+            for entry in ([given] if self.is_shared else given)
+        ]
+
+    def spread(self, components: int, owner: str) -> list[tuple[str, Any]]:
+        """The name and entry for each component."""
+        name = f"{owner}.{self.name}"
+        if self.is_shared:
+            return [(name, self.entries[0])] * components
+        if len(self.entries) != components:
+            raise InputError(
+                f"{name} has {len(self.entries)} entries for {components} component(s). "
+                "Give one number, or one for each component."
+            )
+        return [(f"{name}[{index}]", entry) for index, entry in enumerate(self.entries)]
+
+    def __repr__(self) -> str:
+        shown = [str(e) if isinstance(e, ufl.core.expr.Expr) else repr(e) for e in self.entries]
+        return shown[0] if self.is_shared else f"[{', '.join(shown)}]"
+
+
+def _checked_scalar(expression: ufl.core.expr.Expr, name: str) -> ufl.core.expr.Expr:
+    if expression.ufl_shape or ufl.algorithms.extract_arguments(expression):
+        raise InputError(f"{name} must be a scalar expression, with no trial or test function.")
+    return expression
+
+
+class Normal:
+    """The distribution of an uncertain `Constant`, whose current value is the mean.
+
+    Args:
+        std: The standard deviation: one for all components, or one for each. Components are
+            independent.
+    """
+
+    def __init__(self, std: Number | Sequence[Number]):
+        self.std = std
+        self._std = PerComponent(std, "std", zero=True)
+
+    def __repr__(self) -> str:
+        return f"Normal({self._std})"

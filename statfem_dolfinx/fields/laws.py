@@ -1,0 +1,201 @@
+"""Joint distributions of sources. A field is a linear map of sources that follow a law."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+from statfem_dolfinx.fields.maps import LinearMap
+from statfem_dolfinx.fields.markov import MarkovSystem
+from statfem_dolfinx.fields.sources import Blocks, Distribution, Markov, Source, Variable
+from statfem_dolfinx.linalg.layout import Array, chunks, inner, summed
+from statfem_dolfinx.linalg.noise import Noise
+from statfem_dolfinx.linalg.selected import FEW_ROWS
+from statfem_dolfinx.parameters import Free, Parameter, Values
+
+
+class Law(ABC):
+    """The joint distribution of some variables. Methods are collective.
+
+    Attributes:
+        depth: How many times it has been conditioned.
+    """
+
+    variables: tuple[Variable, ...]
+    depth = 0
+
+    @property
+    def mean(self) -> Blocks:
+        """One column for each variable whose mean is not zero."""
+        return {}
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """Those that `at` can set."""
+        return ()
+
+    def at(self, values: Values) -> "Law":
+        """The law with its free parameters set."""
+        return self
+
+    @property
+    @abstractmethod
+    def error(self) -> float:
+        """The largest relative error of a source's covariance, beyond that of the mesh."""
+
+    @abstractmethod
+    def covariance(self, loads: Blocks) -> Blocks:
+        """The joint covariance times loads. Loads on other variables are ignored."""
+
+    @abstractmethod
+    def draw(self, noise: Noise) -> Blocks:
+        """Joint deviations from the mean, one column for each of the stream's samples."""
+
+    @abstractmethod
+    def variance_of_many(self, output: LinearMap) -> Array:
+        """Like `variance`, at a cost that hardly grows with the number of rows."""
+
+    def variance(self, output: LinearMap) -> Array:
+        """The variance of each owned row of a map. Round-off may make one negative."""
+        if output.layout.size > FEW_ROWS:
+            return self.variance_of_many(output)
+        return self.variance_by_rows(output)
+
+    def variance_by_rows(self, output: LinearMap) -> Array:
+        """Like `variance`, with one product by the covariance for each row."""
+        rows = output.layout
+        diagonal = np.zeros(rows.size)
+        for columns in chunks(rows.size, self.size):
+            loads = output.adjoint(rows.unit_columns(columns))
+            for variable, block in self.covariance(loads).items():
+                if variable in loads:
+                    diagonal[columns] += np.einsum("ij,ij->j", loads[variable], block)
+        return summed(rows.comm, diagonal)[rows.mine]
+
+    def gram(self, loads: Blocks) -> Array:
+        """loadsᵀ C loads, on every rank. Some load must be on one of the law's variables."""
+        products = self.covariance(loads)
+        return np.sum(
+            [inner(x.layout.comm, loads[x], products[x]) for x in loads if x in products], axis=0
+        )
+
+    def covariance_matrix(self, output: LinearMap) -> Array:
+        """The covariance between the rows of a map, on every rank."""
+        rows = output.layout
+        matrix = np.empty((rows.size, rows.size))
+        for columns in chunks(rows.size, self.size):
+            products = self.covariance(output.adjoint(rows.unit_columns(columns)))
+            matrix[:, columns] = rows.gather(output.forward(products, columns.stop - columns.start))
+        return (matrix + matrix.T) / 2
+
+    @property
+    def size(self) -> int:
+        """The number of entries in all its variables."""
+        return sum(variable.layout.size for variable in self.variables)
+
+    def affects(self, output: LinearMap) -> bool:
+        """Whether the map uses any of the law's variables."""
+        return not set(self.variables).isdisjoint(output.operands())
+
+
+class Single(Law):
+    """One source, as it is before any readings."""
+
+    def __init__(self, source: Source, values: Values | None = None):
+        self.source = source
+        self.variables = (source,)
+        self._values = values or {}
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return self.source.parameters
+
+    def at(self, values: Values) -> "Single":
+        return Single(self.source, values)
+
+    @property
+    def scale(self) -> float:
+        """The factor on the distribution."""
+        return 1.0 if self.source.scale is None else self.source.scale.value(self._values)
+
+    @cached_property
+    def distribution(self) -> Distribution:
+        """The source at scale one."""
+        return self.source.distribution(self._values)
+
+    @property
+    def error(self) -> float:
+        return self.distribution.error
+
+    def covariance(self, loads: Blocks) -> Blocks:
+        if self.source not in loads:
+            return {}
+        return {self.source: self.scale**2 * self.distribution.covariance(loads[self.source])}
+
+    def draw(self, noise: Noise) -> Blocks:
+        return {self.source: self.scale * self.distribution.draw(noise)}
+
+    def variance_of_many(self, output: LinearMap) -> Array:
+        distribution, layout = self.distribution, self.source.layout
+        if isinstance(distribution, Markov):
+            system = MarkovSystem(layout.comm)
+            system.add_source(self.source, distribution, self.scale)
+            return system.variance(output)
+        if layout.size >= output.layout.size:
+            return self.variance_by_rows(output)
+        variance = np.zeros(output.layout.owned)
+        for columns in chunks(layout.size, output.layout.size):
+            units = {self.source: layout.unit_columns(columns)}
+            width = columns.stop - columns.start
+            product = output.forward(dict(units), width) * output.forward(
+                self.covariance(dict(units)), width
+            )
+            variance += product.sum(axis=1)
+        return variance
+
+
+class Product(Law):
+    """Independent laws side by side."""
+
+    def __init__(self, laws: Iterable[Law]):
+        self.parts: tuple[Law, ...] = tuple(
+            part for law in laws for part in (law.parts if isinstance(law, Product) else (law,))
+        )
+        self.variables = tuple(x for part in self.parts for x in part.variables)
+        self.depth = max((part.depth for part in self.parts), default=0)
+
+    @property
+    def mean(self) -> Blocks:
+        return {x: block for part in self.parts for x, block in part.mean.items()}
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return tuple(parameter for part in self.parts for parameter in part.parameters)
+
+    def at(self, values: Values) -> "Product":
+        return Product(part.at(values) for part in self.parts)
+
+    @property
+    def error(self) -> float:
+        return max((part.error for part in self.parts), default=0.0)
+
+    def covariance(self, loads: Blocks) -> Blocks:
+        return {x: block for part in self.parts for x, block in part.covariance(loads).items()}
+
+    def draw(self, noise: Noise) -> Blocks:
+        draws = (part.draw(noise.child(index)) for index, part in enumerate(self.parts))
+        return {x: block for draw in draws for x, block in draw.items()}
+
+    def variance_of_many(self, output: LinearMap) -> Array:
+        variances = (part.variance_of_many(output) for part in self.parts if part.affects(output))
+        return sum(variances, np.zeros(output.layout.owned))
+
+    def review(self, values: Values | None = None) -> None:
+        """Warn of sources that the mesh is too coarse for.
+
+        Without values, those whose shape is given; with them, those whose shape was free.
+        """
+        for source in (part.source for part in self.parts if isinstance(part, Single)):
+            if any(isinstance(p.number, Free) for p in source.shape) == (values is not None):
+                source.review(values or {})

@@ -1,0 +1,187 @@
+"""The Matérn covariance, through its SPDE."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+
+from statfem_dolfinx.errors import InputError, warn
+from statfem_dolfinx.fields.anisotropy import Anisotropy
+from statfem_dolfinx.fields.covariance import Covariance, PerComponent
+from statfem_dolfinx.fields.maps import LinearMap
+from statfem_dolfinx.fields.sources import Markov, Source
+from statfem_dolfinx.fields.spde import SpdeField
+from statfem_dolfinx.fields.spde_operator import Metric
+from statfem_dolfinx.fields.normalised import Normalised
+from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.runtime import Last
+from statfem_dolfinx.linalg.rational import MAX_DEGREE
+from statfem_dolfinx.parameters import Free, Parameter, Values, checked_number
+from statfem_dolfinx.spaces.assembly import nodal_values, snapshot, vertex_values
+from statfem_dolfinx.spaces.space import Space
+
+_BOUNDARIES = ("robin", "neumann", "dirichlet")
+_MAX_SMOOTHNESS = 50
+_NODES_PER_LENGTH = 1.5
+
+
+class Matern(Covariance):
+    """The Matérn covariance with κ = √(2ν)/length, as the solution of an SPDE on the mesh.
+
+    `sigma`, `length` and `nu` may each be a number, `Free()`, or a list with one entry for each
+    component of a vector; components are independent. `sigma` and `length` may also be Functions
+    or UFL expressions.
+
+    Args:
+        sigma: The standard deviation.
+        length: The correlation length.
+        nu: The smoothness, any number above zero. It is cheapest where ν + d/2 is whole, with d
+            the mesh's topological dimension.
+        anisotropy: The matrix H in κ² − div(H grad), gdim by gdim, as numbers or UFL. It
+            stretches the length by the roots of its eigenvalues, and the variance stays σ².
+            Entries on its diagonal may be `Free()`.
+        boundary: "robin" keeps the variance near σ² up to the boundary, "neumann" doubles it
+            there, and "dirichlet" makes it zero.
+        normalise: Rescale each node so that its variance is exactly σ².
+        tolerance: For a fractional ν + d/2, the error allowed in the covariance, relative to σ².
+            By default it is kept below the mesh's own error.
+        degree: The degree of the rational approximation, in place of a tolerance.
+    """
+
+    def __init__(
+        self,
+        sigma: Any,
+        length: Any,
+        nu: Any = 1.0,
+        *,
+        anisotropy: Any = None,
+        boundary: str = "robin",
+        normalise: bool = False,
+        tolerance: float | None = None,
+        degree: int | None = None,
+    ):
+        self._sigma = PerComponent(sigma, "sigma", zero=True, varying=True)
+        self._length = PerComponent(length, "length", varying=True)
+        self._nu = PerComponent(nu, "nu")
+        if any(not isinstance(x, Free) and x > _MAX_SMOOTHNESS for x in self._nu.entries):
+            raise InputError(f"Each unit of nu costs a solve. Keep it below {_MAX_SMOOTHNESS}.")
+        if boundary not in _BOUNDARIES:
+            raise InputError(f"boundary must be one of {_BOUNDARIES}, not {boundary!r}.")
+        if normalise and boundary == "dirichlet":
+            raise InputError(
+                "normalise=True would undo boundary='dirichlet', whose variance falls to zero. "
+                "Choose one of them."
+            )
+        if degree is not None and (tolerance is not None or degree not in range(1, MAX_DEGREE + 1)):
+            raise InputError(f"Give either a tolerance, or a degree from 1 to {MAX_DEGREE}.")
+        if tolerance is not None and (
+            isinstance(checked_number(tolerance, "tolerance"), Free) or not 1e-12 <= tolerance < 1
+        ):
+            raise InputError("tolerance is relative to σ². Give a number from 1e-12 up to 1.")
+        self.sigma, self.length, self.nu = sigma, length, nu
+        self.anisotropy, self.boundary, self.normalise = anisotropy, boundary, normalise
+        self.tolerance, self.degree = tolerance, degree and int(degree)
+
+    def __repr__(self) -> str:
+        return f"Matern({self._sigma}, {self._length}, nu={self._nu}, boundary={self.boundary!r})"
+
+    def discretise(self, space: Space, name: str) -> LinearMap:
+        carrier = space.carrier
+        anisotropy = Anisotropy(self.anisotropy, carrier, name)
+        arguments = (
+            p.spread(space.components, name) for p in (self._sigma, self._length, self._nu)
+        )
+        metrics: dict[str, Metric] = {}
+        total = LinearMap(space.layout)
+        for component, (sigma, length, nu) in enumerate(zip(*arguments, strict=True)):
+            if length[0] not in metrics:
+                varying = _checked_length(*length, carrier) if _varies(length[1]) else None
+                metrics[length[0]] = Metric(carrier, varying, anisotropy)
+            source = _MaternSource(
+                self,
+                name,
+                metrics[length[0]],
+                None if _varies(sigma[1]) else Parameter(*sigma, "scale"),
+                None if _varies(length[1]) else Parameter(*length, "length"),
+                Parameter(*nu, "smoothness"),
+            )
+            part = LinearMap.of(source)
+            if _varies(sigma[1]):
+                part = part.then(Sparse.diagonal_of(_checked_sigma(*sigma, carrier), part.layout))
+            if self.boundary == "dirichlet":
+                part = part.then(Sparse.diagonal_of(carrier.interior, part.layout))
+            embedding = space.embedding(component)
+            total += part if embedding is None else part.then(embedding)
+        return total
+
+
+def _varies(entry: object) -> bool:
+    return isinstance(entry, ufl.core.expr.Expr)
+
+
+def _checked_sigma(name: str, sigma: ufl.core.expr.Expr, space: Space) -> Array:
+    values = nodal_values(sigma, space, name)
+    if space.comm.allreduce((values < 0).any(), op=MPI.LOR):
+        raise InputError(f"{name} is negative somewhere. Give a standard deviation, or its abs.")
+    return values
+
+
+def _checked_length(name: str, length: ufl.core.expr.Expr, space: Space) -> ufl.core.expr.Expr:
+    values = vertex_values(length, space, name)
+    if not space.comm.allreduce((np.isfinite(values) & (values > 0)).all(), op=MPI.LAND):
+        raise InputError(f"{name} must be positive and finite all over the mesh.")
+    return snapshot(length)
+
+
+class _MaternSource(Source):
+    """One component. With no `length` parameter, the metric holds a length that varies."""
+
+    def __init__(
+        self,
+        matern: Matern,
+        name: str,
+        metric: Metric,
+        scale: Parameter | None,
+        length: Parameter | None,
+        nu: Parameter,
+    ):
+        shape = (*(() if length is None else (length,)), nu, *metric.parameters)
+        super().__init__(metric.space.layout, scale, shape)
+        self._name, self._metric, self._length, self._nu = name, metric, length, nu
+        self._options = (matern.boundary, matern.tolerance, matern.degree)
+        self._normalise = matern.normalise
+        self._last = Last[Markov]()
+
+    def _length_value(self, values: Values) -> float:
+        return 1.0 if self._length is None else self._length.value(values)
+
+    def distribution(self, values: Values) -> Markov:
+        operator = self._metric.operator(values)
+        key = (operator, self._length_value(values), self._nu.value(values), *self._options)
+
+        def build() -> Markov:
+            field = SpdeField(*key)
+            return Normalised(field) if self._normalise else field
+
+        # Components and calls with equal parameters share one set of factorisations.
+        shared = self._metric.cache.setdefault("spde field", Last[Markov]())
+        return self._last.get(key, lambda: shared.get((*key, self._normalise), build))
+
+    def length_range(self, values: Values) -> tuple[float, float]:
+        operator = self._metric.operator(values)
+        return operator.spacing, operator.extent
+
+    def review(self, values: Values) -> None:
+        nodes = self._length_value(values) / self._metric.operator(values).spacing
+        if nodes < _NODES_PER_LENGTH:
+            warn(
+                f"The mesh is too coarse for {self._name}'s length, which spans {nodes:.2g} node "
+                f"spacings. Below {_NODES_PER_LENGTH:g} the covariance is far from Matérn's: "
+                "refine the mesh or lengthen it."
+            )
+        tolerance = self._options[1]
+        if tolerance is not None and (error := self.distribution(values).error) > tolerance:
+            warn(f"{self._name}'s covariance has an error of {error:.1e}, above its tolerance.")

@@ -1,0 +1,164 @@
+"""The operator of the Matérn SPDE on a mesh, at unit length.
+
+With a length ℓ(x) and an anisotropy H(x), distances are measured in the metric H⁻¹/ℓ². The
+matrices are those of the Laplace-Beltrami operator in that metric. They are symmetric for any
+ℓ and H, and a power of the operator has the same variance everywhere, to leading order.
+"""
+
+import weakref
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from statfem_dolfinx.fields.anisotropy import Anisotropy
+from statfem_dolfinx.parameters import Values
+from statfem_dolfinx.runtime import Last
+from statfem_dolfinx.linalg.layout import Array, Layout
+from statfem_dolfinx.linalg.noise import Keys, uniform
+from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.spaces.assembly import assemble_matrix, assemble_vector
+from statfem_dolfinx.spaces.space import Space
+
+
+class SpdeOperator:
+    """Mass, stiffness and boundary matrices on a scalar continuous space. Collective.
+
+    Degree 1 has a lumped mass, which keeps every correlation positive on a good mesh. Higher
+    degrees have the consistent one: their row sums vanish at the vertices.
+    """
+
+    def __init__(self, space: Space, length: Any = None, anisotropy: Any = None):
+        # The space's cache may hold this operator, and a cycle would delay freeing both.
+        self.space: Space = weakref.proxy(space)
+        self.is_lumped = space.element.degree == 1
+        self._length, self._anisotropy = length, anisotropy
+        mass, stiffness, _ = self._forms(space.V)
+        if self.is_lumped:
+            row_sums = ufl.replace(mass, {mass.arguments()[1]: 1.0})
+            self.mass = Sparse.diagonal_of(assemble_vector(row_sums, space), space.layout)
+        else:
+            self.mass = assemble_matrix(mass, space, space)
+        self.stiffness = assemble_matrix(stiffness, space, space)
+
+    def _forms(self, V: fem.FunctionSpace) -> tuple[ufl.Form, ufl.Form, ufl.Form]:
+        mesh, H, length = self.space.mesh, self._anisotropy, self._length
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        volume, flux, across = 1.0, ufl.grad(u), 1.0
+        if H is not None:
+            # On a surface or a curve only the part of H in the tangent space counts.
+            J, normal = ufl.Jacobian(mesh), ufl.FacetNormal(mesh)
+            volume = ufl.sqrt(ufl.det(J.T * J) / ufl.det(J.T * H * J))
+            flux, across = H * flux, ufl.sqrt(ufl.dot(normal, H * normal))
+        if length is not None:
+            volume = volume / length**self.space.cells.tdim
+            flux, across = length**2 * flux, length * across
+        # UFL's own estimate of the degree explodes on the quotients and roots above.
+        varies = length is not None or H is not None
+        exact = self.space.cells.is_affine and not varies
+        metadata = {} if exact else {"quadrature_degree": 2 * self.space.element.degree + 1}
+        dx, ds = ufl.dx(mesh, metadata=metadata), ufl.ds(mesh, metadata=metadata)
+        return (
+            volume * ufl.inner(u, v) * dx,
+            volume * ufl.inner(flux, ufl.grad(v)) * dx,
+            volume * across * ufl.inner(u, v) * ds,
+        )
+
+    @cached_property
+    def boundary(self) -> Sparse:
+        """The boundary's mass matrix."""
+        return assemble_matrix(self._forms(self.space.V)[2], self.space, self.space)
+
+    @cached_property
+    def spacing(self) -> float:
+        """The distance between nodes, in units of length, averaged over the domain."""
+        comm, mass = self.space.comm, self.mass.diagonal()
+        # On a grid of spacing h, a node's stiffness over its mass is 2d/h².
+        local = np.sqrt(2 * self.space.cells.tdim * mass / self.stiffness.diagonal())
+        return comm.allreduce(float(mass @ local)) / comm.allreduce(float(mass.sum()))
+
+    @cached_property
+    def extent(self) -> float:
+        """The diameter of the domain, in units of length."""
+        cells = self.space.cells
+        if self._anisotropy is None and self._length is None:
+            return cells.diameter
+        volume = cells.comm.allreduce(fem.assemble_scalar(fem.form(1 * ufl.dx(cells.mesh))).real)
+        measured = cells.comm.allreduce(float(self.mass.csr.sum()))
+        return cells.diameter * (measured / volume) ** (1 / cells.tdim)
+
+    @cached_property
+    def spectral_radii(self) -> tuple[float, float]:
+        """Bounds on the eigenvalues of the stiffness and boundary matrices, over the mass."""
+        # A consistent mass has eigenvalues down to a fraction of its diagonal.
+        mass = self.mass.diagonal() / (1 if self.is_lumped else 2**self.space.cells.tdim)
+        bounds = (
+            float((abs(matrix.csr).sum(axis=1) / mass).max(initial=0.0))
+            for matrix in (self.stiffness, self.boundary)
+        )
+        stiffness, boundary = (self.space.comm.allreduce(b, op=MPI.MAX) for b in bounds)
+        return stiffness, boundary
+
+    def root(self, mass: float, stiffness: float, boundary: float) -> tuple[Sparse, Keys]:
+        """A matrix R with R Rᵀ equal to this weighted sum, and a name for each owned column.
+
+        The sum is assembled from cells, so the cells' Cholesky factors side by side are a root
+        (Croci, Giles, Rognes and Farrell, Efficient white noise sampling and coupling for
+        multilevel Monte Carlo with nonnested meshes).
+        """
+        rows, keys, matrices = self._cellwise
+        weights = (mass, stiffness, boundary)
+        factors = np.linalg.cholesky(sum(w * m for w, m in zip(weights, matrices, strict=True)))
+        columns = Layout(self.space.comm, keys.size)
+        i, j = np.broadcast_arrays(
+            rows[:, :, None], columns.indices.reshape(len(rows), 1, rows.shape[1])
+        )
+        used = factors != 0
+        return Sparse.from_entries(
+            i[used], j[used], factors[used], self.space.layout, columns
+        ), keys
+
+    @cached_property
+    def _cellwise(self) -> tuple[np.ndarray, Keys, list[Array]]:
+        """Each cell's rows, names and three matrices, in an order that the geometry fixes."""
+        space, cells = self.space, self.space.cells
+        vertex_keys = cells.vertex_keys(slice(None))
+        linear = basix.create_element(basix.ElementFamily.P, cells.type, 1)
+        rank = uniform(vertex_keys) @ linear.tabulate(0, space.element.points)[0, :, :, 0].T
+        order = np.argsort(rank, axis=1)
+        keys = vertex_keys.sum(axis=1)[:, None] + np.arange(order.shape[1], dtype=np.uint64)
+        rows = np.take_along_axis(space.global_rows(slice(cells.count))[:, :, 0], order, axis=1)
+
+        broken = fem.functionspace(space.mesh, ("DG", space.element.degree))
+        nodes = np.take_along_axis(broken.dofmap.list[: cells.count], order, axis=1)
+        i, j = (a.ravel() for a in np.broadcast_arrays(nodes[:, :, None], nodes[:, None, :]))
+        matrices = []
+        for form in self._forms(broken):
+            csr = fem.assemble_matrix(fem.form(form)).to_scipy()
+            entries = np.asarray(csr[i, j]).real if len(i) else np.empty(0)
+            matrices.append(entries.reshape(cells.count, order.shape[1], order.shape[1]))
+        if self.is_lumped:
+            matrices[0] = matrices[0].sum(axis=2)[:, :, None] * np.eye(order.shape[1])
+        return rows, keys.ravel(), matrices
+
+
+class Metric:
+    """A length that varies and an anisotropy on a space, with the operator that they give."""
+
+    def __init__(self, space: Space, length: ufl.core.expr.Expr | None, anisotropy: Anisotropy):
+        self.space, self._length, self._anisotropy = space, length, anisotropy
+        self.parameters = anisotropy.parameters
+        # The plain operator belongs to the space, so that all fields on it share its assembly.
+        self.cache = space.cache if length is None and anisotropy.is_identity else {}
+
+    def operator(self, values: Values) -> SpdeOperator:
+        """The operator for these values of the anisotropy's parameters. Collective."""
+        return self.cache.setdefault("spde operator", Last[SpdeOperator]()).get(
+            tuple(parameter.value(values) for parameter in self.parameters),
+            lambda: SpdeOperator(self.space, self._length, self._anisotropy.at(values)),
+        )

@@ -1,0 +1,59 @@
+"""What the smoothness ν implies: the variance, the Robin coefficient and the rational power."""
+
+import math
+
+import numpy as np
+from scipy.special import gammaln
+
+from statfem_dolfinx.linalg.rational import MAX_DEGREE, PartialFractions, inverse_power
+
+
+def split_order(nu: float, dimension: int) -> tuple[int, float]:
+    """The whole and fractional parts of ν + d/2."""
+    order = nu + dimension / 2
+    if math.isclose(order, round(order), rel_tol=1e-12):
+        return round(order), 0.0
+    return math.floor(order), order - math.floor(order)
+
+
+def unit_variance_factor(nu: float, dimension: int) -> float:
+    """The c for which c (1 − Δ)^-(ν + d/2) has variance one in unbounded space."""
+    return math.exp(gammaln(nu + dimension / 2) - gammaln(nu)) * (4 * math.pi) ** (dimension / 2)
+
+
+def robin_coefficient(nu: float) -> float:
+    """The β in ∂u/∂n + β κ u = 0 that keeps the variance most even near a straight boundary.
+
+    At a distance x/κ the variance is 1 + c(2x) − 2β ∫ exp(−βt) c(2x + t) dt in any dimension,
+    with c the correlation function. These formulas fit the β that minimises the largest error of
+    its root: none for ν = 1/2, 3.4% for ν = 1, and at most 8% for any ν from 1/4 up.
+    """
+    return (1 + 3.26 * (nu - 0.5)) ** -0.5 if nu > 0.5 else (2 * nu) ** -0.9
+
+
+def rational_part(
+    nu: float, dimension: int, radius: float, tolerance: float | None, degree: int | None
+) -> tuple[PartialFractions, float]:
+    """The fractional part of the power, on a spectrum within [1, radius], and its error.
+
+    The error is that of the covariance, relative to the variance. Without a tolerance or a
+    degree it is kept below the mesh's own.
+    """
+    whole, fraction = split_order(nu, dimension)
+    # In steps, so that nearby lengths share one approximation and the evidence is smooth.
+    top = 4.0 ** math.ceil(math.log(1.001 * radius, 4))
+    if tolerance is None:
+        tolerance = float(np.clip(0.05 * top ** -min(nu, 1.0), 1e-9, 1e-4))
+    frequencies = np.geomspace(1e-8, top - 1, 600)
+    eigenvalues = 1 + frequencies
+    weights = frequencies ** (dimension / 2) * eigenvalues**-whole  # Weyl's law
+    exact = eigenvalues**-fraction
+    gain_per_degree = 2 * math.pi**2 / math.log(16 * top)
+    trial = degree or 1
+    while True:
+        fractions = inverse_power(fraction, top, trial)
+        error = float(weights @ np.abs(fractions(eigenvalues) - exact) / (weights @ exact))
+        if degree or error <= tolerance or trial == MAX_DEGREE:
+            return fractions, error
+        needed = math.log(error / tolerance) / gain_per_degree
+        trial = min(trial + max(1, math.floor(needed)), MAX_DEGREE)

@@ -1,0 +1,112 @@
+"""Choosing a route by its estimated time and memory."""
+
+import math
+from dataclasses import dataclass
+
+from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.fields.laws import Product, Single
+from statfem_dolfinx.fields.maps import Solved
+from statfem_dolfinx.fields.sources import Markov
+from statfem_dolfinx.inference.model import Model
+from statfem_dolfinx.inference.repeats import grouped
+from statfem_dolfinx.inference.route import Route
+from statfem_dolfinx.inference.sensor_route import SensorRoute
+from statfem_dolfinx.inference.sparse_route import SparseRoute, singles
+from statfem_dolfinx.linalg.cost import DENSE_FLOPS, Cost
+from statfem_dolfinx.parameters import Free, Values
+from statfem_dolfinx.runtime import memory_per_rank
+
+# Typical counts in a fit: evaluations of the evidence, and those among them with a new length.
+_SENSOR_EVALUATIONS, _SENSOR_SHAPES, _SPARSE_EVALUATIONS = 300, 40, 120
+# Below this many seconds the sensor route is taken unseen: it copes with any noise.
+_QUICK = 0.5
+
+
+@dataclass(frozen=True)
+class _Estimate:
+    seconds: float
+    bytes_per_rank: float
+
+
+def choose_route(model: Model, method: str, values: Values) -> Route:
+    """The route asked for, or for "auto" the quickest that fits in memory. Collective.
+
+    Args:
+        model: The model.
+        method: "sensor", "sparse" or "auto".
+        values: Typical values for at least the free shape parameters.
+    """
+    if method not in ("auto", "sensor", "sparse"):
+        raise InputError(f"method must be 'auto', 'sensor' or 'sparse', not {method!r}.")
+    law = Product([model.prior_law, model.discrepancy_law])
+    if method == "sparse":
+        singles(law)
+    estimates = {"sensor": _sensor_estimate(model, law, values)}
+    if all(isinstance(part, Single) and part.source.is_sparse for part in law.parts):
+        estimates["sparse"] = _sparse_estimate(model, values)
+    memory = memory_per_rank(model.comm)
+    fitting = {name: cost for name, cost in estimates.items() if cost.bytes_per_rank <= memory}
+    if method == "auto" and fitting:
+        method = min(fitting, key=lambda name: fitting[name].seconds + _QUICK * (name == "sparse"))
+    if method not in fitting:
+        name = (
+            min(estimates, key=lambda x: estimates[x].bytes_per_rank)
+            if method == "auto"
+            else method
+        )
+        mend = (
+            f"Use method='{next(iter(fitting))}'."
+            if fitting
+            else ("Use more machines, fewer sensors, a coarser mesh or a whole ν + d/2.")
+        )
+        raise InputError(
+            f"The {name} route would need about {estimates[name].bytes_per_rank / 1e9:.3g} GB a "
+            f"rank for {len(model.channels)} channels, and there are {memory / 1e9:.3g} GB. {mend}"
+        )
+    return SensorRoute(model) if method == "sensor" else SparseRoute(model)
+
+
+def _sensor_estimate(model: Model, law: Product, values: Values) -> _Estimate:
+    channels, space = len(model.channels), model.space
+    column = sum(
+        Cost(part.source.layout.size, 1, space.cells.tdim).solve_seconds
+        * part.at(values).distribution.solves
+        for part in law.parts
+        if isinstance(part, Single)
+    )
+    if any(isinstance(x, Solved) for x in model.prior._value.map.operands()):
+        column += (
+            2
+            * Cost(
+                space.layout.size // space.components, space.components, space.cells.tdim
+            ).solve_seconds
+        )
+    solves, dense = channels * column, channels**3 / DENSE_FLOPS + 5e-8 * channels**2
+    shapes = [p for part in law.parts if isinstance(part, Single) for p in part.source.shape]
+    shape_is_free = any(isinstance(parameter.number, Free) for parameter in shapes)
+    if model.frees:
+        solves, dense = (
+            solves * (_SENSOR_SHAPES if shape_is_free else 1),
+            dense * _SENSOR_EVALUATIONS,
+        )
+    matrices = 6 + len(law.parts) * (6 if shape_is_free else 1)
+    return _Estimate(solves + dense, 8.0 * matrices * channels**2)
+
+
+def _sparse_estimate(model: Model, values: Values) -> _Estimate:
+    space = model.space
+
+    def unknowns(law: Product) -> int:
+        distributions = (part.at(values).distribution for part in singles(law))
+        return sum(x.width * x.layout.size for x in distributions if isinstance(x, Markov))
+
+    copies = 1
+    if model.varies:
+        copies = len(grouped(model.channels, dict.fromkeys(model.frees, 1.0) | dict(values)))
+    solves = {x for x in model.prior._value.map.operands() if isinstance(x, Solved)}
+    total = unknowns(model.prior_law) + copies * unknowns(model.discrepancy_law)
+    total += 2 * sum(solved.layout.size for solved in solves)
+    nodes = max(space.layout.size // space.components, 1)
+    cost = Cost(nodes, math.ceil(total / nodes), space.cells.tdim)
+    seconds = (cost.factor_seconds + 0.02) * (_SPARSE_EVALUATIONS if model.frees else 1)
+    return _Estimate(seconds, cost.bytes / model.comm.size)

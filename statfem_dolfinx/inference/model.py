@@ -1,0 +1,118 @@
+"""The statistical model y = H(ρu + d + Tβ) + e, checked and discretised."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.fields.covariance import Covariance, checked_covariance
+from statfem_dolfinx.fields.field import Affine, Field
+from statfem_dolfinx.fields.laws import Product
+from statfem_dolfinx.fields.maps import LinearMap
+from statfem_dolfinx.fields.random_field import independent
+from statfem_dolfinx.fields.sources import Variable
+from statfem_dolfinx.inference.trend import Trend, require_determined, trend_basis
+from statfem_dolfinx.linalg.layout import Array, Layout, largest
+from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.observations.channels import Channels
+from statfem_dolfinx.observations.operator import Outside
+from statfem_dolfinx.observations.readings import Observations
+from statfem_dolfinx.parameters import Free, Number, Parameter, Values, real_number
+
+
+class Model:
+    """The arguments of `condition` and `fit`. Construction is collective.
+
+    Attributes:
+        prior_law: The independent parts of u's law.
+        discrepancy: d as a map, which has no terms if there is none.
+        trend: Tβ as a map of `trend_variable`.
+        prior_at_sensors: H times the mean of u.
+        trend_at_sensors: H T.
+    """
+
+    def __init__(
+        self,
+        prior: Field,
+        observations: Observations,
+        discrepancy: Covariance | None,
+        rho: Number | Sequence[Number],
+        trend: Trend,
+        discrepancy_varies: bool,
+        outside: Outside,
+    ):
+        if not isinstance(prior, Field):
+            raise InputError(
+                f"The prior must be a Field, not a {type(prior).__name__}. Use pde_prior or "
+                "random_field, or a Posterior's .response."
+            )
+        if discrepancy_varies and discrepancy is None:
+            raise InputError("discrepancy_varies=True needs a discrepancy=... to vary.")
+        self.prior, self.observations, self.varies = prior, observations, discrepancy_varies
+        self.space = space = prior._value.space
+        self.comm = space.comm
+        self.rhos = _rho_parameters(rho, space.components)
+        self.channels = Channels(observations, space, outside)
+        self.prior_law = Product([prior._law])
+        self.prior_at_sensors = self.channels.measure(prior._mean[:, None])[:, 0]
+
+        self.discrepancy = LinearMap(space.layout)
+        if discrepancy is not None:
+            covariance = checked_covariance(discrepancy, "The discrepancy")
+            self.discrepancy = covariance.discretise(space, "discrepancy")
+        self.discrepancy_law = independent([self.discrepancy])
+
+        basis = trend_basis(trend, space)
+        self.trend_at_sensors = self.channels.measure(basis)
+        require_determined(
+            self.trend_at_sensors, np.array([largest(self.comm, f) for f in basis.T])
+        )
+        self.trend_variable = Variable(Layout.even(self.comm, basis.shape[1]))
+        self.trend = LinearMap(space.layout)
+        if basis.shape[1]:
+            matrix = Sparse.from_block(basis, space.layout, self.trend_variable.layout)
+            self.trend = LinearMap.of(self.trend_variable, matrix)
+
+        laws = (self.prior_law, self.discrepancy_law)
+        everything = (
+            *self.rhos,
+            *self.channels.parameters,
+            *(p for x in laws for p in x.parameters),
+        )
+        self.parameters = tuple({parameter.name: parameter for parameter in everything}.values())
+
+    @property
+    def frees(self) -> list[Free]:
+        """The distinct free numbers."""
+        return list(dict.fromkeys(p.number for p in self.parameters if isinstance(p.number, Free)))
+
+    def rho(self, values: Values) -> Array:
+        """ρ for each component."""
+        return np.array([parameter.value(values) for parameter in self.rhos])
+
+    def rho_at_sensors(self, values: Values) -> Array:
+        """ρ for each channel."""
+        return self.rho(values)[self.channels.component]
+
+    def scaled_prior(self, values: Values) -> Affine:
+        """ρu."""
+        value, rho = self.prior._value, self.rho(values)
+        if (rho == rho[0]).all():
+            return replace(value, offset=rho[0] * value.offset, map=float(rho[0]) * value.map)
+        factors = np.resize(rho, self.space.layout.owned)
+        return value.then(Sparse.diagonal_of(factors, self.space.layout), self.space)
+
+
+def _rho_parameters(rho: Number | Sequence[Number], components: int) -> tuple[Parameter, ...]:
+    if not isinstance(rho, list | tuple) and np.ndim(rho) == 0:  # type: ignore[arg-type]
+        return (Parameter("rho", real_number(rho, "rho"), "rho"),) * components
+    entries = list(rho)  # type: ignore[arg-type]
+    if len(entries) != components:
+        raise InputError(
+            f"rho has {len(entries)} entries for {components} component(s). "
+            "Give one number, or one for each component."
+        )
+    return tuple(
+        Parameter(f"rho[{i}]", real_number(x, "rho"), "rho") for i, x in enumerate(entries)
+    )

@@ -1,0 +1,202 @@
+"""Where `fit` looks: starts and bounds from the scales of the readings and the mesh."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.fields.laws import Single
+from statfem_dolfinx.inference.model import Model
+from statfem_dolfinx.inference.route import Route
+from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.parameters import Free, Parameter, Values
+
+_LENGTH_STARTS = 5
+# The signal's and the noise's share of the readings' scatter, in the starts for each length.
+_SHARES = ((0.9, 0.1), (0.3, 0.8))
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A free number's range, and a coordinate along it that has no units.
+
+    The coordinate is logarithmic, unless the range reaches below zero.
+    """
+
+    free: Free
+    typical: float
+    low: float
+    high: float
+
+    def coordinate(self, value: float) -> float:
+        value = min(max(value, self.low), self.high)
+        return math.log(value / self.typical) if self.low > 0 else value / self.typical
+
+    def value(self, coordinate: float) -> float:
+        value = self.typical * (math.exp(coordinate) if self.low > 0 else coordinate)
+        for end in (self.low, self.high):
+            if coordinate == self.coordinate(end):
+                return end
+        return value
+
+    def slope(self, coordinate: float) -> float:
+        """The value's derivative by the coordinate."""
+        return self.value(coordinate) if self.low > 0 else self.typical
+
+    def start(self, default: float) -> float:
+        """The user's start, or else the default, moved into the range."""
+        return min(
+            max(default if self.free.start is None else self.free.start, self.low), self.high
+        )
+
+
+def _axis(parameter: Parameter, typical: float, low: float, high: float) -> Axis:
+    """An axis with these defaults, overruled by whatever the user's `Free` says."""
+    free = parameter.number
+    assert isinstance(free, Free)
+    signed = parameter.kind == "rho"
+    hints = [] if free.start is None else [free.start / 10, free.start * 10]
+    if free.prior is not None:
+        hints += [float(x) for x in free.prior.ppf([1e-6, 1 - 1e-6])]
+    hints = [hint for hint in hints if math.isfinite(hint) and (signed or hint > 0)]
+    low, high = min([low, *hints]), max([high, *hints])
+    given_low, given_high = free.bounds or (None, None)
+    least, most = free.limits
+    if given_low is not None and math.isfinite(least) and (signed or least > 0):
+        low = least
+    if given_high is not None and math.isfinite(most):
+        high = most
+    if signed and given_low == -math.inf:
+        low = -high
+    low, high = max(low, least), min(high, most)
+    if low >= high:  # one end was given, beyond the other's default
+        reach = 1e3 * max(abs(typical), abs(least if low == least else most))
+        low, high = (
+            (low, min(low + reach, most))
+            if low == least
+            else (max(high / 1e3 if high > 0 else high - reach, least), high)
+        )
+    if free.prior is not None:  # its density may vanish or blow up at the ends of its support
+        edges = free.prior.support()
+        low = float(free.prior.ppf(1e-9)) if low == edges[0] else low
+        high = float(free.prior.ppf(1 - 1e-9)) if high == edges[1] else high
+    return Axis(free, abs(typical), low, high)
+
+
+def _sources(model: Model) -> list[Single]:
+    parts = (*model.prior_law.parts, *model.discrepancy_law.parts)
+    return [part for part in parts if isinstance(part, Single)]
+
+
+def shape_search(model: Model) -> tuple[dict[Free, Axis], list[dict[Free, float]]]:
+    """Axes for the free shape parameters, and starts from short lengths to long. Collective."""
+    axes: dict[Free, Axis] = {}
+    plain: dict[Free, float] = {}
+    lengths: dict[Free, Array] = {}
+    for source in (part.source for part in _sources(model)):
+        # A length's range depends on the anisotropy, so it comes last.
+        for parameter in sorted(source.shape, key=lambda p: p.kind == "length"):
+            if not isinstance(free := parameter.number, Free) or free in axes:
+                continue
+            if parameter.kind == "length":
+                spacing, extent = source.length_range(plain)
+                axes[free] = axis = _axis(parameter, extent, 1.6 * spacing, 10 * extent)
+                ends = [axis.start(x) for x in (max(3 * spacing, extent / 100), extent)]
+                lengths[free] = np.geomspace(*ends, _LENGTH_STARTS)
+            else:
+                limits = (0.25, 8.0) if parameter.kind == "smoothness" else (1e-4, 1e4)
+                axes[free] = _axis(parameter, 1.0, *limits)
+                plain[free] = axes[free].start(1.0)
+    starts = [
+        plain | {x: float(grid[i]) for x, grid in lengths.items()} for i in range(_LENGTH_STARTS)
+    ]
+    return axes, list({tuple(np.float32(list(x.values()))): x for x in starts}.values())
+
+
+class ScaleSearch:
+    """Axes and starts for ρ, the scales and the noise. Construction is collective."""
+
+    def __init__(self, route: Route, shapes: Values):
+        self._route, model = route, route.model
+        self._rho, self._scatter, size = _reading_scales(model)
+        self.axes: dict[Free, Axis] = {}
+        for parameter in model.rhos:
+            self._add(parameter, shapes, self._rho, self._rho / 1e3, self._rho * 1e3)
+        for parameter in model.channels.parameters:
+            self._add(parameter, shapes, self._scatter, self._scatter / 1e6, 10 * size)
+        self._scaled = [
+            (part, scale)
+            for part in _sources(model)
+            if (scale := part.source.scale) is not None and isinstance(scale.number, Free)
+        ]
+        for free, gain in self._gains(shapes).items():
+            scale = next(scale for _, scale in self._scaled if scale.number is free)
+            if gain == 0:
+                raise InputError(
+                    f"{scale.name} has no effect on any reading, so fit cannot learn it. "
+                    "Give it a number, or add a sensor that feels it."
+                )
+            self._add(
+                scale, shapes, self._scatter / gain, self._scatter / gain / 1e5, 1e3 * size / gain
+            )
+
+    def _add(self, parameter: Parameter, shapes: Values, *defaults: float) -> None:
+        free = parameter.number
+        if isinstance(free, Free) and free not in self.axes and free not in shapes:
+            self.axes[free] = _axis(parameter, *defaults)
+
+    def _gains(self, shapes: Values) -> dict[Free, float]:
+        """The size at the sensors that a unit of each free scale brings."""
+        model, gains = self._route.model, dict[Free, float]()
+        for part, scale in self._scaled:
+            assert isinstance(scale.number, Free)
+            rho = self._rho if part in model.prior_law.parts else 1.0
+            gain = rho * self._route.spread(part, shapes)
+            gains[scale.number] = math.hypot(gains.get(scale.number, 0.0), gain)
+        return gains
+
+    def starts(self, shapes: Values) -> list[dict[Free, float]]:
+        """Starts that put most of the scatter down to the signal, and most to the noise."""
+        gains, model = self._gains(shapes), self._route.model
+        starts = []
+        for signal, noise in _SHARES:
+            wanted = {p.number: noise * self._scatter for p in model.channels.parameters}
+            each = signal * self._scatter / math.sqrt(max(len(gains), 1))
+            wanted |= {free: each / gain for free, gain in gains.items() if gain > 0}
+            start = {x: axis.start(wanted.get(x, axis.typical)) for x, axis in self.axes.items()}
+            starts += [start] if start not in starts else []
+        return starts
+
+
+def _reading_scales(model: Model) -> tuple[float, float, float]:
+    """A least-squares ρ, the readings' scatter about that fit, and their size about ρ = 0."""
+    table, trend = model.channels.values, model.trend_at_sensors
+    basis = np.linalg.qr(trend)[0]
+    mean = np.nanmean(table, axis=0)
+    within = float(np.nanmean((table - mean) ** 2))
+    data, prior = (x - basis @ (basis.T @ x) for x in (mean, model.prior_at_sensors))
+    given = [p.number for p in model.rhos if not isinstance(p.number, Free)]
+    rho = float(np.mean(np.abs(given))) if len(given) == len(model.rhos) else 1.0
+    residual = data - rho * prior
+    if len(given) < len(model.rhos) and prior @ prior > 1e-20 * (model.prior_at_sensors**2).sum():
+        rho = abs(float(data @ prior / (prior @ prior))) or 1.0
+        residual = data - math.copysign(rho, data @ prior) * prior
+    elif given:
+        residual = (
+            mean - model.rho_at_sensors(dict.fromkeys(model.frees, 1.0)) * model.prior_at_sensors
+        )
+        residual -= basis @ (basis.T @ residual)
+    scatter = math.sqrt((residual**2).mean() + within)
+    # Readings that the model fits to round-off still have a size; all zeros have only their noise.
+    noise = model.channels.noise(dict.fromkeys(model.frees, 0.0))
+    level = max(np.abs(mean).max(), rho * np.abs(model.prior_at_sensors).max())
+    floor = max(1e-7 * level, 0.1 * float(np.median(noise[np.isfinite(noise)])))
+    scatter = max(scatter, floor)
+    if scatter == 0:
+        raise InputError(
+            "All readings and the prior's mean are zero, so there is no scale to fit. "
+            "Give the noise as a number."
+        )
+    size = max(scatter, math.sqrt((data**2).mean()), rho * math.sqrt((prior**2).mean()))
+    return model.comm.bcast((rho or 1.0, scatter, size))

@@ -1,0 +1,91 @@
+"""The covariance at the sensors of each independent part of a law."""
+
+from functools import cached_property
+
+import numpy as np
+
+from statfem_dolfinx.fields.laws import Law, Product, Single
+from statfem_dolfinx.fields.maps import LinearMap
+from statfem_dolfinx.fields.sources import Blocks
+from statfem_dolfinx.linalg.layout import Array, chunks
+from statfem_dolfinx.parameters import Free, Parameter, Values
+from statfem_dolfinx.runtime import memory_per_rank
+
+# Enough to come back to a point after differencing two shape parameters around it.
+_KEPT_SHAPES = 6
+_MEMORY_SHARE_FOR_LOADS = 0.05
+
+
+class SensorBlocks:
+    """G C Gᵀ for a map G to the sensors, part by part and at scale one. Collective.
+
+    A part's block is computed again only when one of its own shape parameters changes.
+    """
+
+    def __init__(self, observe: LinearMap, law: Product):
+        self._observe = observe
+        self._parts = [part for part in law.parts if part.affects(observe)]
+        self._size = law.size
+        self._kept: dict[Law, dict[tuple[float, ...], Array]] = {part: {} for part in law.parts}
+
+    @cached_property
+    def _loads(self) -> Blocks | None:
+        """Gᵀ, if it is small enough to keep. That saves half the solves, and all with the PDE."""
+        rows = self._observe.layout
+        if 8 * self._size * rows.size / rows.comm.size > _MEMORY_SHARE_FOR_LOADS * memory_per_rank(
+            rows.comm
+        ):
+            return None
+        loads: Blocks = {}
+        for columns in chunks(rows.size, self._size):
+            for variable, block in self._observe.adjoint(rows.unit_columns(columns)).items():
+                if variable not in loads:
+                    loads[variable] = np.empty((len(block), rows.size), order="F")
+                loads[variable][:, columns] = block
+        return loads
+
+    def unit(self, part: Law, values: Values) -> Array:
+        """One part's block, with a source's scale taken as one."""
+        shape = part.source.shape if isinstance(part, Single) else ()
+        key, kept = tuple(parameter.value(values) for parameter in shape), self._kept[part]
+        kept[key] = block = kept.pop(key) if key in kept else self._compute(part, values)
+        if len(kept) > _KEPT_SHAPES:
+            del kept[next(iter(kept))]
+        return block
+
+    def _compute(self, part: Law, values: Values) -> Array:
+        if part not in self._parts:
+            return np.zeros((self._observe.layout.size,) * 2)
+        law = Unscaled(part.source, values) if isinstance(part, Single) else part
+        return (
+            law.covariance_matrix(self._observe) if self._loads is None else law.gram(self._loads)
+        )
+
+    def total(self, values: Values) -> Array:
+        """The sum of all parts at their scales."""
+        total = np.zeros((self._observe.layout.size,) * 2)
+        for part in self._parts:
+            scale = part.at(values).scale if isinstance(part, Single) else 1.0
+            total += scale**2 * self.unit(part, values)
+        return total
+
+    def scale_gradient(self, values: Values, sensitivity: Array) -> dict[Parameter, float]:
+        """The derivative of ½ tr(sensitivity · total) by each free scale."""
+        return {
+            scale: scale.value(values) * float(np.vdot(sensitivity, self.unit(part, values)))
+            for part in self._kept
+            if isinstance(part, Single)
+            and (scale := part.source.scale) is not None
+            and isinstance(scale.number, Free)
+        }
+
+
+class Unscaled(Single):
+    """A source at scale one."""
+
+    @property
+    def scale(self) -> float:
+        return 1.0
+
+    def gram(self, loads: Blocks) -> Array:
+        return self.distribution.gram(loads[self.source])

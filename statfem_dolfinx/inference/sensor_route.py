@@ -1,0 +1,229 @@
+"""The sensor route: sparse solves give H C Hᵀ, and the rest is dense algebra on the sensors."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from statfem_dolfinx.fields.laws import Law, Product, Single
+from statfem_dolfinx.fields.maps import LinearMap, added
+from statfem_dolfinx.fields.sources import Blocks
+from statfem_dolfinx.inference.conditioned import Border, Conditioned
+from statfem_dolfinx.inference.dense import SensorCovariance
+from statfem_dolfinx.inference.model import Model
+from statfem_dolfinx.inference.repeats import LOG_2PI, Group, Pooled, grouped
+from statfem_dolfinx.inference.route import Evidence, Route
+from statfem_dolfinx.inference.sensor_blocks import SensorBlocks
+from statfem_dolfinx.linalg.layout import Array, chunks
+from statfem_dolfinx.linalg.noise import Noise
+from statfem_dolfinx.parameters import Free, Parameter, Values
+
+
+@dataclass(frozen=True)
+class _Means:
+    """One reading a channel that stands for all: its errors have covariance `varying + noise`."""
+
+    mean: Array
+    varying: Array | float
+    noise: Array
+    log_scatter: float
+
+
+class SensorRoute(Route):
+    """For any prior, and up to a few thousand channels."""
+
+    name = "sensor"
+    scales_are_cheap = True
+
+    def __init__(self, model: Model):
+        super().__init__(model)
+        H = model.channels.matrix
+        self._prior = SensorBlocks(model.prior._value.map.then(H), model.prior_law)
+        self._discrepancy = SensorBlocks(model.discrepancy.then(H), model.discrepancy_law)
+
+    def spread(self, part: Single, values: Values) -> float:
+        blocks = self._prior if part in self.model.prior_law.parts else self._discrepancy
+        return math.sqrt(max(blocks.unit(part, values).diagonal().mean(), 0.0))
+
+    def evidence(self, values: Values) -> Evidence:
+        model = self.model
+        rho = model.rho_at_sensors(values)
+        signal = self._prior.total(values) * np.outer(rho, rho)
+        pooled = None
+        if model.varies:
+            means = _pool_groups(grouped(model.channels, values), self._discrepancy.total(values))
+        else:
+            pooled = Pooled(model.channels, values)
+            means = _Means(pooled.mean, 0.0, pooled.variance, pooled.log_scatter)
+            signal += self._discrepancy.total(values)
+        system = _System(
+            SensorCovariance(signal + means.varying, means.noise), model.trend_at_sensors
+        )
+        residual = means.mean - rho * model.prior_at_sensors
+
+        def law() -> Law:
+            prior, discrepancy = model.prior_law.at(values), model.discrepancy_law.at(values)
+            observed = model.scaled_prior(values).map
+            if not model.varies:
+                prior, discrepancy = Product([prior, discrepancy]), Product([])
+                observed += model.discrepancy
+            border = Border((model.trend_variable,), model.trend_at_sensors, system.trend_root)
+            observe = observed.then(model.channels.matrix)
+            return Product(
+                [_SensorLaw(prior, observe, residual, border, system, means), discrepancy]
+            )
+
+        return Evidence(
+            model.comm.bcast(means.log_scatter + system.log_density(residual)),
+            law,
+            lambda: self._gradient(values, system, residual, pooled),
+        )
+
+    def _gradient(
+        self, values: Values, system: "_System", residual: Array, pooled: Pooled | None
+    ) -> dict[Free, float]:
+        """The derivatives by ρ, the scales and the noise: ½ tr((ααᵀ − P) ∂S) + αᵀ ∂mean."""
+        if not system.covariance.is_plain:
+            return {}
+        model, rho = self.model, self.model.rho_at_sensors(values)
+        precision = system.precision()
+        weights = precision @ residual
+        sensitivity = np.outer(weights, weights) - precision
+        slopes: dict[Parameter, float] = {}
+
+        by_channel = (
+            sensitivity * self._prior.total(values)
+        ) @ rho + weights * model.prior_at_sensors
+        by_component = np.bincount(model.channels.component, by_channel, len(model.rhos))
+        for parameter, slope in zip(model.rhos, by_component, strict=True):
+            slopes[parameter] = slopes.get(parameter, 0.0) + slope
+        slopes |= self._prior.scale_gradient(values, sensitivity * np.outer(rho, rho))
+        if pooled is not None:
+            slopes |= self._discrepancy.scale_gradient(values, sensitivity)
+            by_reading = pooled.noise_gradient(weights, precision.diagonal())
+            for index, parameter in enumerate(model.channels.parameters):
+                if isinstance(parameter.number, Free):
+                    slope = by_reading[model.channels.noise_index == index].sum()
+                    slopes[parameter] = slope / parameter.value(values)
+
+        # A free number that also stands in another place needs the general method.
+        known = {parameter.name for parameter in slopes}
+        elsewhere = {p.number for p in model.parameters if p.name not in known}
+        gradient = {free: 0.0 for free in model.frees if free not in elsewhere}
+        for parameter, slope in slopes.items():
+            if isinstance(parameter.number, Free) and parameter.number in gradient:
+                gradient[parameter.number] += float(slope)
+        return gradient
+
+
+def _pool_groups(groups: list[Group], discrepancy: Array) -> _Means:
+    """Combine readings that each have their own discrepancy, by generalised least squares."""
+    size = len(discrepancy)
+    covariances, log_scatter = [], 0.0
+    for group in groups:
+        own = SensorCovariance(discrepancy[np.ix_(group.channels, group.channels)], group.variance)
+        log_scatter += group.log_scatter(own.logdet, (own.whiten(group.scatter) ** 2).sum())
+        covariances.append(own)
+    if len(groups) == 1:
+        (group,) = groups
+        return _Means(
+            group.mean, discrepancy / group.count, group.variance / group.count, log_scatter
+        )
+
+    information, pull = np.zeros((size, size)), np.zeros(size)
+    for group, own in zip(groups, covariances, strict=True):
+        precision = group.count * own.inverse()
+        information[np.ix_(group.channels, group.channels)] += precision
+        pull[group.channels] += precision @ group.mean
+    pooled = SensorCovariance(information, np.zeros(size))
+    covariance = pooled.inverse()
+    mean = covariance @ pull
+    log_scatter += 0.5 * (size * LOG_2PI - pooled.logdet)
+    for group, own in zip(groups, covariances, strict=True):
+        misfit = group.count * (own.whiten((group.mean - mean[group.channels])[:, None]) ** 2).sum()
+        constants = len(group.channels) * (LOG_2PI - math.log(group.count))
+        log_scatter -= 0.5 * (misfit + own.logdet + constants)
+    return _Means(mean, 0.0, covariance, log_scatter)
+
+
+class _System:
+    """The sensors' covariance S with a trend T integrated out."""
+
+    def __init__(self, covariance: SensorCovariance, trend: Array):
+        self.covariance = covariance
+        self._basis, triangle = np.linalg.qr(covariance.whiten(trend, exact=True))
+        self.trend_root = scipy.linalg.solve_triangular(triangle, np.eye(len(triangle)))
+        self._logdet = covariance.logdet + 2 * np.log(np.abs(triangle.diagonal())).sum()
+
+    def trend_mean(self, residuals: Array) -> Array:
+        return self.trend_root @ (self._basis.T @ self.covariance.whiten(residuals))
+
+    def log_density(self, residual: Array) -> float:
+        white = self.covariance.whiten(residual[:, None])[:, 0]
+        white -= self._basis @ (self._basis.T @ white)
+        freedom = len(white) - len(self.trend_root)
+        return -0.5 * float(white @ white + self._logdet + freedom * LOG_2PI)
+
+    def precision(self) -> Array:
+        """P = S⁻¹ − S⁻¹T (TᵀS⁻¹T)⁻¹ TᵀS⁻¹."""
+        explained = self.covariance.weights(self._basis, on_signal=False)
+        return self.covariance.inverse() - explained @ explained.T
+
+
+class _SensorLaw(Conditioned):
+    def __init__(
+        self,
+        prior: Law,
+        observe: LinearMap,
+        residual: Array,
+        border: Border,
+        system: _System,
+        means: _Means,
+    ):
+        super().__init__(prior, observe, residual, border)
+        self._system, self._means = system, means
+
+    def _border_mean(self, residuals: Array) -> Array:
+        return self._system.trend_mean(residuals)
+
+    def _spread_out(self, white: Array) -> Blocks:
+        """C Gᵀ Wᵀ white."""
+        weights = self._system.covariance.weights(white)
+        return self._prior.covariance(self._observe.adjoint(weights[self._observe.layout.mine]))
+
+    def _held_gain(self, residuals: Array) -> Blocks:
+        return self._spread_out(self._system.covariance.whiten(residuals))
+
+    def _held_covariance(self, loads: Blocks) -> Blocks:
+        products = self._prior.covariance(loads)
+        if not products:
+            return {}
+        columns = next(iter(products.values())).shape[1]
+        seen = self._observe.layout.gather(self._observe.forward(products, columns))
+        return added(products, self._spread_out(self._system.covariance.whiten_signal(seen)), -1.0)
+
+    def _held_variance(self, output: LinearMap) -> Array:
+        variance = self._prior.variance_of_many(output)
+        count = len(self._residual)
+        for columns in chunks(count, self._prior.size + output.layout.size):
+            units = np.eye(count, columns.stop - columns.start, -columns.start)
+            explained = output.forward(self._spread_out(units), units.shape[1])
+            variance -= np.einsum("ij,ij->i", explained, explained)
+        return variance
+
+    @cached_property
+    def _error_root(self) -> Array:
+        noise = self._means.noise
+        total = self._means.varying + (noise if noise.ndim == 2 else np.diag(noise))
+        scale = np.sqrt(total.diagonal())
+        squares, axes = np.linalg.eigh(total / np.outer(scale, scale))
+        # The symmetric root is unique, so samples do not hang on the signs of eigenvectors.
+        return scale[:, None] * (axes * np.sqrt(np.maximum(squares, 0.0))) @ axes.T
+
+    def _draw_errors(self, noise: Noise) -> Array:
+        white = noise.normal(np.arange(len(self._residual)))
+        if self._means.noise.ndim == 1 and np.ndim(self._means.varying) == 0:
+            return np.sqrt(self._means.noise)[:, None] * white
+        return self._error_root @ white

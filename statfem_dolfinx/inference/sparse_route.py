@@ -1,0 +1,202 @@
+"""The sparse route: one sparse system for the fields, with a dense border for the rest."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from statfem_dolfinx.errors import Degenerate, InputError
+from statfem_dolfinx.fields.laws import Law, Product, Single
+from statfem_dolfinx.fields.maps import LinearMap
+from statfem_dolfinx.fields.sources import Blocks, Markov, StandardNormal
+from statfem_dolfinx.inference.conditioned import Border, Conditioned
+from statfem_dolfinx.inference.repeats import LOG_2PI, Pooled, grouped
+from statfem_dolfinx.inference.route import Evidence, Route
+from statfem_dolfinx.inference.sparse_system import PlainNoise, SparseSystem
+from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.linalg.noise import Noise
+from statfem_dolfinx.inference.model import Model
+from statfem_dolfinx.observations.channels import rows_of
+from statfem_dolfinx.parameters import Values
+
+
+@dataclass(frozen=True)
+class _Readings:
+    """Rows y = G z + Tβ + e with independent e, that stand for all the readings."""
+
+    law: Product
+    observe: LinearMap
+    trend: Array
+    residual: Array
+    variance: Array
+    log_scatter: float = 0.0
+
+
+class SparseRoute(Route):
+    """For Markov fields and Constants, and any number of channels."""
+
+    name = "sparse"
+    scales_are_cheap = False
+
+    def spread(self, part: Single, values: Values) -> float:
+        model = self.model
+        field = model.prior._value.map if part in model.prior_law.parts else model.discrepancy
+        draws = part.at(values).distribution.draw(Noise(0, range(8)))
+        return math.sqrt(
+            (model.channels.measure(field.forward({part.source: draws}, 8)) ** 2).mean()
+        )
+
+    def evidence(self, values: Values) -> Evidence:
+        model = self.model
+        readings = self._grouped(values) if model.varies else self._pooled(values)
+        system = _System(readings, model)
+        fresh = model.discrepancy_law.at(values) if model.varies else Product([])
+        return Evidence(
+            model.comm.bcast(readings.log_scatter + system.log_density),
+            lambda: Product([_SparseLaw(readings, system), fresh]),
+        )
+
+    def _pooled(self, values: Values) -> _Readings:
+        model, pooled = self.model, Pooled(self.model.channels, values)
+        return _Readings(
+            Product([model.prior_law, model.discrepancy_law]).at(values),
+            (model.scaled_prior(values).map + model.discrepancy).then(model.channels.matrix),
+            model.trend_at_sensors,
+            pooled.mean - model.rho_at_sensors(values) * model.prior_at_sensors,
+            pooled.variance,
+            pooled.log_scatter,
+        )
+
+    def _grouped(self, values: Values) -> _Readings:
+        """Each group's mean, with the mean of its discrepancies as a source of its own."""
+        model, groups = self.model, grouped(self.model.channels, values)
+        rows = np.concatenate([group.channels for group in groups])
+        member = np.repeat(np.arange(len(groups)), [len(group.channels) for group in groups])
+        H = rows_of(model.channels.matrix, rows)
+        laws: list[Law] = [model.prior_law.at(values)]
+        observe, log_scatter = model.scaled_prior(values).map.then(H), 0.0
+        for index, group in enumerate(groups):
+            copies = {
+                part.source: copy.copy(part.source) for part in singles(model.discrepancy_law)
+            }
+            laws += [Single(source, values) for source in copies.values()]
+            share = (member == index)[H.rows.mine] / math.sqrt(group.count)
+            observe += model.discrepancy.renamed(dict(copies.items())).then(H.scaled(left=share))
+            if group.count > 1:
+                alone = _Readings(
+                    model.discrepancy_law.at(values),
+                    model.discrepancy.then(rows_of(model.channels.matrix, group.channels)),
+                    np.empty((len(group.channels), 0)),
+                    np.zeros(len(group.channels)),
+                    group.variance,
+                )
+                own = _System(alone, model)
+                log_scatter += group.log_scatter(own.logdet, own.misfit(group.scatter))
+        expected = model.rho_at_sensors(values) * model.prior_at_sensors
+        return _Readings(
+            Product(laws),
+            observe,
+            model.trend_at_sensors[rows],
+            np.concatenate([group.mean for group in groups]) - expected[rows],
+            np.concatenate([group.variance / group.count for group in groups]),
+            log_scatter,
+        )
+
+
+def singles(law: Product) -> Sequence[Single]:
+    """The parts of a law, which the sparse route must be able to take."""
+    parts = [part for part in law.parts if isinstance(part, Single) and part.source.is_sparse]
+    if len(parts) < len(law.parts):
+        raise InputError(
+            "method='sparse' needs a prior and a discrepancy made of Matern fields and Constants, "
+            "not yet conditioned. Use method='sensor'."
+        )
+    return parts
+
+
+class _System:
+    """The sparse system with its border eliminated."""
+
+    def __init__(self, readings: _Readings, model: Model):
+        observe = readings.observe
+        parts = singles(readings.law)
+        fields = [part for part in parts if isinstance(part.distribution, Markov)]
+        self.held = (
+            SparseSystem(fields, observe, readings.variance)
+            if fields
+            else PlainNoise(readings.variance)
+        )
+
+        # The border holds the Constants, divided by their scales, and then the trend.
+        few = [part for part in parts if isinstance(part.distribution, StandardNormal)]
+        columns = []
+        for part in few:
+            layout = part.source.layout
+            effect = observe.forward({part.source: layout.unit_columns(slice(None))}, layout.size)
+            columns.append(observe.layout.gather(effect))
+        at_sensors = np.hstack([*columns, readings.trend])
+        flat = readings.trend.shape[1]
+        scales = np.concatenate(
+            [*(np.full(part.source.layout.size, part.scale) for part in few), np.ones(flat)]
+        )
+        self._prior_precision = (np.arange(len(scales)) < len(scales) - flat).astype(float)
+        self._columns = at_sensors * scales
+        self._scales = scales[:, None]
+        self._weighted = self.held.solve(self._columns)[1]
+        precision = self._columns.T @ self._weighted + np.diag(self._prior_precision)
+        try:
+            upper = scipy.linalg.cholesky(model.comm.bcast(precision))
+        except np.linalg.LinAlgError:
+            raise Degenerate(
+                "The noise is too small for method='sparse' to tell the trend and the Constants "
+                "apart. Give a larger noise, or use method='sensor'."
+            ) from None
+        self._root = scipy.linalg.solve_triangular(upper, np.eye(len(upper)))
+        variables = (*(part.source for part in few), *([model.trend_variable] if flat else []))
+        self.border = Border(variables, at_sensors, self._scales * self._root)
+        self.logdet = self.held.logdet + 2 * float(np.log(upper.diagonal()).sum())
+        self._readings, self._flat = readings, flat
+
+    def border_mean(self, residuals: Array) -> Array:
+        return self._scales * self._standard_mean(residuals)
+
+    def _standard_mean(self, residuals: Array) -> Array:
+        return self._root @ (self._root.T @ (self._weighted.T @ residuals))
+
+    def misfit(self, residuals: Array) -> float:
+        """The sum over the columns of rᵀ S⁻¹ r, with the border integrated out."""
+        coefficients = self._standard_mean(residuals)
+        rest = residuals - self._columns @ coefficients
+        penalty = self._prior_precision @ coefficients**2
+        return float(np.vdot(rest, self.held.solve(rest)[1]) + penalty.sum())
+
+    @property
+    def log_density(self) -> float:
+        residual = self._readings.residual
+        freedom = len(residual) - self._flat
+        return -0.5 * (self.misfit(residual[:, None]) + self.logdet + freedom * LOG_2PI)
+
+
+class _SparseLaw(Conditioned):
+    def __init__(self, readings: _Readings, system: _System):
+        super().__init__(readings.law, readings.observe, readings.residual, system.border)
+        self._system, self._variance = system, readings.variance
+
+    def _border_mean(self, residuals: Array) -> Array:
+        return self._system.border_mean(residuals)
+
+    def _held_gain(self, residuals: Array) -> Blocks:
+        held = self._system.held
+        return held.sources(held.solve(residuals)[0])
+
+    def _held_covariance(self, loads: Blocks) -> Blocks:
+        return self._system.held.covariance(loads)
+
+    def _held_variance(self, output: LinearMap) -> Array:
+        return self._system.held.variance(output)
+
+    def _draw_errors(self, noise: Noise) -> Array:
+        return np.sqrt(self._variance)[:, None] * noise.normal(np.arange(len(self._variance)))

@@ -1,0 +1,163 @@
+"""Markov sources together with their readings, as one sparse system."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from statfem_dolfinx.errors import Degenerate
+from statfem_dolfinx.fields.laws import Single
+from statfem_dolfinx.fields.maps import LinearMap
+from statfem_dolfinx.fields.markov import MarkovSystem
+from statfem_dolfinx.fields.sources import Blocks, Markov
+from statfem_dolfinx.linalg.blocks import Combination, Numbering, times
+from statfem_dolfinx.linalg.factor import Factor, SingularMatrix
+from statfem_dolfinx.linalg.layout import Array, Indices, send
+from statfem_dolfinx.linalg.selected import inverse_diagonal
+from statfem_dolfinx.linalg.sparse import Sparse
+
+# A reading whose noise is below this share of its signal would swamp the prior in HᵀH/σ².
+_PRECISE = 1e-3
+# A step of iterative refinement that changes a solution by more than this shows a failure.
+_LOST_DIGITS = 1e-4
+
+
+class SparseSystem:
+    """Readings G z + e of Markov sources z, whose covariance S is never formed. Collective.
+
+    Ordinary readings add Gᵀ R⁻¹ G to the sources' system. Precise ones get an unknown each, so
+    that no digits are lost however small their noise is.
+
+    Args:
+        parts: The sources.
+        observe: G. Its other variables count as zero.
+        variance: The diagonal of R, on every rank.
+    """
+
+    def __init__(self, parts: Sequence[Single], observe: LinearMap, variance: Array):
+        self._rows = rows = observe.layout
+        self._system = system = MarkovSystem(rows.comm)
+        for part in parts:
+            assert isinstance(part.distribution, Markov)
+            system.add_source(part.source, part.distribution, part.scale)
+        seen = system.express(observe)
+        signal, owner = _survey(seen, rows.owned)
+        own_variance = variance[rows.mine]
+        precise = own_variance < (_PRECISE * signal) ** 2
+        if rows.comm.allreduce(int((~precise & (own_variance == 0)).sum())):
+            raise _degenerate()
+        self._weight = np.divide(1.0, own_variance, out=np.zeros(rows.owned), where=~precise)
+        size = np.where(precise, signal, 1.0)
+        self._logdet = rows.comm.allreduce(
+            float(2 * np.log(size).sum() + np.log(own_variance[~precise]).sum())
+        )
+
+        # Each precise reading's unknown goes to a rank that holds one of its nodes.
+        (picks,) = send(rows.comm, owner[precise], rows.indices[precise])
+        pick = Sparse.selection(picks, rows).scaled(right=1 / size)
+        multiplier = system.unknown(pick.rows)
+        if pick.rows.size:
+            noise = Sparse.diagonal_of(rows.fetch(own_variance / size**2, picks), pick.rows)
+            system.add(multiplier, [*times(1.0, pick, seen), (-1.0, noise, multiplier)])
+
+        self._numbering = numbering = Numbering(rows.comm, system.unknowns)
+        self._seen = numbering.matrix_of(seen, rows)
+        self._picked = numbering.matrix_of([(1.0, pick.T, multiplier)], rows)
+        self._weighted = self._seen.scaled(left=self._weight)
+        matrix = Sparse.sum(
+            [(1.0, numbering.assemble(system)), (1.0, self._seen.T @ self._weighted)]
+        )
+        self._factor = Factor(matrix, "symmetric", "statfem_sparse_", numbering.block_size)
+
+    @property
+    def logdet(self) -> float:
+        """log det S."""
+        try:
+            return self._logdet + self._factor.logdet - self._system.logdet
+        except SingularMatrix:
+            raise _degenerate() from None
+
+    def solve(self, residuals: Array) -> tuple[Array, Array]:
+        """For columns r given on every rank: the unknowns' mean, and S⁻¹ r on every rank."""
+        own = residuals[self._rows.mine]
+        unknowns = self._solve(self._weighted.T @ own + self._picked.T @ own)
+        weights = self._weight[:, None] * (own - self._seen @ unknowns) - self._picked @ unknowns
+        return unknowns, self._rows.gather(weights)
+
+    def _solve(self, loads: Array) -> Array:
+        try:
+            solution = self._factor.solve(loads)
+        except SingularMatrix:
+            raise _degenerate() from None
+        correction = self._factor.solve(loads - self._factor.matrix @ solution)
+        comm = self._rows.comm
+        change, size = (comm.allreduce((x**2).sum(axis=0)) for x in (correction, solution))
+        if not (change <= _LOST_DIGITS**2 * size).all():
+            raise _degenerate()
+        return solution + correction
+
+    def sources(self, unknowns: Array) -> Blocks:
+        """The sources' values for a block of the unknowns."""
+        return {
+            source: self._numbering.evaluate(combination, unknowns)
+            for source, combination in self._system.sources.items()
+        }
+
+    def covariance(self, loads: Blocks) -> Blocks:
+        """The sources' posterior covariance times loads."""
+        terms = [
+            self._numbering.matrix_of(combination, source.layout).T @ loads[source]
+            for source, combination in self._system.sources.items()
+            if source in loads
+        ]
+        return self.sources(self._solve(np.sum(terms, axis=0))) if terms else {}
+
+    def variance(self, output: LinearMap) -> Array:
+        """The posterior variance of each owned row of a map of the sources."""
+        combination = self._system.express(output)
+        if not combination:
+            return np.zeros(output.layout.owned)
+        probes = self._numbering.matrix_of(combination, output.layout)
+        return inverse_diagonal(self._factor.matrix, self._numbering, probes)
+
+
+class PlainNoise:
+    """What stands in for a `SparseSystem` when no source is a Markov field."""
+
+    def __init__(self, variance: Array):
+        if not (variance > 0).all():
+            raise _degenerate()
+        self._variance = variance
+        self.logdet = float(np.log(variance).sum())
+
+    def solve(self, residuals: Array) -> tuple[Array, Array]:
+        return residuals[:0], residuals / self._variance[:, None]
+
+    def sources(self, unknowns: Array) -> Blocks:
+        return {}
+
+    def covariance(self, loads: Blocks) -> Blocks:
+        return {}
+
+    def variance(self, output: LinearMap) -> Array:
+        return np.zeros(output.layout.owned)
+
+
+def _survey(seen: Combination, count: int) -> tuple[Array, Indices]:
+    """The rough size of each owned reading's signal, and a rank that holds one of its nodes."""
+    signal, owner = np.zeros(count), np.zeros(count, dtype=int)
+    for weight, matrix, unknown in seen:
+        assert matrix is not None
+        csr = abs(weight * matrix.csr)
+        csr.eliminate_zeros()
+        signal += csr.sum(axis=1)
+        touched = np.diff(csr.indptr) > 0
+        owner[touched] = unknown.layout.owner(csr.indices[csr.indptr[:-1][touched]])
+    return signal, owner
+
+
+def _degenerate() -> Degenerate:
+    return Degenerate(
+        "The sparse system is singular to working precision: the noise is negligible, and some "
+        "readings are fixed by the others or by the model (sensors at one place, or more in a "
+        "cell than it has nodes). Give a larger noise, or use method='sensor'."
+    )

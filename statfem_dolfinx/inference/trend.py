@@ -1,0 +1,64 @@
+"""Trends: functions whose coefficients have a flat prior."""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.linalg.layout import Array, inner
+from statfem_dolfinx.spaces.assembly import nodal_values
+from statfem_dolfinx.spaces.space import Space
+
+type Trend = str | Sequence[Any] | None
+
+
+def trend_basis(trend: Trend, space: Space) -> Array:
+    """The trend's functions as a block. Collective."""
+    if trend is None:
+        return np.empty((space.layout.owned, 0))
+    if isinstance(trend, str) and trend in ("constant", "linear", "rigid"):
+        constants = np.tile(np.eye(space.components), (len(space.points), 1))
+        return constants if trend == "constant" else np.hstack([constants, _slopes(trend, space)])
+    if isinstance(trend, str) or not isinstance(trend, Sequence):
+        raise InputError(
+            f"trend must be 'constant', 'linear', 'rigid' or a list of functions, not {trend!r}."
+        )
+    columns = [nodal_values(function, space, f"trend[{i}]") for i, function in enumerate(trend)]
+    return np.column_stack([trend_basis(None, space), *columns])
+
+
+def _slopes(trend: str, space: Space) -> Array:
+    gdim = space.cells.gdim
+    # Centring saves digits far from the origin, and does not change the evidence.
+    owned = space.points[:, :gdim] - space.cells.box.mean(axis=0)[:gdim]
+    x = owned - space.comm.allreduce(owned.sum(axis=0)) * space.components / space.layout.size
+    if trend == "linear":
+        slopes = np.kron(x, np.eye(space.components))
+    elif space.shape == (gdim,) or (gdim == 1 and space.components == 1):
+        rotations = np.zeros((len(x), gdim, gdim * (gdim - 1) // 2))
+        for index, (i, j) in enumerate(combinations(range(gdim), 2)):
+            rotations[:, i, index], rotations[:, j, index] = -x[:, j], x[:, i]
+        slopes = rotations.reshape(space.layout.owned, rotations.shape[2])
+    else:
+        raise InputError(
+            f"trend='rigid' needs a displacement with {gdim} components, and the field has shape "
+            f"{space.shape}. Use 'constant' or 'linear'."
+        )
+    # A flat surface or a straight bar in space has directions along which nothing varies.
+    squares, directions = space.comm.bcast(np.linalg.eigh(inner(space.comm, slopes, slopes)))
+    alive = squares > 1e-14 * squares.max(initial=0.0)
+    return slopes if alive.all() else slopes @ directions[:, alive]
+
+
+def require_determined(at_sensors: Array, sizes: Array) -> None:
+    """Refuse a trend that the sensors cannot fix. `sizes` are its functions' largest values."""
+    count = len(sizes)
+    scaled = at_sensors / np.where(sizes > 0, sizes, 1.0)
+    rank = int((np.linalg.svd(scaled, compute_uv=False) > 1e-9).sum()) if count else 0
+    if rank < count:
+        raise InputError(
+            f"The trend has {count} functions, but the readings determine only {rank} of them. "
+            "Add sensors that are spread out, drop repeated functions, or use a smaller trend."
+        )

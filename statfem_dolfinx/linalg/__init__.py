@@ -1,0 +1,1 @@
+"""Distributed sparse algebra. Knows nothing of finite elements."""

@@ -1,0 +1,39 @@
+"""Rough costs of a sparse factorisation, from nested dissection of a regular grid."""
+
+import math
+from dataclasses import dataclass
+
+DENSE_FLOPS = 3e10
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The cost on one core for `width` coupled unknowns at each node of a mesh."""
+
+    nodes: int
+    width: int
+    dimension: int
+
+    @property
+    def entries(self) -> float:
+        """The size of the factor."""
+        n = max(self.nodes, 2)
+        fill = {1: 2 * n, 2: 2.5 * n * math.log2(n), 3: 9 * n ** (4 / 3)}[self.dimension]
+        return fill * self.width**2
+
+    @property
+    def bytes(self) -> float:
+        """The memory of the factor and its workspace."""
+        return 12 * self.entries
+
+    @property
+    def factor_seconds(self) -> float:
+        """The time to assemble, analyse and factorise."""
+        n = self.nodes
+        flops = {1: 10 * n, 2: 35 * n**1.5, 3: 20 * n**2}[self.dimension] * self.width**3
+        return flops / DENSE_FLOPS + 1e-8 * self.entries + 2e-6 * n * self.width
+
+    @property
+    def solve_seconds(self) -> float:
+        """The time for each column of a block solve."""
+        return 4e-10 * self.entries + 3e-8 * self.nodes * self.width

@@ -1,0 +1,120 @@
+"""A nested-dissection ordering whose lower subtrees are the ranks' own rows.
+
+Every node gets a path in a binary tree: first the bits of its rank, then the branches of a k-d
+tree. Where an edge joins two branches, one of its ends moves up to the fork. The nodes at a fork
+separate its two branches and are eliminated together, as one *front*.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from statfem_dolfinx.linalg.layout import Array, Indices, Layout
+
+_PATH_BITS = 52  # a float holds as many exactly
+_HEIGHT_BITS = 6
+_LEAF_ROWS = 96
+
+
+@dataclass(frozen=True)
+class Dissection:
+    """An elimination order, cut into fronts.
+
+    Fronts are eliminated in stages. Stage 0 holds those inside one rank's rows. In stage s, the
+    first of each 2^s ranks hosts the front that separates the two halves of that group.
+
+    Attributes:
+        position: The place in the order of each owned row.
+        fronts: For each stage, the (start, stop) places of the fronts that this rank hosts.
+        starts: Where each rank's rows of each stage begin, shape (stages, ranks).
+    """
+
+    position: Indices
+    fronts: list[Indices]
+    starts: Indices
+
+    def host(self, places: Indices) -> Indices:
+        """The rank that eliminates each place."""
+        ranks = self.starts.shape[1]
+        stage, rank = np.divmod(np.searchsorted(self.starts.ravel(), places, "right") - 1, ranks)
+        return rank >> stage << stage
+
+
+def dissect(layout: Layout, nodes: Indices, points: Array, i: Indices, j: Indices) -> Dissection:
+    """Order the rows of a symmetric matrix. Collective.
+
+    Args:
+        layout: The rows.
+        nodes: The node of each owned row. A row with node -1 is eliminated with the last of its
+            neighbours. They must all be adjacent to each other, and one must be on this rank.
+        points: Where the nodes lie.
+        i: The local row of each edge; both directions of every edge are given.
+        j: The global column of each edge.
+    """
+    comm = layout.comm
+    stages = (comm.size - 1).bit_length() + 1
+    local_bits = _PATH_BITS - stages + 1
+    placed = nodes >= 0
+    leaf_nodes = max(1, _LEAF_ROWS * len(points) // max(placed.sum(), 1))
+    paths = comm.rank << local_bits | _kd_paths(points, leaf_nodes, local_bits)
+    row_path = np.append(paths, -1)[nodes]
+
+    other = layout.fetch(row_path, j)
+    upward = (row_path[i] < other) & placed[i]
+    near, far, fork = nodes[i[upward]], j[upward] - layout.start, other[upward]
+    fork = np.frexp((paths[near] ^ fork).astype(float))[1]
+    heights = np.zeros(len(points) + 1, dtype=np.int64)
+    crossing = fork > local_bits
+    np.maximum.at(heights, near[crossing], fork[crossing])
+    near, far, fork = near[~crossing], nodes[far[~crossing]], fork[~crossing]
+    for height in np.flatnonzero(np.bincount(fork))[::-1]:
+        ends, others = near[fork == height], far[fork == height]
+        heights[ends[(heights[ends] < height) & (heights[others] < height)]] = height
+
+    # Sorting by this key puts every front after all those below it.
+    height = heights[nodes]
+    front = (row_path | (1 << height) - 1) << _HEIGHT_BITS | height
+    front[~placed] = comm.rank << local_bits << _HEIGHT_BITS
+    late = ~placed[i]
+    np.maximum.at(front, i[late], layout.fetch(np.where(placed, front, 0), j[late]))
+    stage = np.maximum((front & (1 << _HEIGHT_BITS) - 1) - local_bits, 0)
+    order = np.lexsort((row_path, front))
+
+    counts = np.array(comm.allgather(np.bincount(stage, minlength=stages))).T
+    stops = np.cumsum(counts).reshape(counts.shape)
+    starts = stops - counts
+    own = starts[:, comm.rank]
+    position = np.empty_like(order)
+    position[order] = (
+        np.arange(len(order))
+        + (own - np.cumsum(counts[:, comm.rank]) + counts[:, comm.rank])[stage[order]]
+    )
+    inner = front[order][: counts[0, comm.rank]]
+    cuts = own[0] + np.flatnonzero(np.diff(inner, prepend=-1, append=-1))
+    fronts = [np.column_stack([cuts[:-1], cuts[1:]])]
+    for s in range(1, stages):
+        start, stop = own[s], stops[s, min(comm.rank + 2**s, comm.size) - 1]
+        hosted = comm.rank % 2**s == 0 and stop > start
+        fronts.append(np.array([[start, stop]])[: int(hosted)])
+    return Dissection(position, fronts, starts)
+
+
+def _kd_paths(points: Array, leaf_size: int, bits: int) -> Indices:
+    """The branches that lead to each point's leaf, as the leading bits of an integer."""
+    paths = np.zeros(len(points), dtype=np.int64)
+    if len(points) <= leaf_size:
+        return paths
+    # Rounding keeps the nodes of one grid line together, which makes straight separators.
+    centred = points - points.min(axis=0)
+    tree = cKDTree(np.round(centred * (2**30 / centred.max())), leafsize=leaf_size)
+    order = tree.indices
+    pending = [(tree.tree, 0, bits)]
+    while pending:
+        branch, path, left = pending.pop()
+        if branch.split_dim < 0 or left == 0:
+            paths[order[branch.start_idx : branch.end_idx]] = path
+        else:
+            pending.append((branch.lesser, path, left - 1))
+            pending.append((branch.greater, path | 1 << left - 1, left - 1))
+    return paths

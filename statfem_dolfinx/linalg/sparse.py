@@ -1,0 +1,143 @@
+"""Distributed sparse matrices that act on NumPy blocks.
+
+PETSc assembles and factorises, but products are SciPy's on each rank's rows: PETSc's product with
+a dense matrix crashes when a rank owns no rows, as is usual for sensors and Constants.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import overload
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import csr_array, vstack
+
+from statfem_dolfinx.linalg.layout import Array, Halo, Indices, Layout, send
+
+
+class Sparse:
+    """A distributed sparse matrix that is never changed. Everything here is collective.
+
+    Attributes:
+        csr: This rank's rows, with global column indices and no stored zeros.
+    """
+
+    def __init__(self, csr: csr_array, rows: Layout, columns: Layout):
+        csr.eliminate_zeros()
+        self.csr = csr
+        self.rows = rows
+        self.columns = columns
+
+    @classmethod
+    def from_petsc(cls, mat: PETSc.Mat, rows: Layout, columns: Layout) -> "Sparse":
+        """A copy of an assembled matrix."""
+        pointers, indices, values = mat.getValuesCSR()
+        return cls(
+            csr_array((values, indices, pointers), (rows.owned, columns.size)), rows, columns
+        )
+
+    @classmethod
+    def from_entries(
+        cls, i: Indices, j: Indices, values: Array, rows: Layout, columns: Layout
+    ) -> "Sparse":
+        """From entries at global indices, which any rank may give. Repeats add up."""
+        if rows.comm.size > 1:
+            i, j, values = send(rows.comm, rows.owner(i), i, j, values)
+        small = np.int32 if max(rows.size, columns.size) < 2**31 else np.int64
+        places = ((i - rows.start).astype(small, copy=False), j.astype(small, copy=False))
+        return cls(csr_array((values, places), (rows.owned, columns.size)), rows, columns)
+
+    @classmethod
+    def from_block(cls, block: Array, rows: Layout, columns: Layout) -> "Sparse":
+        """From a few dense columns."""
+        return cls(csr_array(block), rows, columns)
+
+    @classmethod
+    def zero(cls, rows: Layout, columns: Layout) -> "Sparse":
+        """The matrix with no entries."""
+        return cls(csr_array((rows.owned, columns.size)), rows, columns)
+
+    @classmethod
+    def diagonal_of(cls, values: Array, layout: Layout) -> "Sparse":
+        """The diagonal matrix with these owned entries."""
+        return cls._one_a_row(values, layout.indices, layout, layout)
+
+    @classmethod
+    def selection(cls, picks: Indices, columns: Layout) -> "Sparse":
+        """The matrix that brings the global entries `picks` of a vector to this rank."""
+        return cls._one_a_row(np.ones(len(picks)), picks, Layout(columns.comm, len(picks)), columns)
+
+    @classmethod
+    def _one_a_row(cls, values: Array, j: Indices, rows: Layout, columns: Layout) -> "Sparse":
+        small = np.int32 if max(rows.size, columns.size) < 2**31 else np.int64
+        parts = (values.copy(), j.astype(small), np.arange(rows.owned + 1, dtype=small))
+        return cls(csr_array(parts, (rows.owned, columns.size)), rows, columns)
+
+    @staticmethod
+    def sum(terms: Sequence[tuple[float, "Sparse"]]) -> "Sparse":
+        """The sum of weight times matrix."""
+        first, *others = (x.csr if weight == 1 else weight * x.csr for weight, x in terms)
+        return Sparse(sum(others, first), terms[0][1].rows, terms[0][1].columns)
+
+    def to_petsc(self) -> PETSc.Mat:
+        """A PETSc copy of a square matrix, with every diagonal entry stored.
+
+        In parallel, PETSc hands MUMPS no part of a symmetric row that lacks its diagonal.
+        """
+        csr, rows, columns = self.csr, self.rows, self.columns
+        if (missing := self.diagonal() == 0).any():
+            csr = csr + Sparse.diagonal_of(np.where(missing, np.inf, 0.0), rows).csr
+            csr.data[csr.data == np.inf] = 0.0
+        csr = csr if csr.has_sorted_indices else csr.sorted_indices()
+        pointers, indices = (x.astype(PETSc.IntType, copy=False) for x in (csr.indptr, csr.indices))
+        size = ((rows.owned, rows.size), (columns.owned, columns.size))
+        return PETSc.Mat().createAIJ(size, csr=(pointers, indices, csr.data), comm=rows.comm)
+
+    def diagonal(self) -> Array:
+        """The owned part of the diagonal."""
+        return self.csr.diagonal(self.rows.start)
+
+    def scaled(self, left: Array | None = None, right: Array | None = None) -> "Sparse":
+        """diag(left) · matrix · diag(right)."""
+        csr = self.csr.copy()
+        if left is not None:
+            csr.data = csr.data * np.repeat(left, np.diff(csr.indptr))
+        if right is not None:
+            csr.data = csr.data * self.columns.fetch(right, csr.indices)
+        return Sparse(csr, self.rows, self.columns)
+
+    def decoupled(self, free: Array) -> "Sparse":
+        """The matrix with the identity in the rows and columns where `free` is zero."""
+        identity = Sparse.diagonal_of(1.0 - free, self.rows)
+        return Sparse.sum([(1.0, self.scaled(free, free)), (1.0, identity)])
+
+    def __abs__(self) -> "Sparse":
+        return Sparse(abs(self.csr), self.rows, self.columns)
+
+    @cached_property
+    def T(self) -> "Sparse":
+        """The transpose."""
+        if self.rows.comm.size == 1:
+            return Sparse(self.csr.T.tocsr(), self.columns, self.rows)
+        entries = self.csr.tocoo()
+        i = entries.row.astype(np.int64) + self.rows.start
+        return Sparse.from_entries(entries.col, i, entries.data, self.columns, self.rows)
+
+    @cached_property
+    def _local(self) -> tuple[csr_array, Halo]:
+        """This rank's rows, with its own columns first and then those that it must fetch."""
+        halo, csr = Halo(self.columns, self.csr.indices), self.csr
+        return csr_array((csr.data, halo.places, csr.indptr), (self.rows.owned, halo.size)), halo
+
+    @overload
+    def __matmul__(self, other: "Sparse") -> "Sparse": ...
+    @overload
+    def __matmul__(self, other: Array) -> Array: ...
+    def __matmul__(self, other: "Sparse | Array") -> "Sparse | Array":
+        local, halo = self._local
+        if not isinstance(other, Sparse):
+            return local @ halo.extended(other)
+        right = other.csr
+        if self.rows.comm.size > 1:
+            right = vstack([right, *halo.exchange(right)], format="csr")
+        return Sparse(local @ right, self.rows, other.columns)

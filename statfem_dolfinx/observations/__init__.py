@@ -1,0 +1,1 @@
+"""Readings, point location and observation operators. Knows nothing of priors."""

@@ -1,0 +1,147 @@
+"""Finding the cell that holds each point, with tolerances relative to the cell."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+
+from statfem_dolfinx.linalg.layout import Array, Indices
+from statfem_dolfinx.spaces.cells import Cells
+
+# A point this far from a cell, in cell radii, still counts as inside.
+_TOLERANCE = 1e-6
+_NEWTON_STEPS = 30
+_PAIRS_AT_ONCE = 2**17
+
+
+@dataclass(frozen=True)
+class Location:
+    """Where points lie. Each point that was found is held by exactly one rank.
+
+    Attributes:
+        held: The indices of the points that this rank holds.
+        cells: Their cells.
+        reference: Their coordinates in the reference cell.
+        found: Whether any rank holds each point.
+    """
+
+    held: Indices
+    cells: Indices
+    reference: Array
+    found: np.ndarray
+
+
+def locate(cells: Cells, points: Array) -> Location:
+    """Find the points, shape (n, 3), that are in the mesh. Collective."""
+    radii = cells.balls[1]
+    point, cell = _candidates(cells, points, np.zeros(len(points)))
+    reference, distance = _project(cells, points[point], cell, [cells.vertices])
+    inside = distance <= _TOLERANCE * radii[cell] + _resolution(cells)
+    return _elect(cells, len(points), point[inside], cell[inside], reference[inside])
+
+
+def nearest(cells: Cells, points: Array) -> tuple[Location, Array]:
+    """Find the point of the mesh nearest to each point, and its distance. Collective."""
+    reach = np.full(len(points), np.inf)
+    for members, tree, _ in cells.size_classes:
+        vertex = cells.x[cells.nodes[members[tree.query(points)[1]], 0]]
+        reach = np.minimum(reach, np.linalg.norm(vertex - points, axis=1))
+    cells.comm.Allreduce(MPI.IN_PLACE, reach, op=MPI.MIN)
+    point, cell = _candidates(cells, points, reach)
+    faces = [cells.vertices[face] for faces in basix.topology(cells.type) for face in faces]
+    reference, distance = _project(cells, points[point], cell, faces)
+    least = _least(cells.comm, np.full(len(points), np.inf), point, distance)
+    best = distance <= least[point] + _resolution(cells)
+    return _elect(cells, len(points), point[best], cell[best], reference[best]), least
+
+
+def _resolution(cells: Cells) -> float:
+    """The round-off in a coordinate, which matters far from the origin."""
+    return 16 * float(np.spacing(np.abs(cells.box).max()))
+
+
+def _candidates(cells: Cells, points: Array, reach: Array) -> tuple[Indices, Indices]:
+    """Pairs of a point and a cell whose ball comes within the point's reach."""
+    centres, radii = cells.balls
+    reach = reach + _resolution(cells)
+    slack = 1 + 2 * _TOLERANCE
+    pairs = [np.empty((2, 0), dtype=int)]
+    for members, tree, radius in cells.size_classes if len(points) else ():
+        hits = tree.query_ball_point(points, reach + slack * radius, return_sorted=False)
+        point = np.repeat(np.arange(len(points)), np.fromiter(map(len, hits), int))
+        pairs.append(np.array([point, members[np.concatenate(hits).astype(int)]]))
+    point, cell = np.concatenate(pairs, axis=1)
+    gap = np.linalg.norm(points[point] - centres[cell], axis=1)
+    near = gap <= reach[point] + slack * radii[cell]
+    return point[near], cell[near]
+
+
+def _project(cells: Cells, points: Array, cell: Indices, faces: list[Array]) -> tuple[Array, Array]:
+    """For each pair, the closest point on any of some faces of the cell, and its distance."""
+    reference = np.zeros((len(cell), cells.tdim))
+    distance = np.full(len(cell), np.inf)
+    for start in range(0, len(cell), _PAIRS_AT_ONCE):
+        batch = slice(start, start + _PAIRS_AT_ONCE)
+        nodes = cells.x[cells.nodes[cell[batch]]]
+        # Relative to the cell, so that large coordinates cost no digits.
+        targets, nodes = points[batch] - nodes[:, 0], nodes - nodes[:, :1]
+        for face in faces:
+            found = _clamp(cells, _gauss_newton(cells, nodes, targets, face))
+            weights = cells.shape_functions.tabulate(0, found)[0, :, :, 0]
+            gap = np.linalg.norm(np.einsum("pn,pnx->px", weights, nodes) - targets, axis=1)
+            closer = gap < distance[batch]
+            reference[batch][closer], distance[batch][closer] = found[closer], gap[closer]
+    return reference, distance
+
+
+def _gauss_newton(cells: Cells, nodes: Array, targets: Array, face: Array) -> Array:
+    """Reference coordinates, in the plane of a face, whose image is closest to each target."""
+    reference = np.tile(face.mean(axis=0), (len(nodes), 1))
+    _, lengths, axes = np.linalg.svd(face - face[0])
+    axes = axes[: (lengths > 0.1).sum()]
+    active = np.arange(len(nodes) if len(axes) else 0)
+    for _ in range(1 if cells.is_affine else _NEWTON_STEPS):
+        if len(active) == 0:
+            break
+        table = cells.shape_functions.tabulate(1, reference[active])[..., 0]
+        mapped = table.transpose(1, 0, 2) @ nodes[active]
+        tangents, miss = axes @ mapped[:, 1:], targets[active] - mapped[:, 0]
+        metric = tangents @ tangents.transpose(0, 2, 1)
+        # Outside a curved cell the map can fold; the nudge keeps the step finite there.
+        nudge = np.finfo(float).eps * np.trace(metric, axis1=1, axis2=2) + np.finfo(float).tiny
+        metric += (not cells.is_affine) * nudge[:, None, None] * np.eye(len(axes))
+        step = np.linalg.solve(metric, tangents @ miss[:, :, None])[:, :, 0] @ axes
+        moved = np.clip(reference[active] + step, -0.5, 1.5)
+        moving = np.abs(moved - reference[active]).max(axis=1) > 1e-13
+        reference[active] = moved
+        active = active[moving]
+    return reference
+
+
+def _clamp(cells: Cells, reference: Array) -> Array:
+    """Move points into the reference cell."""
+    reference = np.clip(reference, 0.0, 1.0)
+    if len(cells.vertices) == cells.tdim + 1:
+        reference /= np.maximum(reference.sum(axis=1, keepdims=True), 1.0)
+    return reference
+
+
+def _elect(cells: Cells, count: int, point: Indices, cell: Indices, reference: Array) -> Location:
+    """Give each point to one of the cells that claim it, the same on any number of ranks."""
+    comm = cells.comm
+    key = (cells.vertex_keys(cell).sum(axis=1) >> np.uint64(2)).astype(np.int64)
+    nobody = np.iinfo(np.int64).max
+    won = np.flatnonzero(key == _least(comm, np.full(count, nobody), point, key)[point])
+    holder = _least(comm, np.full(count, nobody), point[won], np.full(len(won), comm.rank))
+    won = won[holder[point[won]] == comm.rank]
+    held, first = np.unique(point[won], return_index=True)
+    return Location(held, cell[won[first]], reference[won[first]], holder != nobody)
+
+
+def _least(comm: MPI.Comm, start: np.ndarray, point: Indices, values: np.ndarray) -> np.ndarray:
+    """For each point, the least of the values that any rank has for it."""
+    np.minimum.at(start, point, values)
+    comm.Allreduce(MPI.IN_PLACE, start, op=MPI.MIN)
+    return start

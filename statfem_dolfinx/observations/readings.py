@@ -1,0 +1,136 @@
+"""Sensor readings."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from statfem_dolfinx.errors import InputError, listing
+from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.parameters import Free, Number, Parameter, checked_number
+
+
+class Observations:
+    """Readings at points, with independent Gaussian noise. Pass the same arrays on every rank.
+
+    Args:
+        points: Shape (n, gdim) or (n, 3); (n,) will do in 1D.
+        values: Shape (n,) or (n, components), with a leading axis of readings if `repeated`.
+            NaN means missing.
+        noise: The noise's standard deviation, broadcast against `values`. Shape (n,) is one a
+            sensor, also for vectors. It may be `Free()`, or a list that holds some.
+        repeated: Whether the sensors were read several times.
+    """
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        values: ArrayLike,
+        noise: ArrayLike | Free | Sequence[Number],
+        *,
+        repeated: bool = False,
+    ):
+        self.points = checked_points(points)
+        self.values = _checked_values(values, len(self.points), repeated)
+        self.noise = noise
+        self.repeated = repeated
+        known, index, self._noise_parameters = _split_noise(noise)
+        known, index = (self._table(self._spread(array)) for array in (known, index))
+        bad = ~(np.isfinite(known) & (known >= 0)) & ~np.isnan(self._table(self.values))
+        if bad.any():
+            raise InputError(
+                f"noise is a standard deviation, so it must be finite and not negative; it is "
+                f"{known[bad][0]:g} at sensor {listing(np.flatnonzero(bad.any(axis=(0, 2))))}."
+            )
+        self._known_noise, self._noise_index = known, index
+        self.points.flags.writeable = self.values.flags.writeable = False
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __repr__(self) -> str:
+        readings, sensors, components = self._table(self.values).shape
+        return (
+            f"Observations({sensors} sensors, {components} component(s), {readings} reading(s), "
+            f"{np.isnan(self.values).sum()} values missing)"
+        )
+
+    def _table(self, array: np.ndarray) -> np.ndarray:
+        """An array shaped like the values, with axes (reading, sensor, component)."""
+        return array.reshape(len(array) if self.repeated else 1, len(self.points), -1)
+
+    def _spread(self, noise: np.ndarray) -> np.ndarray:
+        sensors, *value_shape = self.values.shape[self.repeated :]
+        if noise.shape == (sensors,) and value_shape and sensors > 1:
+            if value_shape[-1] == sensors:
+                raise InputError(
+                    f"noise of shape ({sensors},) could be per sensor or per component. Give it "
+                    f"the shape ({sensors}, 1) for the first or (1, {sensors}) for the second."
+                )
+            noise = noise.reshape(sensors, *(1 for _ in value_shape))
+        try:
+            return np.broadcast_to(noise, self.values.shape)
+        except ValueError:
+            raise InputError(
+                f"noise has shape {noise.shape}, which does not fit values of shape "
+                f"{self.values.shape}. Give one number, or one a sensor, a component or a value."
+            ) from None
+
+
+def checked_points(points: ArrayLike) -> Array:
+    """A copy of the points, with one a row."""
+    array = _real_array(points, "points")
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2 or not 1 <= array.shape[1] <= 3 or len(array) == 0:
+        raise InputError(
+            f"points has shape {array.shape}. Give at least one point, one a row: "
+            "shape (n, gdim) or (n, 3)."
+        )
+    bad = np.flatnonzero(~np.isfinite(array).all(axis=1))
+    if len(bad):
+        raise InputError(f"Point {listing(bad)} has a NaN or infinite coordinate. Leave it out.")
+    return array
+
+
+def _checked_values(values: ArrayLike, sensors: int, repeated: bool) -> Array:
+    array = _real_array(values, "values")
+    if array.shape[repeated:][:1] != (sensors,) or array.size == 0:
+        lead = "readings, " if repeated else ""
+        hint = "" if repeated else " For several readings of each sensor, pass repeated=True."
+        raise InputError(
+            f"values has shape {array.shape}, but there are {sensors} points. Give it the shape "
+            f"({lead}{sensors},) or ({lead}{sensors}, components).{hint}"
+        )
+    if np.isinf(array).any():
+        raise InputError("values holds an infinity. Mark a failed reading with NaN.")
+    return array
+
+
+def _real_array(data: ArrayLike, name: str) -> Array:
+    try:
+        if np.iscomplexobj(data):
+            raise TypeError
+        return np.array(np.ma.filled(np.ma.asarray(data, dtype=float), np.nan), order="C")
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a rectangular array of real numbers.") from None
+
+
+def _split_noise(noise: object) -> tuple[Array, np.ndarray, list[Parameter]]:
+    """The given part of the noise, and the index of the parameter that sets each entry, or -1."""
+    if np.ndim(np.asarray(noise, dtype=object) if isinstance(noise, list | tuple) else noise) == 0:
+        number = checked_number(noise, "noise", zero=True)
+        known = np.array(0.0 if isinstance(number, Free) else number)
+        return known, np.array(0), [Parameter("noise", number, "noise")]
+    entries = np.asarray(noise, dtype=None if isinstance(noise, np.ndarray) else object)
+    index = np.full(entries.shape, -1)
+    frees: dict[Free, int] = {}
+    parameters = []
+    if entries.dtype == object:
+        entries = entries.copy()
+        for flat, entry in enumerate(entries.flat):
+            if isinstance(entry, Free):
+                if entry not in frees:
+                    name = f"noise[{flat}]"
+                    parameters.append(Parameter(name, checked_number(entry, name), "noise"))
+                index.flat[flat], entries.flat[flat] = frees.setdefault(entry, len(frees)), 0.0
+    return _real_array(entries, "noise"), index, parameters

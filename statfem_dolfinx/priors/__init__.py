@@ -1,0 +1,1 @@
+"""From UFL forms to a `Field`. Knows nothing of sensors."""

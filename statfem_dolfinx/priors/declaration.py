@@ -1,0 +1,68 @@
+"""`uncertain={coefficient: distribution}`, checked and discretised."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from dolfinx import fem
+
+from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.fields.covariance import Normal, checked_covariance
+from statfem_dolfinx.fields.field import Affine
+from statfem_dolfinx.fields.random_field import random_constant
+from statfem_dolfinx.fields.sources import Source
+from statfem_dolfinx.spaces.assembly import nodal_values
+from statfem_dolfinx.spaces.space import Space
+
+_RESERVED_NAMES = ("discrepancy", "prior")
+
+
+@dataclass(frozen=True)
+class Input:
+    """An uncertain coefficient.
+
+    Attributes:
+        coefficient: The user's object.
+        name: What its parameters and messages call it.
+        value: It as a random function.
+        components: For a Constant, the source of each component.
+    """
+
+    coefficient: fem.Function | fem.Constant
+    name: str
+    value: Affine
+    components: tuple[Source, ...] = ()
+
+
+def declared_inputs(uncertain: Mapping[Any, Any], near: Space) -> list[Input]:
+    """The inputs of a problem whose solution is on the space `near`. Collective."""
+    if not isinstance(uncertain, Mapping):
+        raise InputError("uncertain must be a dict, such as {f: Matern(1.0, 0.3), E: Normal(2e4)}.")
+    given = [getattr(coefficient, "name", None) for coefficient in uncertain]
+    counts = Counter([*given, *_RESERVED_NAMES])
+    names = [name if name and counts[name] == 1 else f"input{i}" for i, name in enumerate(given)]
+    return [
+        _input(*entry, name, near) for entry, name in zip(uncertain.items(), names, strict=True)
+    ]
+
+
+def _input(coefficient: Any, distribution: Any, name: str, near: Space) -> Input:
+    if isinstance(coefficient, fem.Constant):
+        if not isinstance(distribution, Normal):
+            raise InputError(
+                f"{name} is a Constant, so it needs Normal(std), not {distribution!r}. "
+                "To let it vary in space, make it a Function."
+            )
+        value, sources = random_constant(coefficient, distribution, near, name)
+        return Input(coefficient, name, value, tuple(sources))
+    if not isinstance(coefficient, fem.Function):
+        raise InputError(
+            f"The keys of uncertain must be dolfinx Functions or Constants; {name} is a "
+            f"{type(coefficient).__name__}. Wrap a number in dolfinx.fem.Constant."
+        )
+    covariance = checked_covariance(distribution, name)
+    V = coefficient.function_space
+    space = near if V is near.V else Space(V, near.cells)
+    mean = nodal_values(coefficient, space, name)
+    return Input(coefficient, name, Affine(space, mean, covariance.discretise(space, name)))

@@ -1,0 +1,1 @@
+"""DOLFINx meshes, spaces and forms as arrays and matrices. Knows nothing of statistics."""

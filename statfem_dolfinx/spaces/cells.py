@@ -1,0 +1,88 @@
+"""The geometry of a mesh's cells, as arrays."""
+
+from functools import cached_property
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+from scipy.spatial import cKDTree
+
+from statfem_dolfinx.linalg.layout import Array, Indices
+from statfem_dolfinx.linalg.noise import Keys, scramble
+
+
+class Cells:
+    """The cells that this rank owns. Construction is collective.
+
+    Attributes:
+        nodes: The geometry nodes of each cell, vertices first.
+        box: The corners of the whole mesh's bounding box, shape (2, 3).
+    """
+
+    def __init__(self, mesh: Mesh):
+        self.mesh = mesh
+        self.comm = mesh.comm
+        self.tdim, self.gdim = mesh.topology.dim, mesh.geometry.dim
+        self.count = mesh.topology.index_map(self.tdim).size_local
+        self.x = mesh.geometry.x
+        self.nodes = mesh.geometry.dofmaps[0][: self.count]
+        self.type = mesh.basix_cell()
+        self.vertices = basix.geometry(self.type)
+        coordinates = mesh.geometry.cmaps[0]
+        self.shape_functions = basix.create_element(
+            basix.ElementFamily.P, self.type, coordinates.degree,
+            basix.LagrangeVariant(coordinates.variant),
+        )  # fmt: skip
+        self.is_affine = self.nodes.shape[1] == self.tdim + 1
+        columns = np.ascontiguousarray(self.x.T)
+        corners = np.array(
+            [columns.min(axis=1, initial=np.inf), -columns.max(axis=1, initial=-np.inf)]
+        )
+        self.comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MIN)
+        self.box = corners * [[1], [-1]]
+        self.diameter = float(np.linalg.norm(self.box[1] - self.box[0]))
+
+    @cached_property
+    def balls(self) -> tuple[Array, Array]:
+        """The centre and radius of a ball around each cell."""
+        columns = np.ascontiguousarray(self.nodes.T)
+        centres = np.zeros((self.count, 3))
+        squares = np.zeros(columns.shape)
+        for axis in range(self.gdim):
+            coordinate = np.ascontiguousarray(self.x[:, axis])[columns]
+            centres[:, axis] = middle = coordinate.mean(axis=0)
+            coordinate -= middle
+            squares += coordinate * coordinate
+        # A curved edge can bulge beyond its nodes.
+        margin = 1.0 if self.shape_functions.degree == 1 else 1.3
+        return centres, margin * np.sqrt(squares.max(axis=0))
+
+    @cached_property
+    def size_classes(self) -> list[tuple[Indices, cKDTree, float]]:
+        """Cells of like size, a tree of their centres, and their largest radius.
+
+        One tree for a graded mesh would have to be searched with the largest cell's radius.
+        """
+        centres, radii = self.balls
+        classes = np.log2(radii.max(initial=0) / radii).astype(int)
+        groups = (np.flatnonzero(classes == c) for c in np.flatnonzero(np.bincount(classes)))
+        return [
+            (
+                cells,
+                cKDTree(centres[cells], leafsize=64, balanced_tree=False, compact_nodes=False),
+                radii[cells].max(),
+            )
+            for cells in groups
+        ]
+
+    def vertex_keys(self, cells: Indices | slice) -> Keys:
+        """A name for each vertex of these cells that depends on neither partition nor units.
+
+        DOLFINx's own indices will not do: those of a refined mesh or a submesh depend on the
+        partition.
+        """
+        corners = self.x[self.nodes[cells, : len(self.vertices)]]
+        grid = ((corners - self.box[0]) * (2**32 / self.diameter) + 0.318).astype(np.uint64)
+        return scramble(scramble(scramble(grid[..., 0]) + grid[..., 1]) + grid[..., 2])
