@@ -29,8 +29,11 @@ from statfem_dolfinx.fields.random_field import random_field
 from statfem_dolfinx.inference.condition import condition
 from statfem_dolfinx.inference.fit import fit
 from statfem_dolfinx.inference.posterior import Posterior
+from statfem_dolfinx.io.observations import read_observations
+from statfem_dolfinx.io.paraview import write_paraview
 from statfem_dolfinx.observations.readings import Observations
 from statfem_dolfinx.parameters import Free
+from statfem_dolfinx.plotting.plot import plot
 from statfem_dolfinx.priors.linearised import pde_prior
 
 try:
@@ -50,5 +53,8 @@ __all__ = [
     "condition",
     "fit",
     "pde_prior",
+    "plot",
     "random_field",
+    "read_observations",
+    "write_paraview",
 ]

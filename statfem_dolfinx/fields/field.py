@@ -127,10 +127,24 @@ class Field:
             values[:, columns] = self._mean[:, None] + deviations
         return Samples(self._value, values)
 
+    @single_threaded
+    def covariance_with(self, point: ArrayLike, component: int = 0) -> fem.Function:
+        """The covariance between the field everywhere and one component at one point."""
+        space, deviation = self._value.space, self._value.map
+        if component not in range(space.components):
+            raise InputError(f"component must be from 0 to {space.components - 1}.")
+        H = point_operator(space, np.reshape(point, (1, -1)), "error", "point").matrix
+        unit = H.rows.unit_columns(slice(component, component + 1))
+        products = self._law.covariance(deviation.adjoint(H.T @ unit))
+        return self._value.function(deviation.forward(products, 1)[:, 0], "covariance")
+
     def derive(
         self, operator: Callable[[Any], Any], space: fem.FunctionSpace | None = None
     ) -> "Field":
         """The field of a quantity that is linear in this one, such as a strain or a flux.
+
+        A Matérn field has a gradient only if ν > 1. Otherwise the error bars of its gradient
+        grow as the mesh is refined.
 
         Args:
             operator: Maps a UFL function to a UFL expression, as `ufl.grad` does.

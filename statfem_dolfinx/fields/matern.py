@@ -11,15 +11,15 @@ from statfem_dolfinx.errors import InputError, warn
 from statfem_dolfinx.fields.anisotropy import Anisotropy
 from statfem_dolfinx.fields.covariance import Covariance, PerComponent
 from statfem_dolfinx.fields.maps import LinearMap
+from statfem_dolfinx.fields.normalised import Normalised
 from statfem_dolfinx.fields.sources import Markov, Source
 from statfem_dolfinx.fields.spde import SpdeField
 from statfem_dolfinx.fields.spde_operator import Metric
-from statfem_dolfinx.fields.normalised import Normalised
 from statfem_dolfinx.linalg.layout import Array
-from statfem_dolfinx.linalg.sparse import Sparse
-from statfem_dolfinx.runtime import Last
 from statfem_dolfinx.linalg.rational import MAX_DEGREE
+from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.parameters import Free, Parameter, Values, checked_number
+from statfem_dolfinx.runtime import Last
 from statfem_dolfinx.spaces.assembly import nodal_values, snapshot, vertex_values
 from statfem_dolfinx.spaces.space import Space
 

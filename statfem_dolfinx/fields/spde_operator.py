@@ -17,11 +17,11 @@ import ufl
 from dolfinx import fem
 
 from statfem_dolfinx.fields.anisotropy import Anisotropy
-from statfem_dolfinx.parameters import Values
-from statfem_dolfinx.runtime import Last
 from statfem_dolfinx.linalg.layout import Array, Layout
 from statfem_dolfinx.linalg.noise import Keys, uniform
 from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.parameters import Values
+from statfem_dolfinx.runtime import Last
 from statfem_dolfinx.spaces.assembly import assemble_matrix, assemble_vector
 from statfem_dolfinx.spaces.space import Space
 

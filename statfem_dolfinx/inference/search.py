@@ -46,6 +46,7 @@ class Axis:
 
     def start(self, default: float) -> float:
         """The user's start, or else the default, moved into the range."""
+        default = abs(default) if self.low >= 0 else default
         return min(
             max(default if self.free.start is None else self.free.start, self.low), self.high
         )
@@ -119,7 +120,8 @@ class ScaleSearch:
 
     def __init__(self, route: Route, shapes: Values):
         self._route, model = route, route.model
-        self._rho, self._scatter, size = _reading_scales(model)
+        self._signed_rho, self._scatter, size = _reading_scales(model)
+        self._rho = abs(self._signed_rho)
         self.axes: dict[Free, Axis] = {}
         for parameter in model.rhos:
             self._add(parameter, shapes, self._rho, self._rho / 1e3, self._rho * 1e3)
@@ -162,6 +164,7 @@ class ScaleSearch:
         starts = []
         for signal, noise in _SHARES:
             wanted = {p.number: noise * self._scatter for p in model.channels.parameters}
+            wanted |= {p.number: self._signed_rho for p in model.rhos}
             each = signal * self._scatter / math.sqrt(max(len(gains), 1))
             wanted |= {free: each / gain for free, gain in gains.items() if gain > 0}
             start = {x: axis.start(wanted.get(x, axis.typical)) for x, axis in self.axes.items()}
@@ -180,8 +183,8 @@ def _reading_scales(model: Model) -> tuple[float, float, float]:
     rho = float(np.mean(np.abs(given))) if len(given) == len(model.rhos) else 1.0
     residual = data - rho * prior
     if len(given) < len(model.rhos) and prior @ prior > 1e-20 * (model.prior_at_sensors**2).sum():
-        rho = abs(float(data @ prior / (prior @ prior))) or 1.0
-        residual = data - math.copysign(rho, data @ prior) * prior
+        rho = float(data @ prior / (prior @ prior))
+        residual = data - rho * prior
     elif given:
         residual = (
             mean - model.rho_at_sensors(dict.fromkeys(model.frees, 1.0)) * model.prior_at_sensors
@@ -190,7 +193,7 @@ def _reading_scales(model: Model) -> tuple[float, float, float]:
     scatter = math.sqrt((residual**2).mean() + within)
     # Readings that the model fits to round-off still have a size; all zeros have only their noise.
     noise = model.channels.noise(dict.fromkeys(model.frees, 0.0))
-    level = max(np.abs(mean).max(), rho * np.abs(model.prior_at_sensors).max())
+    level = max(np.abs(mean).max(), np.abs(rho * model.prior_at_sensors).max())
     floor = max(1e-7 * level, 0.1 * float(np.median(noise[np.isfinite(noise)])))
     scatter = max(scatter, floor)
     if scatter == 0:
@@ -198,5 +201,5 @@ def _reading_scales(model: Model) -> tuple[float, float, float]:
             "All readings and the prior's mean are zero, so there is no scale to fit. "
             "Give the noise as a number."
         )
-    size = max(scatter, math.sqrt((data**2).mean()), rho * math.sqrt((prior**2).mean()))
+    size = max(scatter, math.sqrt((data**2).mean()), math.sqrt(((rho * prior) ** 2).mean()))
     return model.comm.bcast((rho or 1.0, scatter, size))

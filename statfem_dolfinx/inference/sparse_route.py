@@ -13,12 +13,12 @@ from statfem_dolfinx.fields.laws import Law, Product, Single
 from statfem_dolfinx.fields.maps import LinearMap
 from statfem_dolfinx.fields.sources import Blocks, Markov, StandardNormal
 from statfem_dolfinx.inference.conditioned import Border, Conditioned
+from statfem_dolfinx.inference.model import Model
 from statfem_dolfinx.inference.repeats import LOG_2PI, Pooled, grouped
 from statfem_dolfinx.inference.route import Evidence, Route
 from statfem_dolfinx.inference.sparse_system import PlainNoise, SparseSystem
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.noise import Noise
-from statfem_dolfinx.inference.model import Model
 from statfem_dolfinx.observations.channels import rows_of
 from statfem_dolfinx.parameters import Values
 

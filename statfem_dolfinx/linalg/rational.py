@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import warnings
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -36,7 +37,7 @@ def inverse_power(exponent: float, top: float, degree: int) -> PartialFractions:
     the result may have a lower degree than asked.
     """
     # baryrat prints when round-off stops its last refinements; callers measure the error instead.
-    with contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
+    with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
         best = baryrat.brasil(
             lambda x: x**exponent, (1 / top, 1), degree, tol=1e-3, maxiter=300, npi=-14,
             init_steps=20,

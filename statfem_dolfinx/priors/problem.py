@@ -11,9 +11,9 @@ from ufl.algorithms import expand_derivatives
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.maps import LinearMap, Solved
+from statfem_dolfinx.linalg.factor import SingularMatrix
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.operator import Operator
-from statfem_dolfinx.linalg.factor import SingularMatrix
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.priors.dirichlet import Dirichlet
 from statfem_dolfinx.spaces.assembly import EntityMaps, assemble_matrix, assemble_vector

@@ -49,6 +49,9 @@ def nodal_values(source: Any, space: Space, name: str) -> Array:
         raise InputError(
             f"{name} has shape {source.ufl_shape}, but the field has shape {space.shape}."
         )
+    if is_ufl and not ufl.domain.extract_domains(source):  # UFL has simplified it to numbers
+        numbers = [source((), component=index) for index in np.ndindex(space.shape)]
+        source, is_ufl = np.reshape(numbers, space.shape), False
     if isinstance(source, fem.Function) and source.function_space is space.V:
         values = source.x.array[:owned].copy()
     elif is_ufl:

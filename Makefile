@@ -1,0 +1,33 @@
+VENV := .venv
+BIN := $(VENV)/bin
+RANKS ?= 1
+# Seconds after which a test run counts as hung.
+LIMIT ?= 900
+
+# On hosts with an RDMA card that guests may not open, MPI crashes unless kept to one machine.
+export UCX_TLS ?= self,sm,tcp
+# Waiting ranks spin, which starves the others when there are more ranks than cores.
+YIELD := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=100
+PYTEST := $(BIN)/python -m pytest -q
+
+.PHONY: install demo test lint
+
+install: $(VENV)/installed
+
+$(VENV)/installed: pyproject.toml
+	scripts/install $(VENV) fenicsx,test,lint
+	touch $@
+
+demo: install
+	$(BIN)/mpiexec -n $(RANKS) $(BIN)/python demos/steel_plate.py $(if $(DATA),--data "$(DATA)") $(ARGS)
+
+test: install
+	timeout $(LIMIT) $(PYTEST)
+	timeout $(LIMIT) $(BIN)/mpiexec -n 2 $(PYTEST) -m "not serial"
+	$(YIELD) timeout $(LIMIT) $(BIN)/mpiexec -n 3 $(PYTEST) -m "not serial and not long"
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports

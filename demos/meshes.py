@@ -1,0 +1,89 @@
+"""Meshes for the demos, built without a mesher."""
+
+from pathlib import Path
+
+import basix.ufl
+import numpy as np
+from dolfinx import mesh as dmesh
+
+import statfem_dolfinx as sf
+
+
+def distributed(comm, build, gdim):
+    """A mesh from the points and triangles that `build` returns on rank 0."""
+    points, cells = build() if comm.rank == 0 else (np.empty((0, gdim)), np.empty((0, 3)))
+    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(gdim,))
+    return dmesh.create_mesh(comm, cells.astype(np.int64), element, points.astype(float))
+
+
+def plate_with_hole(half_width, half_height, radius, around, rings, centre=(0, 0)):
+    """Points and triangles of a rectangle with a central hole.
+
+    Rings of `around` nodes, a multiple of 8, lead from the hole to a square, and grids fill the
+    rest of the width.
+    """
+    side, square = around // 4, half_height
+    along = np.linspace(-1, 1, side, endpoint=False)
+    edge = np.concatenate([(1 + 1j * along) * 1j**k for k in range(4)]) * square
+    hole = radius * np.exp(1j * np.pi * (2 * np.arange(around) / around - 0.25))
+    ratio = square / radius
+    blend = (ratio ** np.linspace(0, 1, rings + 1) - 1) / (ratio - 1)
+    ring = hole + blend[:, None] * (edge - hole)
+    patches = [np.column_stack([ring, ring[:, 0]])]
+    if columns := round(side * (half_width - square) / (2 * square)):
+        x, y = np.linspace(square, half_width, columns + 1), np.linspace(-square, square, side + 1)
+        patches += [sign * (x[:, None] + 1j * y) for sign in (1, -1)]
+    nodes, triangles = np.empty(0, complex), []
+    for patch in patches:
+        index = len(nodes) + np.arange(patch.size).reshape(patch.shape)
+        a, b, c, d = (
+            x.ravel() for x in (index[:-1, :-1], index[1:, :-1], index[1:, 1:], index[:-1, 1:])
+        )
+        falling = np.indices(np.subtract(patch.shape, 1)).sum(axis=0).ravel() % 2 == 1
+        triangles.append(np.where(falling, [a, b, d], [a, b, c]).T)
+        triangles.append(np.where(falling, [b, c, d], [a, c, d]).T)
+        nodes = np.concatenate([nodes, patch.ravel()])
+    _, first, merged = np.unique(
+        np.round(nodes / square, 9), return_index=True, return_inverse=True
+    )
+    points = np.column_stack([nodes.real, nodes.imag])[first] + centre
+    return points, merged[np.concatenate(triangles)]
+
+
+def subdivided(points, triangles):
+    """Each triangle split in four. The old points keep their indices."""
+    ends = np.sort(triangles[:, [[0, 1], [1, 2], [2, 0]]], axis=2).astype(np.int64)
+    edges, middle = np.unique(ends[..., 0] * len(points) + ends[..., 1], return_inverse=True)
+    (a, b, c), (ab, bc, ca) = triangles.T, len(points) + middle.reshape(-1, 3).T
+    finer = np.hstack([[a, ab, ca], [b, bc, ab], [c, ca, bc], [ab, bc, ca]]).T
+    first, second = np.divmod(edges, len(points))
+    return np.vstack([points, (points[first] + points[second]) / 2]), finer
+
+
+def sphere(levels, half=False):
+    """Points and triangles of the unit sphere or its upper half: an octahedron, subdivided."""
+    points = np.array([[1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0], [0, 0, 1], [0, 0, -1.0]])
+    triangles = np.array([[k, (k + 1) % 4, pole] for pole in (4, 5) for k in range(4)])
+    if half:
+        points, triangles = points[:5], triangles[:4]
+    for _ in range(levels):
+        points, triangles = subdivided(points, triangles)
+        points /= np.linalg.norm(points, axis=1, keepdims=True)
+    return points, triangles
+
+
+def read_surface(path):
+    """Points and triangles from any file that meshio reads, the same on every rank."""
+    import meshio
+
+    if not Path(path).is_file():
+        raise sf.InputError(f"There is no file {path}. Check the path.")
+    try:
+        surface = meshio.read(path)
+    except (meshio.ReadError, SystemExit, ValueError):
+        raise sf.InputError(f"Cannot read {path}. Give an OFF, OBJ, STL or PLY file.") from None
+    if set(surface.cells_dict) - {"vertex", "line"} != {"triangle"}:
+        raise sf.InputError(f"{path} must hold a surface of triangles alone.")
+    used, triangles = np.unique(surface.cells_dict["triangle"], return_inverse=True)
+    points = np.pad(surface.points[used], ((0, 0), (0, 3 - surface.points.shape[1])))
+    return points.astype(float), triangles.reshape(-1, 3)

@@ -1,0 +1,50 @@
+"""Files for ParaView."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+from dolfinx import fem
+from dolfinx.io import VTKFile
+
+from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.fields.field import Field
+from statfem_dolfinx.outputs import staged
+
+
+def write_paraview(
+    path: str | os.PathLike,
+    fields: Mapping[str, Field | fem.Function],
+    *,
+    overwrite: bool = False,
+) -> None:
+    """Write a .pvd file for ParaView, with one piece for each rank beside it. Collective.
+
+    Args:
+        path: The file, ending in .pvd.
+        fields: What to write, by name, all on one mesh. A `Field` gives `name_mean` and
+            `name_std`. Apart from those that are constant in each cell, all need one element.
+        overwrite: Whether earlier files of this name may be replaced.
+    """
+    if Path(path).suffix != ".pvd":
+        raise InputError(f"{path} must end in .pvd, by which ParaView knows the format.")
+    if not isinstance(fields, Mapping) or not fields:
+        raise InputError("fields must be a dict, such as {'response': posterior.response}.")
+    if not all(isinstance(field, Field | fem.Function) for field in fields.values()):
+        raise InputError("Each of the fields must be a Field or a Function.")
+    spaces = [field.function_space for field in fields.values()]
+    elements = (V.element.basix_element for V in spaces)
+    nodal = {(element.degree, element.discontinuous) for element in elements if element.degree}
+    if len(nodal) > 1 or any(V.mesh is not spaces[0].mesh for V in spaces):
+        raise InputError("These fields differ in mesh or element. Write each kind to its own file.")
+    comm = spaces[0].mesh.comm
+    with staged(comm, path, overwrite) as scratch:
+        functions = []
+        for name, field in fields.items():
+            is_field = isinstance(field, Field)
+            parts = {"_mean": field.mean, "_std": field.std()} if is_field else {"": field}
+            for suffix, function in parts.items():
+                functions.append(function.copy())
+                functions[-1].name = name + suffix
+        with VTKFile(comm, scratch, "w") as file:
+            file.write_function(functions)
