@@ -120,7 +120,7 @@ class Field:
             raise InputError("n and seed differ between ranks. Pass the same on every rank.")
         seed = comm.bcast(secrets.randbits(128) if seed is None else int(seed))
         values = np.empty((len(self._mean), n), order="F")
-        for columns in chunks(n, 8 * law.size):
+        for columns in chunks(n, 8 * law.size, comm):
             # The depth keeps a posterior's samples apart from a synthetic truth with that seed.
             noise = Noise(seed, range(n)[columns], (law.depth,))
             deviations = self._value.map.forward(law.draw(noise), len(noise.samples))

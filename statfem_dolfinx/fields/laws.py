@@ -66,7 +66,7 @@ class Law(ABC):
         """Like `variance`, with one product by the covariance for each row."""
         rows = output.layout
         diagonal = np.zeros(rows.size)
-        for columns in chunks(rows.size, self.size):
+        for columns in chunks(rows.size, self.size, rows.comm):
             loads = output.adjoint(rows.unit_columns(columns))
             for variable, block in self.covariance(loads).items():
                 if variable in loads:
@@ -84,7 +84,7 @@ class Law(ABC):
         """The covariance between the rows of a map, on every rank."""
         rows = output.layout
         matrix = np.empty((rows.size, rows.size))
-        for columns in chunks(rows.size, self.size):
+        for columns in chunks(rows.size, self.size, rows.comm):
             products = self.covariance(output.adjoint(rows.unit_columns(columns)))
             matrix[:, columns] = rows.gather(output.forward(products, columns.stop - columns.start))
         return (matrix + matrix.T) / 2
@@ -145,7 +145,7 @@ class Single(Law):
         if layout.size >= output.layout.size:
             return self.variance_by_rows(output)
         variance = np.zeros(output.layout.owned)
-        for columns in chunks(layout.size, output.layout.size):
+        for columns in chunks(layout.size, output.layout.size, layout.comm):
             units = {self.source: layout.unit_columns(columns)}
             width = columns.stop - columns.start
             product = output.forward(dict(units), width) * output.forward(

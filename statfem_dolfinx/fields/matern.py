@@ -1,5 +1,7 @@
 """The Matérn covariance, through its SPDE."""
 
+from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 from mpi4py import MPI
@@ -15,8 +17,10 @@ from statfem_dolfinx.fields.normalised import Normalised
 from statfem_dolfinx.fields.sources import Markov, Source
 from statfem_dolfinx.fields.spde import SpdeField
 from statfem_dolfinx.fields.spde_operator import Metric
+from statfem_dolfinx.linalg.factor import Analysis
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.rational import MAX_DEGREE
+from statfem_dolfinx.linalg.solver import Settings
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.parameters import Free, Parameter, Values, checked_number
 from statfem_dolfinx.runtime import Last
@@ -49,6 +53,7 @@ class Matern(Covariance):
         tolerance: For a fractional ν + d/2, the error allowed in the covariance, relative to σ².
             By default it is kept below the mesh's own error.
         degree: The degree of the rational approximation, in place of a tolerance.
+        petsc_options: For the SPDE's solver in place of MUMPS, such as `{"pc_type": "gamg"}`.
     """
 
     def __init__(
@@ -62,6 +67,7 @@ class Matern(Covariance):
         normalise: bool = False,
         tolerance: float | None = None,
         degree: int | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
     ):
         self._sigma = PerComponent(sigma, "sigma", zero=True, varying=True)
         self._length = PerComponent(length, "length", varying=True)
@@ -83,6 +89,7 @@ class Matern(Covariance):
             raise InputError("tolerance is relative to σ². Give a number from 1e-12 up to 1.")
         self.sigma, self.length, self.nu = sigma, length, nu
         self.anisotropy, self.boundary, self.normalise = anisotropy, boundary, normalise
+        self.petsc_options = dict(petsc_options or {})
         self.tolerance, self.degree = tolerance, degree and int(degree)
 
     def __repr__(self) -> str:
@@ -154,6 +161,10 @@ class _MaternSource(Source):
         self._options = (matern.boundary, matern.tolerance, matern.degree)
         self._normalise = matern.normalise
         self._last = Last[Markov]()
+        self._analyses = defaultdict[str | int, Analysis](Analysis)
+        self._settings = Settings(
+            "definite", "statfem_matern_", matern.petsc_options, dimension=metric.space.cells.tdim
+        )
 
     def _length_value(self, values: Values) -> float:
         return 1.0 if self._length is None else self._length.value(values)
@@ -163,12 +174,13 @@ class _MaternSource(Source):
         key = (operator, self._length_value(values), self._nu.value(values), *self._options)
 
         def build() -> Markov:
-            field = SpdeField(*key)
+            field = SpdeField(*key, settings=self._settings, analyses=self._analyses)
             return Normalised(field) if self._normalise else field
 
         # Components and calls with equal parameters share one set of factorisations.
         shared = self._metric.cache.setdefault("spde field", Last[Markov]())
-        return self._last.get(key, lambda: shared.get((*key, self._normalise), build))
+        variant = (self._normalise, self._settings)
+        return self._last.get(key, lambda: shared.get((*key, *variant), build))
 
     def length_range(self, values: Values) -> tuple[float, float]:
         operator = self._metric.operator(values)

@@ -15,7 +15,7 @@ class Normalised(Markov):
     def __init__(self, field: Markov):
         self._field = field
         self.layout, self.error = field.layout, field.error
-        self.solves, self.width = field.solves, field.width
+        self.solves, self.width, self.is_direct = field.solves, field.width, field.is_direct
         system, variable = MarkovSystem(self.layout.comm), Variable(self.layout)
         system.add_source(variable, field, 1.0)
         self._weights = system.variance(LinearMap.of(variable))[:, None] ** -0.5

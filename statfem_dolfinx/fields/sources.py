@@ -38,9 +38,11 @@ class Markov(Distribution):
 
     Attributes:
         width: That matrix's number of unknowns a node.
+        is_direct: Whether it is solved by factorisation.
     """
 
     width: int
+    is_direct: bool
 
     @abstractmethod
     def express(self, system: BlockSystem) -> Combination:

@@ -6,6 +6,7 @@ Partial fractions need one solve a pole; a product of factors would lose all dig
 """
 
 import math
+from collections import defaultdict
 from functools import cached_property
 
 import numpy as np
@@ -19,15 +20,12 @@ from statfem_dolfinx.fields.spde_order import (
     unit_variance_factor,
 )
 from statfem_dolfinx.linalg.blocks import BlockSystem, Combination, times
-from statfem_dolfinx.linalg.factor import Factor
+from statfem_dolfinx.linalg.factor import Analysis, Factor
 from statfem_dolfinx.linalg.layout import Array, chunks, inner, summed
 from statfem_dolfinx.linalg.noise import Keys, Noise
 from statfem_dolfinx.linalg.rational import PartialFractions
+from statfem_dolfinx.linalg.solver import Settings
 from statfem_dolfinx.linalg.sparse import Sparse
-
-
-def _factor(matrix: Sparse) -> Factor:
-    return Factor(matrix, "definite", "statfem_matern_")
 
 
 class SpdeField(Markov):
@@ -45,6 +43,9 @@ class SpdeField(Markov):
         boundary: str,
         tolerance: float | None = None,
         degree: int | None = None,
+        *,
+        settings: Settings,
+        analyses: defaultdict[str | int, Analysis],
     ):
         self.layout = operator.space.layout
         self._operator = operator
@@ -69,12 +70,16 @@ class SpdeField(Markov):
         if boundary == "dirichlet":
             L, M = (matrix.decoupled(operator.space.interior) for matrix in (L, M))
         self._M, self._L = M, L
-        self._M_factor, self._L_factor = _factor(M), _factor(L)
+        self._M_factor = Factor(M, settings, analyses["M"])
+        self._L_factor = Factor(L, settings, analyses["L"])
         # Each pole's matrix is (L + pM)/(1 + p), and its r is divided to match.
-        self._poles = [
-            (r / (1 + p), p, _factor(Sparse.sum([(1 / (1 + p), L), (p / (1 + p), M)])))
-            for r, p in zip(self._fractions.residues, self._fractions.shifts, strict=True)
-        ]
+        self._poles = []
+        for r, p in zip(self._fractions.residues, self._fractions.shifts, strict=True):
+            shifted = Sparse.sum([(1 / (1 + p), L), (p / (1 + p), M)])
+            self._poles.append(
+                (r / (1 + p), p, Factor(shifted, settings, analyses[len(self._poles)]))
+            )
+        self.is_direct = settings.is_direct
         self.solves = self.width = max(self._whole, 1) + len(self._poles)
 
     def covariance(self, loads: Array) -> Array:
@@ -105,7 +110,7 @@ class SpdeField(Markov):
         if pairs:
             half = self._smooth(half, pairs)
         gram = np.zeros((count, count))
-        for columns in chunks(len(felt), self.layout.size):
+        for columns in chunks(len(felt), self.layout.size, comm):
             block = half[:, columns]
             other = self._core(block, odd) if pairs else self.covariance(block)
             gram[np.ix_(felt, felt[columns])] = inner(comm, half, other)

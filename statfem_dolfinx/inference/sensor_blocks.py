@@ -14,6 +14,7 @@ from statfem_dolfinx.runtime import memory_per_rank
 # Enough to come back to a point after differencing two shape parameters around it.
 _KEPT_SHAPES = 6
 _MEMORY_SHARE_FOR_LOADS = 0.05
+_MOST_BYTES_FOR_LOADS = 5e8
 
 
 class SensorBlocks:
@@ -32,12 +33,11 @@ class SensorBlocks:
     def _loads(self) -> Blocks | None:
         """Gᵀ, if it is small enough to keep. That saves half the solves, and all with the PDE."""
         rows = self._observe.layout
-        if 8 * self._size * rows.size / rows.comm.size > _MEMORY_SHARE_FOR_LOADS * memory_per_rank(
-            rows.comm
-        ):
+        room = min(_MEMORY_SHARE_FOR_LOADS * memory_per_rank(rows.comm), _MOST_BYTES_FOR_LOADS)
+        if 8 * self._size * rows.size / rows.comm.size > room:
             return None
         loads: Blocks = {}
-        for columns in chunks(rows.size, self._size):
+        for columns in chunks(rows.size, self._size, rows.comm):
             for variable, block in self._observe.adjoint(rows.unit_columns(columns)).items():
                 if variable not in loads:
                     loads[variable] = np.empty((len(block), rows.size), order="F")

@@ -207,7 +207,7 @@ class _SensorLaw(Conditioned):
     def _held_variance(self, output: LinearMap) -> Array:
         variance = self._prior.variance_of_many(output)
         count = len(self._residual)
-        for columns in chunks(count, self._prior.size + output.layout.size):
+        for columns in chunks(count, self._prior.size + output.layout.size, output.layout.comm):
             units = np.eye(count, columns.stop - columns.start, -columns.start)
             explained = output.forward(self._spread_out(units), units.shape[1])
             variance -= np.einsum("ij,ij->i", explained, explained)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,6 +18,7 @@ from statfem_dolfinx.inference.model import Model
 from statfem_dolfinx.inference.repeats import LOG_2PI, Pooled, grouped
 from statfem_dolfinx.inference.route import Evidence, Route
 from statfem_dolfinx.inference.sparse_system import PlainNoise, SparseSystem
+from statfem_dolfinx.linalg.factor import Analysis
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.noise import Noise
 from statfem_dolfinx.observations.channels import rows_of
@@ -41,6 +43,10 @@ class SparseRoute(Route):
     name = "sparse"
     scales_are_cheap = False
 
+    def __init__(self, model: Model):
+        super().__init__(model)
+        self._analyses = defaultdict[int | None, Analysis](Analysis)
+
     def spread(self, part: Single, values: Values) -> float:
         model = self.model
         field = model.prior._value.map if part in model.prior_law.parts else model.discrepancy
@@ -52,7 +58,7 @@ class SparseRoute(Route):
     def evidence(self, values: Values) -> Evidence:
         model = self.model
         readings = self._grouped(values) if model.varies else self._pooled(values)
-        system = _System(readings, model)
+        system = _System(readings, model, self._analyses[None])
         fresh = model.discrepancy_law.at(values) if model.varies else Product([])
         return Evidence(
             model.comm.bcast(readings.log_scatter + system.log_density),
@@ -93,7 +99,7 @@ class SparseRoute(Route):
                     np.zeros(len(group.channels)),
                     group.variance,
                 )
-                own = _System(alone, model)
+                own = _System(alone, model, self._analyses[index])
                 log_scatter += group.log_scatter(own.logdet, own.misfit(group.scatter))
         expected = model.rho_at_sensors(values) * model.prior_at_sensors
         return _Readings(
@@ -120,12 +126,12 @@ def singles(law: Product) -> Sequence[Single]:
 class _System:
     """The sparse system with its border eliminated."""
 
-    def __init__(self, readings: _Readings, model: Model):
+    def __init__(self, readings: _Readings, model: Model, analysis: Analysis):
         observe = readings.observe
         parts = singles(readings.law)
         fields = [part for part in parts if isinstance(part.distribution, Markov)]
         self.held = (
-            SparseSystem(fields, observe, readings.variance)
+            SparseSystem(fields, observe, readings.variance, model.space.cells.tdim, analysis)
             if fields
             else PlainNoise(readings.variance)
         )

@@ -10,9 +10,10 @@ from statfem_dolfinx.fields.maps import LinearMap
 from statfem_dolfinx.fields.markov import MarkovSystem
 from statfem_dolfinx.fields.sources import Blocks, Markov
 from statfem_dolfinx.linalg.blocks import Combination, Numbering, times
-from statfem_dolfinx.linalg.factor import Factor, SingularMatrix
+from statfem_dolfinx.linalg.factor import Analysis, Factor
 from statfem_dolfinx.linalg.layout import Array, Indices, send
 from statfem_dolfinx.linalg.selected import inverse_diagonal
+from statfem_dolfinx.linalg.solver import Settings, SingularMatrix
 from statfem_dolfinx.linalg.sparse import Sparse
 
 # A reading whose noise is below this share of its signal would swamp the prior in HᵀH/σ².
@@ -31,9 +32,18 @@ class SparseSystem:
         parts: The sources.
         observe: G. Its other variables count as zero.
         variance: The diagonal of R, on every rank.
+        dimension: That of the mesh.
+        analysis: The series of systems that this one belongs to.
     """
 
-    def __init__(self, parts: Sequence[Single], observe: LinearMap, variance: Array):
+    def __init__(
+        self,
+        parts: Sequence[Single],
+        observe: LinearMap,
+        variance: Array,
+        dimension: int,
+        analysis: Analysis,
+    ):
         self._rows = rows = observe.layout
         self._system = system = MarkovSystem(rows.comm)
         for part in parts:
@@ -66,7 +76,8 @@ class SparseSystem:
         matrix = Sparse.sum(
             [(1.0, numbering.assemble(system)), (1.0, self._seen.T @ self._weighted)]
         )
-        self._factor = Factor(matrix, "symmetric", "statfem_sparse_", numbering.block_size)
+        settings = Settings("symmetric", "statfem_sparse_", {}, numbering.block_size, dimension)
+        self._factor = Factor(matrix, settings, analysis, many_columns=False)
 
     @property
     def logdet(self) -> float:

@@ -1,7 +1,6 @@
 """Trends: functions whose coefficients have a flat prior."""
 
 from collections.abc import Sequence
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ def trend_basis(trend: Trend, space: Space) -> Array:
     if trend is None:
         return np.empty((space.layout.owned, 0))
     if isinstance(trend, str) and trend in ("constant", "linear", "rigid"):
-        constants = np.tile(np.eye(space.components), (len(space.points), 1))
+        constants = space.constants()
         return constants if trend == "constant" else np.hstack([constants, _slopes(trend, space)])
     if isinstance(trend, str) or not isinstance(trend, Sequence):
         raise InputError(
@@ -30,21 +29,15 @@ def trend_basis(trend: Trend, space: Space) -> Array:
 
 
 def _slopes(trend: str, space: Space) -> Array:
-    gdim = space.cells.gdim
     # Centring saves digits far from the origin, and does not change the evidence.
-    owned = space.points[:, :gdim] - space.cells.box.mean(axis=0)[:gdim]
-    x = owned - space.comm.allreduce(owned.sum(axis=0)) * space.components / space.layout.size
     if trend == "linear":
-        slopes = np.kron(x, np.eye(space.components))
-    elif space.shape == (gdim,) or (gdim == 1 and space.components == 1):
-        rotations = np.zeros((len(x), gdim, gdim * (gdim - 1) // 2))
-        for index, (i, j) in enumerate(combinations(range(gdim), 2)):
-            rotations[:, i, index], rotations[:, j, index] = -x[:, j], x[:, i]
-        slopes = rotations.reshape(space.layout.owned, rotations.shape[2])
+        slopes = np.kron(space.centred_points(), np.eye(space.components))
+    elif space.is_displacement:
+        slopes = space.rotations()
     else:
         raise InputError(
-            f"trend='rigid' needs a displacement with {gdim} components, and the field has shape "
-            f"{space.shape}. Use 'constant' or 'linear'."
+            f"trend='rigid' needs a displacement with {space.cells.gdim} components, and the "
+            f"field has shape {space.shape}. Use 'constant' or 'linear'."
         )
     # A flat surface or a straight bar in space has directions along which nothing varies.
     squares, directions = space.comm.bcast(np.linalg.eigh(inner(space.comm, slopes, slopes)))

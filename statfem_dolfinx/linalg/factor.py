@@ -1,28 +1,30 @@
-"""Factorisations by MUMPS."""
+"""Matrices to solve with."""
 
-import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cached_property
-from typing import Literal
+import weakref
 
 import numpy as np
-from petsc4py import PETSc
 
-from statfem_dolfinx.linalg.layout import Array, Layout, chunks
+from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.linalg.cost import Cost
+from statfem_dolfinx.linalg.groups import Groups, group_count
+from statfem_dolfinx.linalg.layout import Array, chunks
+from statfem_dolfinx.linalg.solver import Settings, Solver
 from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.runtime import memory_per_rank
 
-type Structure = Literal["definite", "symmetric", "general"]
-
-# INFOG(1) values for a workspace that pivoting outgrew; a larger ICNTL(14) mends them.
-_WORKSPACE_ERRORS = {-8, -9, -11, -14, -15, -17, -20}
-_SINGULAR_ERRORS = {-6, -10}
-_MEMORY_ERRORS = {-5, -7, -13, -19}
-_EXTRA_WORKSPACE_PERCENT = (50, 200, 800, 3200, 12800)
+# A model has several factors, and the user needs room too.
+_MEMORY_SHARE_FOR_COPIES = 0.15
 
 
-class SingularMatrix(ArithmeticError):
-    """The matrix has no inverse."""
+class Analysis:
+    """Passes one solver along a series of factors, so that their common pattern is ordered once.
+
+    A factor that has handed it on factorises afresh if it is ever used again.
+    """
+
+    def __init__(self) -> None:
+        self.state: tuple[Groups, Solver] | None = None
+        self.holder: weakref.ref[Factor] | None = None
 
 
 class Factor:
@@ -30,100 +32,70 @@ class Factor:
 
     Args:
         matrix: A square matrix.
-        structure: What is known of it.
-        prefix: The PETSc options prefix.
-        block_size: How many consecutive rows the ordering should keep together.
+        settings: How to solve with it.
+        analysis: The series that it belongs to.
+        many_columns: Whether groups of ranks should each factorise a copy, if memory allows.
     """
 
-    def __init__(self, matrix: Sparse, structure: Structure, prefix: str, block_size: int = 1):
-        self.matrix = matrix
-        self.layout = matrix.rows
-        self.structure = structure
-        self._prefix, self._block_size = prefix, block_size
+    def __init__(
+        self,
+        matrix: Sparse,
+        settings: Settings,
+        analysis: Analysis | None = None,
+        *,
+        many_columns: bool = True,
+    ):
+        self.matrix, self.layout, self.settings = matrix, matrix.rows, settings
+        self._analysis, self._many_columns = analysis, many_columns
+        self._state: tuple[Groups, Solver] | None = None
+        self._logdet: float | None = None
 
-    @cached_property
-    def _ksp(self) -> PETSc.KSP:
-        # In parallel, petsc4py frees dropped objects only when all ranks ask together.
-        PETSc.garbage_cleanup(self.layout.comm)
-        mat = self.matrix.to_petsc()
-        for extra in _EXTRA_WORKSPACE_PERCENT:
-            ksp = _factorise(mat, self.structure, self._prefix, self._block_size, extra)
-            status = ksp.getPC().getFactorMatrix().getMumpsInfog(1)
-            if status >= 0:
-                return ksp
-            ksp.destroy()
-            if status not in _WORKSPACE_ERRORS:
-                break
-        if status in _SINGULAR_ERRORS:
-            raise SingularMatrix
-        if status in _MEMORY_ERRORS:
-            raise MemoryError(
-                f"MUMPS ran out of memory on a matrix of {self.layout.size} rows. "
-                "Use more machines or a coarser mesh."
+    def _ready(self) -> tuple[Groups, Solver]:
+        if self._state is not None:
+            return self._state
+        analysis, self._analysis = self._analysis or Analysis(), None
+        if analysis.holder is not None and (previous := analysis.holder()) is not None:
+            previous._state = None
+        groups = Groups(self.layout, self._group_count())
+        # The old solver is of use only if the same ranks hold it.
+        same = analysis.state is not None and analysis.state[0].layout.comm is groups.layout.comm
+        solver = analysis.state[1] if analysis.state is not None and same else Solver()
+        analysis.state, analysis.holder = (groups, solver), weakref.ref(self)
+        solver.set_up(groups.copy(self.matrix), self.settings)
+        self._state = analysis.state
+        return self._state
+
+    def _group_count(self) -> int:
+        settings, comm = self.settings, self.layout.comm
+        if not settings.is_direct:
+            return 1
+        nodes = self.layout.size // settings.block_size
+        needed = Cost(nodes, settings.block_size, settings.dimension).bytes
+        memory = memory_per_rank(comm)
+        if needed > memory * comm.size:
+            raise InputError(
+                f"Factorising {self.layout.size} unknowns would need about {needed / 1e9:.3g} GB, "
+                f"and there are {memory * comm.size / 1e9:.3g} GB. Use more machines, or pass "
+                "petsc_options={'pc_type': 'gamg'} to pde_prior and Matern."
             )
-        raise RuntimeError(f"MUMPS failed with INFOG(1) = {status}.")
+        share = _MEMORY_SHARE_FOR_COPIES * memory
+        return group_count(comm.size, needed, share) if self._many_columns else 1
 
     @property
     def logdet(self) -> float:
         """log |det|."""
-        mumps = self._ksp.getPC().getFactorMatrix()
-        mantissa, exponent = mumps.getMumpsRinfog(12), mumps.getMumpsInfog(34)
-        return math.log(abs(mantissa)) + exponent * math.log(2)
+        if self._logdet is None:
+            self._logdet = self._ready()[1].logdet
+        return self._logdet
 
     def solve(self, block: Array, *, transpose: bool = False) -> Array:
         """The inverse, or its transpose, times a block."""
-        transpose = transpose and self.structure == "general"
-        solve = self._ksp.matSolveTranspose if transpose else self._ksp.matSolve
-        result = np.zeros(block.shape, order="F")
-        for columns in chunks(block.shape[1], self.layout.size):
-            with (
-                _as_dense(block[:, columns], self.layout) as given,
-                _as_dense(result[:, columns], self.layout) as found,
-            ):
-                solve(given, found)
+        groups, solver = self._ready()
+        result = np.empty(block.shape, order="F")
+        for columns in chunks(block.shape[1], self.layout.size, self.layout.comm):
+            solved = solver.solve(groups.share(block[:, columns]), transpose)
+            solved = groups.collect(solved, columns.stop - columns.start)
+            if solved.shape[1] == block.shape[1]:
+                return solved
+            result[:, columns] = solved
         return result
-
-
-@contextmanager
-def _as_dense(block: Array, layout: Layout) -> Iterator[PETSc.Mat]:
-    """A block as a PETSc matrix, which shares its memory if that is in Fortran order."""
-    size = ((layout.owned, layout.size), (PETSc.DECIDE, block.shape[1]))
-    entries = np.asfortranarray(block, dtype=float).ravel(order="F")
-    mat = PETSc.Mat().createDense(size, array=entries, comm=layout.comm)
-    try:
-        yield mat
-    finally:
-        mat.destroy()
-
-
-def _factorise(
-    mat: PETSc.Mat, structure: Structure, prefix: str, block_size: int, extra: int
-) -> PETSc.KSP:
-    if structure != "general":
-        mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        mat.setOption(PETSc.Mat.Option.SPD, structure == "definite")
-    controls = {
-        7: 2,  # AMF: its analysis is much quicker than METIS's, for a little more fill
-        14: extra,
-        33: 1,  # keep the determinant
-    }
-    if block_size > 1:
-        controls |= {6: 0, 12: 1, 15: -block_size}  # order the blocks as they are, with no matching
-    options = PETSc.Options(prefix)
-    # Through the database, where the user's own choices take precedence.
-    ours = {f"mat_mumps_icntl_{index}": value for index, value in controls.items()}
-    ours = {name: value for name, value in ours.items() if not options.hasName(name)}
-    ksp = PETSc.KSP().create(mat.comm)
-    ksp.setOptionsPrefix(prefix)
-    ksp.setOperators(mat)
-    ksp.setType("preonly")
-    ksp.getPC().setType("lu" if structure == "general" else "cholesky")
-    ksp.getPC().setFactorSolverType("mumps")
-    try:
-        for name, value in ours.items():
-            options[name] = value
-        ksp.setUp()
-    finally:
-        for name in ours:
-            del options[name]
-    return ksp

@@ -18,6 +18,8 @@ type Indices = NDArray[np.integer]
 # Block solves gain little beyond this many columns, and memory grows with them.
 CHUNK_COLUMNS = 32
 CHUNK_ENTRIES = 2**20
+# The most groups of ranks that share out the columns of a solve.
+MAX_GROUPS = 16
 
 
 class Layout:
@@ -134,8 +136,8 @@ def send(comm: MPI.Comm, ranks: Indices, *arrays: NDArray) -> list[NDArray]:
     ]
 
 
-def chunks(columns: int, rows: int) -> Iterator[slice]:
-    """Split columns so that a block of `rows` global rows stays small."""
-    width = max(CHUNK_COLUMNS, CHUNK_ENTRIES // max(rows, 1))
+def chunks(columns: int, rows: int, comm: MPI.Comm) -> Iterator[slice]:
+    """Split columns so that a block of `rows` global rows stays small on each rank."""
+    width = max(CHUNK_COLUMNS, CHUNK_ENTRIES // max(rows, 1)) * min(comm.size, MAX_GROUPS)
     for start in range(0, columns, width):
         yield slice(start, min(start + width, columns))

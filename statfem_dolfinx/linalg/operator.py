@@ -1,12 +1,16 @@
 """A PDE's matrix, scaled, checked and factorised."""
 
 import math
+from dataclasses import replace
+
+from mpi4py import MPI
 
 import numpy as np
 
-from statfem_dolfinx.linalg.factor import Factor, SingularMatrix
-from statfem_dolfinx.linalg.layout import Array, largest
+from statfem_dolfinx.linalg.factor import Factor
+from statfem_dolfinx.linalg.layout import Array, inner, largest
 from statfem_dolfinx.linalg.noise import Noise
+from statfem_dolfinx.linalg.solver import Settings, SingularMatrix
 from statfem_dolfinx.linalg.sparse import Sparse
 
 # Round-off leaves a singular matrix with a condition number of 1e15 or more, seldom infinite.
@@ -19,7 +23,7 @@ class Operator:
     Args:
         matrix: Any square matrix.
         free: One for each owned row that takes part, and zero for the others.
-        prefix: The PETSc options prefix.
+        settings: How to solve. Its structure is found here, and its near kernel scaled.
 
     Attributes:
         scaling: The diagonal of D, which is zero in the rows that take no part.
@@ -29,11 +33,17 @@ class Operator:
         SingularMatrix: If it is singular to working precision.
     """
 
-    def __init__(self, matrix: Sparse, free: Array, prefix: str):
+    def __init__(self, matrix: Sparse, free: Array, settings: Settings):
         self.scaling = free * _equilibration(matrix)
         identity = Sparse.diagonal_of(1.0 - free, matrix.rows)
         scaled = Sparse.sum([(1.0, matrix.scaled(self.scaling, self.scaling)), (1.0, identity)])
-        self.factor = Factor(scaled, "symmetric" if _is_symmetric(scaled) else "general", prefix)
+        if _is_symmetric(scaled):
+            settings = replace(settings, structure="symmetric")
+        if settings.near_kernel is not None:
+            inverse = np.divide(1.0, self.scaling, out=np.zeros_like(free), where=self.scaling > 0)
+            modes = _orthonormal(inverse[:, None] * settings.near_kernel, matrix.rows.comm)
+            settings = replace(settings, near_kernel=modes)
+        self.factor = Factor(scaled, settings)
         # Two steps of inverse iteration find a null vector if there is one.
         vector = Noise(0, range(1)).normal(matrix.rows.indices)
         for _ in range(2):
@@ -61,6 +71,12 @@ def _equilibration(matrix: Sparse) -> Array:
     reach = (abs(matrix) @ scaling[:, None])[:, 0]
     reach = np.where(reach > 0, reach, np.sqrt(csr.sum(axis=1)))
     return np.divide(1.0, reach, out=scaling, where=~pivotal & (reach > 0))
+
+
+def _orthonormal(block: Array, comm: MPI.Comm) -> Array:
+    squares, directions = comm.bcast(np.linalg.eigh(inner(comm, block, block)))
+    alive = squares > 1e-12 * squares.max()
+    return block @ (directions[:, alive] / np.sqrt(squares[alive]))
 
 
 def _is_symmetric(matrix: Sparse) -> bool:

@@ -17,8 +17,8 @@ from scipy.linalg import lapack
 from statfem_dolfinx.errors import failing_together
 from statfem_dolfinx.linalg.blocks import Numbering
 from statfem_dolfinx.linalg.dissection import Dissection, dissect
-from statfem_dolfinx.linalg.factor import SingularMatrix
 from statfem_dolfinx.linalg.layout import Array, Indices, Layout, send
+from statfem_dolfinx.linalg.solver import SingularMatrix
 from statfem_dolfinx.linalg.sparse import Sparse
 
 # Up to about this many entries, a solve for each is quicker.

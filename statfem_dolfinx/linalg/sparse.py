@@ -79,19 +79,18 @@ class Sparse:
         first, *others = (x.csr if weight == 1 else weight * x.csr for weight, x in terms)
         return Sparse(sum(others, first), terms[0][1].rows, terms[0][1].columns)
 
-    def to_petsc(self) -> PETSc.Mat:
-        """A PETSc copy of a square matrix, with every diagonal entry stored.
+    def petsc_arrays(self) -> tuple[Indices, Indices, Array]:
+        """The CSR arrays of a square matrix for PETSc, with every diagonal entry stored.
 
         In parallel, PETSc hands MUMPS no part of a symmetric row that lacks its diagonal.
         """
-        csr, rows, columns = self.csr, self.rows, self.columns
+        csr, rows = self.csr, self.rows
         if (missing := self.diagonal() == 0).any():
             csr = csr + Sparse.diagonal_of(np.where(missing, np.inf, 0.0), rows).csr
             csr.data[csr.data == np.inf] = 0.0
         csr = csr if csr.has_sorted_indices else csr.sorted_indices()
         pointers, indices = (x.astype(PETSc.IntType, copy=False) for x in (csr.indptr, csr.indices))
-        size = ((rows.owned, rows.size), (columns.owned, columns.size))
-        return PETSc.Mat().createAIJ(size, csr=(pointers, indices, csr.data), comm=rows.comm)
+        return pointers, indices, csr.data
 
     def diagonal(self) -> Array:
         """The owned part of the diagonal."""

@@ -25,6 +25,7 @@ def pde_prior(
     bcs: Sequence[fem.DirichletBC] = (),
     uncertain: Mapping[Any, Any],
     entity_maps: EntityMaps = None,
+    petsc_options: Mapping[str, Any] | None = None,
 ) -> Field:
     """The solution of a(u, v) = L(v) when some coefficients are uncertain. Collective.
 
@@ -39,8 +40,9 @@ def pde_prior(
         uncertain: A covariance for each uncertain `Function`, and a `Normal` for each uncertain
             `Constant`. Their current values are the means, and they are independent.
         entity_maps: As for `dolfinx.fem.form`, if a coefficient lives on a submesh.
+        petsc_options: For the solver of `a` in place of MUMPS, such as `{"pc_type": "gamg"}`.
     """
-    problem = Problem(a, L, bcs, entity_maps)
+    problem = Problem(a, L, bcs, entity_maps, petsc_options)
     inputs = declared_inputs(uncertain, problem.space)
     for unused in (x for x in inputs if not problem.uses(x.coefficient)):
         raise InputError(

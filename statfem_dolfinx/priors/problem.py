@@ -1,6 +1,8 @@
 """A user's variational problem: checked, solved and differentiated."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 from mpi4py import MPI
 
@@ -11,9 +13,9 @@ from ufl.algorithms import expand_derivatives
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.maps import LinearMap, Solved
-from statfem_dolfinx.linalg.factor import SingularMatrix
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.operator import Operator
+from statfem_dolfinx.linalg.solver import Settings, SingularMatrix
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.priors.dirichlet import Dirichlet
 from statfem_dolfinx.spaces.assembly import EntityMaps, assemble_matrix, assemble_vector
@@ -29,7 +31,12 @@ class Problem:
     """
 
     def __init__(
-        self, a: ufl.Form, L: ufl.Form, bcs: Sequence[fem.DirichletBC], entity_maps: EntityMaps
+        self,
+        a: ufl.Form,
+        L: ufl.Form,
+        bcs: Sequence[fem.DirichletBC],
+        entity_maps: EntityMaps,
+        options: Mapping[str, Any] | None,
     ):
         self.space = Space(solution_space(a, L))
         self._entity_maps = entity_maps
@@ -44,7 +51,7 @@ class Problem:
                 "value is its mean: check that they are all set."
             )
         try:
-            self._operator = Operator(self._matrix, self.dirichlet.free, "statfem_pde_")
+            self._operator = Operator(self._matrix, self.dirichlet.free, self._settings(options))
         except SingularMatrix:
             raise InputError(
                 "The operator a is singular, so the problem has no unique solution. Add Dirichlet "
@@ -54,6 +61,17 @@ class Problem:
             ) from None
         self.solution = self.solve(load[:, None], fixed[:, None])[:, 0]
         self._residual = ufl.action(a, self.space.function(self.solution, "solution")) - L
+
+    def _settings(self, options: Mapping[str, Any] | None) -> Settings:
+        space = self.space
+        settings = Settings(
+            "general", "statfem_pde_", dict(options or {}), space.components, space.cells.tdim
+        )
+        if settings.is_direct:
+            return settings
+        # Multigrid needs the modes that cost no energy; for a displacement, rotations too.
+        rotations = [space.rotations() / space.cells.diameter] if space.is_displacement else []
+        return replace(settings, near_kernel=np.hstack([space.constants(), *rotations]))
 
     def solve(self, loads: Array, fixed: Array) -> Array:
         """Solutions for blocks of loads and of Dirichlet values."""

@@ -1,6 +1,7 @@
 """A DOLFINx function space as rows of a distributed vector."""
 
 from functools import cached_property, partial
+from itertools import combinations
 from typing import Any
 
 import basix
@@ -47,6 +48,28 @@ class Space:
         """Where the owned nodes lie, shape (nodes, 3)."""
         assert self.layout.points is not None
         return self.layout.points[:: self.components]
+
+    @property
+    def is_displacement(self) -> bool:
+        """Whether a value has one component for each coordinate."""
+        return self.components == self.cells.gdim and len(self.shape) <= 1
+
+    def centred_points(self) -> Array:
+        """The owned nodes relative to the mean of all, shape (nodes, gdim). Collective."""
+        owned = (self.points - self.cells.box.mean(axis=0))[:, : self.cells.gdim]
+        return owned - self.comm.allreduce(owned.sum(axis=0)) * self.components / self.layout.size
+
+    def constants(self) -> Array:
+        """A block with the function that is one in each component."""
+        return np.tile(np.eye(self.components), (self.layout.owned // self.components, 1))
+
+    def rotations(self) -> Array:
+        """A block with a displacement's small rotation in each coordinate plane. Collective."""
+        x, gdim = self.centred_points(), self.cells.gdim
+        rotations = np.zeros((len(x), gdim, gdim * (gdim - 1) // 2))
+        for index, (i, j) in enumerate(combinations(range(gdim), 2)):
+            rotations[:, i, index], rotations[:, j, index] = -x[:, j], x[:, i]
+        return rotations.reshape(self.layout.owned, rotations.shape[2])
 
     @cached_property
     def global_nodes(self) -> Indices:

@@ -148,7 +148,7 @@ def test_no_solve_is_repeated_for_a_parameter_that_does_not_enter_it(monkeypatch
     solve = Factor.solve
 
     def counting(self, block, **options):
-        solved.append(self._prefix)
+        solved.append(self.settings.prefix)
         return solve(self, block, **options)
 
     monkeypatch.setattr(Factor, "solve", counting)

@@ -4,10 +4,11 @@ import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 
-from statfem_dolfinx.linalg.factor import Factor, SingularMatrix
+from statfem_dolfinx.linalg.factor import Factor
 from statfem_dolfinx.linalg.layout import Layout
 from statfem_dolfinx.linalg.noise import Noise
 from statfem_dolfinx.linalg.rational import inverse_power
+from statfem_dolfinx.linalg.solver import Settings, SingularMatrix
 from statfem_dolfinx.linalg.sparse import Sparse
 
 from support import COMM, assert_close
@@ -30,13 +31,14 @@ def test_products_match_numpy_also_on_ranks_without_rows(m, n, k, seed):
 
 @pytest.mark.parametrize("size", [1, 2, 30])
 @pytest.mark.parametrize("structure", ["definite", "symmetric", "general"])
-def test_solves_and_determinants_match_numpy(structure, size):
+@pytest.mark.parametrize("copies", [False, True])
+def test_solves_and_determinants_match_numpy(structure, size, copies):
     rng = np.random.default_rng(size)
     A, B = rng.normal(size=(size, size)), rng.normal(size=(size, 7))
     A = {"definite": A @ A.T + np.eye(size), "symmetric": A + A.T, "general": A}[structure]
     if structure == "symmetric" and size > 1:
         np.fill_diagonal(A, 0.0)
-    factor = Factor(distribute(A), structure, "test_")
+    factor = Factor(distribute(A), Settings(structure, "test_"), many_columns=copies)
     rows = factor.layout
     assert_close(rows.gather(factor.solve(B[rows.mine])), np.linalg.solve(A, B))
     assert_close(rows.gather(factor.solve(B[rows.mine], transpose=True)), np.linalg.solve(A.T, B))
@@ -45,7 +47,7 @@ def test_solves_and_determinants_match_numpy(structure, size):
 
 def test_a_singular_matrix_is_reported():
     with pytest.raises(SingularMatrix):
-        _ = Factor(distribute(np.ones((4, 4))), "general", "test_").logdet
+        _ = Factor(distribute(np.ones((4, 4))), Settings("general", "test_")).logdet
 
 
 @pytest.mark.serial

@@ -1,0 +1,85 @@
+"""Groups of ranks that each hold a copy of a matrix and solve for some of the columns.
+
+A distributed triangular solve is slower on two ranks than on one, while columns are independent.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.sparse import vstack
+
+from statfem_dolfinx.linalg.layout import MAX_GROUPS, Array, Layout
+from statfem_dolfinx.linalg.sparse import Sparse
+
+# PETSc frees a parallel object only in a later collective call on its communicator. So ours live
+# on communicators that outlast any mesh: one pair for each set of ranks and number of groups.
+_COMMUNICATORS: dict[tuple, tuple[MPI.Comm, MPI.Comm]] = {}
+
+
+def group_count(ranks: int, copy_bytes: float, bytes_per_rank: float) -> int:
+    """The most equal groups that the ranks can form, if each has to hold a copy."""
+    counts = (count for count in range(1, min(ranks, MAX_GROUPS) + 1) if ranks % count == 0)
+    return max((n for n in counts if copy_bytes <= bytes_per_rank * (ranks // n)), default=1)
+
+
+class Groups:
+    """A layout's ranks in `count` groups. Everything is collective.
+
+    Each run of `count` consecutive ranks has one member in every group, and each of those
+    members holds the rows of the whole run.
+
+    Attributes:
+        layout: The rows, as this rank's group shares them.
+    """
+
+    def __init__(self, layout: Layout, count: int):
+        comm = layout.comm
+        members, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
+        key = (count, *members.Translate_ranks(None, world))
+        members.Free(), world.Free()
+        if key not in _COMMUNICATORS:
+            _COMMUNICATORS[key] = (comm.Split(comm.rank // count), comm.Split(comm.rank % count))
+        self._run, group = _COMMUNICATORS[key]
+        first = comm.rank - self._run.rank
+        self._rows = layout.counts[first : first + count]
+        self.layout = Layout(group, int(self._rows.sum()))
+
+    def copy(self, matrix: Sparse) -> Sparse:
+        """The group's copy of a square matrix."""
+        rows = matrix.csr if self._run.size == 1 else vstack(self._run.allgather(matrix.csr), "csr")
+        return Sparse(rows, self.layout, self.layout)
+
+    def _widths(self, columns: int) -> np.ndarray:
+        return columns // self._run.size + (np.arange(self._run.size) < columns % self._run.size)
+
+    def share(self, block: Array) -> Array:
+        """The group's columns of a block, in Fortran order."""
+        if self._run.size == 1:
+            return np.asfortranarray(block)
+        widths = self._widths(block.shape[1])
+        shared = np.empty((self.layout.owned, widths[self._run.rank]), order="F")
+        self._exchange(np.asfortranarray(block), shared, widths, towards_group=True)
+        return shared
+
+    def collect(self, shared: Array, columns: int) -> Array:
+        """The reverse of `share`."""
+        if self._run.size == 1:
+            return shared
+        block = np.empty((self._rows[self._run.rank], columns), order="F")
+        self._exchange(block, shared, self._widths(columns), towards_group=False)
+        return block
+
+    def _exchange(
+        self, block: Array, shared: Array, widths: np.ndarray, towards_group: bool
+    ) -> None:
+        """Copy between some columns of this rank's rows and some rows of its group's columns."""
+        size, ones = MPI.DOUBLE.size, [1] * self._run.size
+        strips = [
+            MPI.DOUBLE.Create_vector(shared.shape[1], n, len(shared)).Commit() for n in self._rows
+        ]
+        lengths = widths * len(block)
+        own = [block.T, lengths, size * (np.cumsum(lengths) - lengths), [MPI.DOUBLE] * len(ones)]
+        group = [shared.T, ones, size * (np.cumsum(self._rows) - self._rows), strips]
+        self._run.Alltoallw(*((own, group) if towards_group else (group, own)))
+        for strip in strips:
+            strip.Free()
