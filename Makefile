@@ -10,7 +10,7 @@ export UCX_TLS ?= self,sm,tcp
 YIELD := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=100
 PYTEST := $(BIN)/python -m pytest -q
 
-.PHONY: install demo test lint
+.PHONY: install demo test lint bench
 
 install: $(VENV)/installed
 
@@ -25,6 +25,10 @@ test: install
 	timeout $(LIMIT) $(PYTEST)
 	timeout $(LIMIT) $(BIN)/mpiexec -n 2 $(PYTEST) -m "not serial"
 	$(YIELD) timeout $(LIMIT) $(BIN)/mpiexec -n 3 $(PYTEST) -m "not serial and not long"
+
+bench: install
+	$(BIN)/python -m pip install --quiet --editable '.[bench]'
+	$(BIN)/python benchmarks/run.py $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

@@ -18,6 +18,10 @@ class Degenerate(InputError):
     """These values of the parameters leave the readings with no density. `fit` avoids them."""
 
 
+class TooLarge(InputError):
+    """The work would not fit in memory."""
+
+
 class AccuracyWarning(UserWarning):
     """The result stands, but is less accurate or complete than the call suggests."""
 

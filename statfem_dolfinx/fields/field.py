@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from statfem_dolfinx.errors import InputError, failing_together
 from statfem_dolfinx.fields.laws import Law
 from statfem_dolfinx.fields.maps import LinearMap
-from statfem_dolfinx.linalg.layout import Array, chunks
-from statfem_dolfinx.linalg.noise import Noise
+from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.fields.spread import deviations, sampled_std, standard_deviation
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.observations.operator import Outside, PointOperator, point_operator
 from statfem_dolfinx.runtime import single_threaded
@@ -59,7 +59,8 @@ class Field:
 
     def __repr__(self) -> str:
         space = self._value.space
-        return f"Field(shape={space.shape}, degree={space.element.degree}, unknowns={space.layout.size})"
+        degree, unknowns = space.element.degree, space.layout.size
+        return f"Field(shape={space.shape}, degree={degree}, unknowns={unknowns})"
 
     @property
     def function_space(self) -> fem.FunctionSpace:
@@ -77,13 +78,25 @@ class Field:
         return self._value.function(self._mean, "mean")
 
     @cached_property
-    def _std(self) -> Array:
-        return _root(self._law.variance(self._value.map))
+    def _std(self) -> tuple[Array, float]:
+        return standard_deviation(self._law, self._value.map)
 
     @single_threaded
-    def std(self) -> fem.Function:
-        """The exact standard deviation at every node, for each component."""
-        return self._value.function(self._std, "std")
+    def std(self, *, samples: int | None = None) -> fem.Function:
+        """The standard deviation at every node, for each component.
+
+        It is exact, unless that would not fit in memory: then it is sampled, with a warning. The
+        result's `relative_standard_error` is zero if it is exact.
+
+        Args:
+            samples: Estimate it from this many samples instead. In 3D that can be far quicker.
+        """
+        if samples is not None and (not isinstance(samples, Integral) or samples < 1):
+            raise InputError(f"samples must be a whole number from 1 up, not {samples!r}.")
+        values, error = self._std if samples is None else sampled_std(self._law, self._value.map, samples)
+        function = self._value.function(values, "std")
+        function.relative_standard_error = error
+        return function
 
     @property
     def covariance_error(self) -> float:
@@ -120,11 +133,8 @@ class Field:
             raise InputError("n and seed differ between ranks. Pass the same on every rank.")
         seed = comm.bcast(secrets.randbits(128) if seed is None else int(seed))
         values = np.empty((len(self._mean), n), order="F")
-        for columns in chunks(n, 8 * law.size, comm):
-            # The depth keeps a posterior's samples apart from a synthetic truth with that seed.
-            noise = Noise(seed, range(n)[columns], (law.depth,))
-            deviations = self._value.map.forward(law.draw(noise), len(noise.samples))
-            values[:, columns] = self._mean[:, None] + deviations
+        for columns, block in deviations(law, self._value.map, n, seed):
+            values[:, columns] = self._mean[:, None] + block
         return Samples(self._value, values)
 
     @single_threaded
@@ -164,6 +174,7 @@ class Prediction:
     Attributes:
         mean: Shape (n,) or (n, components).
         std: The same shape. It does not include any sensor's noise.
+        relative_standard_error: That of `std`: zero, unless it had to be sampled.
         dropped: The indices of points outside the mesh, whose results are NaN.
         snapped: The indices of points that were moved onto the mesh.
     """
@@ -176,15 +187,15 @@ class Prediction:
         blank[self.dropped] = np.nan
         mean = rows.gather(operator.matrix @ field._mean[:, None])
         self.mean: Array = blank + mean.reshape(blank.shape)
-        std = _root(rows.gather(self._law.variance(self._map)))
-        self.std: Array = blank + std.reshape(blank.shape)
+        std, self.relative_standard_error = standard_deviation(self._law, self._map)
+        self.std: Array = blank + rows.gather(std).reshape(blank.shape)
 
     @cached_property
     @single_threaded
     def cov(self) -> Array:
         """The covariance of `mean.ravel()`. Its first use is collective."""
         covariance = self._law.covariance_matrix(self._map)
-        np.fill_diagonal(covariance, self.std.ravel() ** 2)
+        np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0.0))
         dropped = np.isnan(self.mean.ravel())
         covariance[dropped] = covariance[:, dropped] = np.nan
         return covariance
@@ -222,8 +233,3 @@ class Samples(Sequence[fem.Function]):
         values = values.reshape(len(self), rows.size // space.components, *space.shape)
         values[:, operator.dropped] = np.nan
         return values
-
-
-def _root(variance: Array) -> Array:
-    # Where readings fix the field, round-off can leave the variance just below zero.
-    return np.sqrt(np.maximum(variance, 0.0))

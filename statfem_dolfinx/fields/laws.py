@@ -12,6 +12,7 @@ from statfem_dolfinx.fields.sources import Blocks, Distribution, Markov, Source,
 from statfem_dolfinx.linalg.layout import Array, chunks, inner, summed
 from statfem_dolfinx.linalg.noise import Noise
 from statfem_dolfinx.linalg.selected import FEW_ROWS
+from statfem_dolfinx.runtime import Last
 from statfem_dolfinx.parameters import Free, Parameter, Values
 
 
@@ -58,12 +59,29 @@ class Law(ABC):
 
     def variance(self, output: LinearMap) -> Array:
         """The variance of each owned row of a map. Round-off may make one negative."""
-        if output.layout.size > FEW_ROWS:
+        if min(output.layout.size, _entries(self._inputs(output))) > FEW_ROWS:
             return self.variance_of_many(output)
-        return self.variance_by_rows(output)
+        return self._variance_of_few(output)
 
-    def variance_by_rows(self, output: LinearMap) -> Array:
-        """Like `variance`, with one product by the covariance for each row."""
+    def _inputs(self, output: LinearMap) -> list[Variable]:
+        used = set(output.operands())
+        return [variable for variable in self.variables if variable in used]
+
+    def _variance_of_few(self, output: LinearMap) -> Array:
+        """One product by the covariance for each row, or for each input if they are fewer."""
+        inputs = self._inputs(output)
+        if output.layout.size <= _entries(inputs):
+            return self._variance_by_rows(output)
+        variance = np.zeros(output.layout.owned)
+        for variable in inputs:
+            layout = variable.layout
+            for columns in chunks(layout.size, self.size + output.layout.size, layout.comm):
+                units, width = {variable: layout.unit_columns(columns)}, columns.stop - columns.start
+                products = output.forward(self.covariance(units), width)
+                variance += np.einsum("ij,ij->i", output.forward(units, width), products)
+        return variance
+
+    def _variance_by_rows(self, output: LinearMap) -> Array:
         rows = output.layout
         diagonal = np.zeros(rows.size)
         for columns in chunks(rows.size, self.size, rows.comm):
@@ -92,11 +110,11 @@ class Law(ABC):
     @property
     def size(self) -> int:
         """The number of entries in all its variables."""
-        return sum(variable.layout.size for variable in self.variables)
+        return _entries(self.variables)
 
     def affects(self, output: LinearMap) -> bool:
         """Whether the map uses any of the law's variables."""
-        return not set(self.variables).isdisjoint(output.operands())
+        return bool(self._inputs(output))
 
 
 class Single(Law):
@@ -106,13 +124,15 @@ class Single(Law):
         self.source = source
         self.variables = (source,)
         self._values = values or {}
+        self._last_variance = Last[Array]()
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         return self.source.parameters
 
     def at(self, values: Values) -> "Single":
-        return Single(self.source, values)
+        is_fixed = not any(isinstance(x.number, Free) for x in self.parameters)
+        return self if is_fixed else Single(self.source, values)
 
     @property
     def scale(self) -> float:
@@ -137,22 +157,26 @@ class Single(Law):
         return {self.source: self.scale * self.distribution.draw(noise)}
 
     def variance_of_many(self, output: LinearMap) -> Array:
-        distribution, layout = self.distribution, self.source.layout
-        if isinstance(distribution, Markov):
-            system = MarkovSystem(layout.comm)
-            system.add_source(self.source, distribution, self.scale)
-            return system.variance(output)
-        if layout.size >= output.layout.size:
-            return self.variance_by_rows(output)
-        variance = np.zeros(output.layout.owned)
-        for columns in chunks(layout.size, output.layout.size, layout.comm):
-            units = {self.source: layout.unit_columns(columns)}
-            width = columns.stop - columns.start
-            product = output.forward(dict(units), width) * output.forward(
-                self.covariance(dict(units)), width
-            )
-            variance += product.sum(axis=1)
-        return variance
+        distribution = self.distribution
+        if not isinstance(distribution, Markov):
+            return self._variance_of_few(output)
+        terms = [x for x in output.terms if x.weight and self.affects(LinearMap(output.layout, (x,)))]
+        if not terms:
+            return np.zeros(output.layout.owned)
+        factor = self.scale * terms[0].weight
+        # The prior, the solution and the response all need this one, up to a factor.
+        unit = LinearMap(output.layout, tuple(term._replace(weight=term.weight / terms[0].weight) for term in terms))
+
+        def compute() -> Array:
+            system = MarkovSystem(output.layout.comm)
+            system.add_source(self.source, distribution, 1.0)
+            return system.variance(unit)
+
+        return factor**2 * self._last_variance.get(unit, compute)
+
+
+def _entries(variables: Iterable[Variable]) -> int:
+    return sum(variable.layout.size for variable in variables)
 
 
 class Product(Law):

@@ -21,7 +21,7 @@ from statfem_dolfinx.fields.spde_order import (
 )
 from statfem_dolfinx.linalg.blocks import BlockSystem, Combination, times
 from statfem_dolfinx.linalg.factor import Analysis, Factor
-from statfem_dolfinx.linalg.layout import Array, chunks, inner, summed
+from statfem_dolfinx.linalg.layout import Array, chunks, inner, largest, summed
 from statfem_dolfinx.linalg.noise import Keys, Noise
 from statfem_dolfinx.linalg.rational import PartialFractions
 from statfem_dolfinx.linalg.solver import Settings
@@ -186,8 +186,17 @@ class SpdeField(Markov):
             if step == 0 and self._whole % 2 == 0:
                 white = self._c * self._fractions.constant
                 system.add(multiplier, [(-white, self._M, multiplier)])
+                if self._can_multiply_out:
+                    system.condensable.append(multiplier)
             field = [(1.0, None, smoother)]
         return field
+
+    @property
+    def _can_multiply_out(self) -> bool:
+        """Whether the precision is L M⁻¹ L, sparse, and no more than 1e12 in condition."""
+        if not self._operator.is_lumped or self.width != 2 or self._poles:
+            return False
+        return largest(self.layout.comm, self._L.diagonal() / self._M.diagonal()) < 5e5
 
     @property
     def logdet(self) -> float:

@@ -53,9 +53,9 @@ class Objective:
         values = self._values(point)
         try:
             evidence = self._route.evidence(values)
+            height = evidence.log() + sum(_log_prior(*entry) for entry in values.items())
         except Degenerate:
             return -math.inf, None
-        height = evidence.log + sum(_log_prior(free, value) for free, value in values.items())
         height = height if math.isfinite(height) else -math.inf
         self._tick(height)
         return height, evidence
@@ -79,7 +79,8 @@ class Objective:
             return -math.inf, gradient
         known = evidence.gradient()
         del evidence
-        for index, axis in enumerate(self._axes):
+        # Backwards: the scales come last, and can reuse the factors at this point's lengths.
+        for index, axis in reversed(list(enumerate(self._axes))):
             exact = axis.free in known
             step = _STEP / 100 if exact else _STEP
             ends = [self._moved(point, index, point[index] + d) for d in (-step, step)]
@@ -124,16 +125,15 @@ class Objective:
                 return (first[1] - best[1]) / scale + 10.0, gradient
             return (first[1] - height) / scale, -gradient / scale
 
-        scipy.optimize.minimize(
-            descent, start, jac=True, method="L-BFGS-B",
-            bounds=scipy.optimize.Bounds(self._low, self._high),
-            options={"gtol": flatness / scale, "ftol": 1e-3 * flatness / scale, "maxiter": 200, "maxls": 12, "maxcor": 20},
-        )  # fmt: skip
+        options = {"gtol": flatness / scale, "ftol": 1e-3 * flatness / scale}
+        options |= {"maxiter": 200, "maxls": 12, "maxcor": 20}
+        bounds = scipy.optimize.Bounds(self._low, self._high)
+        scipy.optimize.minimize(descent, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         return best
 
     def _probe(self, point: Array, height: float, gradient: Array) -> Array | None:
         """A point that is higher by an amount that matters, along one axis, if there is any."""
-        for index in np.flatnonzero(np.abs(gradient) > 10 * _NEGLIGIBLE):
+        for index in np.flatnonzero(np.abs(gradient) > 10 * _NEGLIGIBLE).tolist():
             for step in (10 * _STEP, 1000 * _STEP, _STEP / 10):
                 moved = self._moved(
                     point, index, point[index] + math.copysign(step, gradient[index])
@@ -148,7 +148,7 @@ class Objective:
 
         In logarithms the slope towards a scale of zero flattens out, and the climb stops short.
         """
-        for index in np.flatnonzero(gradient):
+        for index in np.flatnonzero(gradient).tolist():
             moved = self._moved(point, index, math.copysign(math.inf, gradient[index]))
             if (moved != point).any() and (there := self._evaluate(moved)[0]) > height:
                 point, height = moved, there

@@ -1,11 +1,14 @@
 """The result of conditioning."""
 
+from functools import cache
+
 from dolfinx import fem
 
 from statfem_dolfinx.errors import InputError, listing
 from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.inference.route import Route
 from statfem_dolfinx.parameters import Free, Values
+from statfem_dolfinx.runtime import single_threaded
 
 
 class Posterior:
@@ -15,8 +18,6 @@ class Posterior:
         solution: u given the readings.
         response: The true response ρu + d + Tβ given the readings, without noise. If the
             discrepancy varies, it is that of a new reading, with a fresh d.
-        log_evidence: The log density of all readings, with every constant. A trend's
-            coefficients have a prior density of one.
         hyperparameters: The model's numbers by name, learnt or given.
         method: The route that ran: "sensor" or "sparse".
         converged: Whether `fit` reached a maximum. True if nothing was fitted.
@@ -38,7 +39,11 @@ class Posterior:
         self.solution = Field(model.prior._value, law, inputs)
         response = model.scaled_prior(values).plus(model.discrepancy + model.trend)
         self.response = Field(response, law, inputs)
-        self.log_evidence = evidence.log
+        # It can take a further factorisation. Only one rank alone may put that off: among
+        # several, the user may well ask for it on rank 0 and no other.
+        self._log_evidence = cache(evidence.log)
+        if model.comm.size > 1:
+            self._log_evidence()
         self.hyperparameters = {p.name: float(p.value(values)) for p in model.parameters}
         self.method = route.name
         self.converged, self.at_bounds = converged, at_bounds or {}
@@ -47,6 +52,15 @@ class Posterior:
         self._learnt = [p.name for p in model.parameters if isinstance(p.number, Free)]
         self._covariance_error = law.error
         self._input_fields = {key: Field(value, law, inputs) for key, value in inputs.items()}
+
+    @property
+    @single_threaded
+    def log_evidence(self) -> float:
+        """The log density of all readings, with every constant.
+
+        A trend's coefficients have a prior density of one.
+        """
+        return self._log_evidence()
 
     def input(self, coefficient: fem.Function | fem.Constant) -> Field:
         """An uncertain coefficient given the readings.

@@ -14,12 +14,12 @@ class Evidence:
     """The readings' density for one set of values.
 
     Attributes:
-        log: The log evidence, the same on every rank.
+        log: Computes the log evidence, the same on every rank.
         law: Builds the posterior law of all the model's variables.
         gradient: Its derivatives by those free numbers for which they are cheap.
     """
 
-    log: float
+    log: Callable[[], float]
     law: Callable[[], Law]
     gradient: Callable[[], dict[Free, float]] = dict
 

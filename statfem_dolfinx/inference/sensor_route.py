@@ -75,8 +75,9 @@ class SensorRoute(Route):
                 [_SensorLaw(prior, observe, residual, border, system, means), discrepancy]
             )
 
+        log = model.comm.bcast(means.log_scatter + system.log_density(residual))
         return Evidence(
-            model.comm.bcast(means.log_scatter + system.log_density(residual)),
+            lambda: log,
             law,
             lambda: self._gradient(values, system, residual, pooled),
         )

@@ -23,6 +23,7 @@ from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.noise import Noise
 from statfem_dolfinx.observations.channels import rows_of
 from statfem_dolfinx.parameters import Values
+from statfem_dolfinx.runtime import Last
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,12 @@ class SparseRoute(Route):
         readings = self._grouped(values) if model.varies else self._pooled(values)
         system = _System(readings, model, self._analyses[None])
         fresh = model.discrepancy_law.at(values) if model.varies else Product([])
+        misfit = system.misfit(readings.residual[:, None])
+        freedom = len(readings.residual) - readings.trend.shape[1]
+        known = readings.log_scatter - 0.5 * (misfit + freedom * LOG_2PI)
+        comm = model.comm
         return Evidence(
-            model.comm.bcast(readings.log_scatter + system.log_density),
+            lambda: comm.bcast(known - 0.5 * system.logdet),
             lambda: Product([_SparseLaw(readings, system), fresh]),
         )
 
@@ -138,21 +143,21 @@ class _System:
 
         # The border holds the Constants, divided by their scales, and then the trend.
         few = [part for part in parts if isinstance(part.distribution, StandardNormal)]
-        columns = []
+        effects = []
         for part in few:
             layout = part.source.layout
             effect = observe.forward({part.source: layout.unit_columns(slice(None))}, layout.size)
-            columns.append(observe.layout.gather(effect))
-        at_sensors = np.hstack([*columns, readings.trend])
+            effects.append(observe.layout.gather(effect))
+        at_sensors = np.hstack([*effects, readings.trend])
         flat = readings.trend.shape[1]
         scales = np.concatenate(
             [*(np.full(part.source.layout.size, part.scale) for part in few), np.ones(flat)]
         )
         self._prior_precision = (np.arange(len(scales)) < len(scales) - flat).astype(float)
-        self._columns = at_sensors * scales
+        columns = at_sensors * scales
         self._scales = scales[:, None]
-        self._weighted = self.held.solve(self._columns)[1]
-        precision = self._columns.T @ self._weighted + np.diag(self._prior_precision)
+        self._weighted = self.held.solve(columns)[1]
+        precision = columns.T @ self._weighted + np.diag(self._prior_precision)
         try:
             upper = scipy.linalg.cholesky(model.comm.bcast(precision))
         except np.linalg.LinAlgError:
@@ -163,8 +168,18 @@ class _System:
         self._root = scipy.linalg.solve_triangular(upper, np.eye(len(upper)))
         variables = (*(part.source for part in few), *([model.trend_variable] if flat else []))
         self.border = Border(variables, at_sensors, self._scales * self._root)
-        self.logdet = self.held.logdet + 2 * float(np.log(upper.diagonal()).sum())
-        self._readings, self._flat = readings, flat
+        self._border_logdet = 2 * float(np.log(upper.diagonal()).sum())
+        self._last = Last[tuple[Array, Array]]()
+
+    @property
+    def logdet(self) -> float:
+        return self.held.logdet + self._border_logdet
+
+    def solve(self, residuals: Array) -> tuple[Array, Array]:
+        """`held.solve`, remembered for one column: the evidence and the mean need the same."""
+        if residuals.shape[1] != 1:
+            return self.held.solve(residuals)
+        return self._last.get(residuals.tobytes(), lambda: self.held.solve(residuals))
 
     def border_mean(self, residuals: Array) -> Array:
         return self._scales * self._standard_mean(residuals)
@@ -175,15 +190,9 @@ class _System:
     def misfit(self, residuals: Array) -> float:
         """The sum over the columns of rᵀ S⁻¹ r, with the border integrated out."""
         coefficients = self._standard_mean(residuals)
-        rest = residuals - self._columns @ coefficients
+        rest = residuals - self.border.at_sensors @ (self._scales * coefficients)
         penalty = self._prior_precision @ coefficients**2
-        return float(np.vdot(rest, self.held.solve(rest)[1]) + penalty.sum())
-
-    @property
-    def log_density(self) -> float:
-        residual = self._readings.residual
-        freedom = len(residual) - self._flat
-        return -0.5 * (self.misfit(residual[:, None]) + self.logdet + freedom * LOG_2PI)
+        return float(np.vdot(rest, self.solve(rest)[1]) + penalty.sum())
 
 
 class _SparseLaw(Conditioned):
@@ -195,8 +204,7 @@ class _SparseLaw(Conditioned):
         return self._system.border_mean(residuals)
 
     def _held_gain(self, residuals: Array) -> Blocks:
-        held = self._system.held
-        return held.sources(held.solve(residuals)[0])
+        return self._system.held.sources(self._system.solve(residuals)[0])
 
     def _held_covariance(self, loads: Blocks) -> Blocks:
         return self._system.held.covariance(loads)

@@ -10,6 +10,7 @@ from statfem_dolfinx.fields.maps import LinearMap
 from statfem_dolfinx.fields.markov import MarkovSystem
 from statfem_dolfinx.fields.sources import Blocks, Markov
 from statfem_dolfinx.linalg.blocks import Combination, Numbering, times
+from statfem_dolfinx.linalg.condensed import CondensedFactor
 from statfem_dolfinx.linalg.factor import Analysis, Factor
 from statfem_dolfinx.linalg.layout import Array, Indices, send
 from statfem_dolfinx.linalg.selected import inverse_diagonal
@@ -20,6 +21,7 @@ from statfem_dolfinx.linalg.sparse import Sparse
 _PRECISE = 1e-3
 # A step of iterative refinement that changes a solution by more than this shows a failure.
 _LOST_DIGITS = 1e-4
+_PREFIX = "statfem_sparse_"
 
 
 class SparseSystem:
@@ -76,8 +78,15 @@ class SparseSystem:
         matrix = Sparse.sum(
             [(1.0, numbering.assemble(system)), (1.0, self._seen.T @ self._weighted)]
         )
-        settings = Settings("symmetric", "statfem_sparse_", {}, numbering.block_size, dimension)
-        self._factor = Factor(matrix, settings, analysis, many_columns=False)
+        self._factor: Factor | CondensedFactor
+        condensable = sum(unknown.layout.size for unknown in system.condensable)
+        if 2 * condensable == numbering.layout.size:  # regression at the commonest order
+            gone = np.concatenate([numbering.rows[unknown] for unknown in system.condensable])
+            settings = Settings("definite", _PREFIX, dimension=dimension)
+            self._factor = CondensedFactor(matrix, gone, settings, analysis)
+        else:
+            settings = Settings("symmetric", _PREFIX, {}, numbering.block_size, dimension)
+            self._factor = Factor(matrix, settings, analysis, many_columns=False)
 
     @property
     def logdet(self) -> float:

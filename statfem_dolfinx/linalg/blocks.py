@@ -40,11 +40,17 @@ def compose(left: Sparse | None, right: Sparse | None) -> Sparse | None:
 
 
 class BlockSystem:
-    """A symmetric system under construction."""
+    """A symmetric system under construction.
+
+    Attributes:
+        condensable: Multipliers with a diagonal block of their own, whose elimination turns their
+            one partner's block into a definite one and costs few enough digits to refine away.
+    """
 
     def __init__(self, comm: MPI.Comm):
         self.comm = comm
         self.unknowns: list[Unknown] = []
+        self.condensable: list[Unknown] = []
         self.blocks: list[tuple[Unknown, Unknown, float, Sparse | None]] = []
 
     def unknown(self, layout: Layout) -> Unknown:
@@ -83,13 +89,13 @@ class Numbering:
         self.layout = Layout(comm, int(padded.sum()))
         order = np.argsort(groups, kind="stable")
         skipped = np.cumsum(padded - sizes) - (padded - sizes)
-        position = np.empty_like(order)
+        position = np.empty(len(order), np.int32 if self.layout.size < 2**31 else np.int64)
         position[order] = np.arange(len(order)) + np.repeat(skipped, sizes)
         ends = np.cumsum([unknown.layout.owned for unknown in unknowns])
         self.rows = dict(zip(unknowns, np.split(position, ends[:-1]), strict=True))
         self.nodes = np.repeat(np.arange(len(sizes)), padded)
         self.nodes[self.nodes >= len(self.points)] = -1
-        self._padding = np.delete(self.layout.indices, position)
+        self._padding = np.delete(self.layout.indices, position).astype(position.dtype)
 
     def assemble(self, system: BlockSystem) -> Sparse:
         """The system's matrix."""
@@ -148,5 +154,7 @@ def _merge_nodes(layouts: list[Layout]) -> tuple[dict[Layout, Indices], Array]:
     # Rows that are merged wrongly, or not at all, cost a little time and no accuracy.
     cells = ((points - lowest) * (2**20 / extent) + 0.318).astype(np.int64)
     _, first, merged = np.unique(cells @ [2**42, 2**21, 1], return_index=True, return_inverse=True)
+    # Back in the mesh's own order, in which neighbours are near each other in memory.
+    merged, first = np.argsort(np.argsort(first))[merged], np.sort(first)
     ends = np.cumsum([layout.owned for layout in placed])
     return nodes | dict(zip(placed, np.split(merged, ends[:-1]), strict=True)), points[first]

@@ -34,6 +34,12 @@ class Dissection:
     fronts: list[Indices]
     starts: Indices
 
+    @property
+    def bytes(self) -> float:
+        """The memory that this rank's fronts will take. A border is a few times its front."""
+        squares = np.diff(np.concatenate(self.fronts)).astype(float) ** 2
+        return 8 * (4 * squares.sum() + 12 * squares.max(initial=0.0))
+
     def host(self, places: Indices) -> Indices:
         """The rank that eliminates each place."""
         ranks = self.starts.shape[1]

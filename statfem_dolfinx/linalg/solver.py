@@ -19,7 +19,7 @@ from statfem_dolfinx.linalg.sparse import Sparse
 _WORKSPACE_ERRORS = {-8, -9, -11, -14, -15, -17, -20}
 _SINGULAR_ERRORS = {-6, -10}
 _MEMORY_ERRORS = {-5, -7, -13, -19}
-_EXTRA_WORKSPACE_PERCENT = (50, 200, 800, 3200, 12800)
+_EXTRA_WORKSPACE_PERCENT = (20, 200, 800, 3200, 12800)
 
 
 class SingularMatrix(ArithmeticError):
@@ -161,6 +161,7 @@ def _new_ksp(mat: PETSc.Mat, layout: Layout, settings: Settings, extra: int) -> 
         controls = {
             # AMF's analysis is far quicker than METIS's; only in 3D does its extra fill tell.
             7: 5 if settings.dimension == 3 else 2,
+            8: 0,  # our matrices come scaled
             14: extra,
             33: 1,  # keep the determinant
         }

@@ -92,6 +92,10 @@ class Sparse:
         pointers, indices = (x.astype(PETSc.IntType, copy=False) for x in (csr.indptr, csr.indices))
         return pointers, indices, csr.data
 
+    def owned_rows(self, rows: Indices) -> "Sparse":
+        """The matrix of some rows, which stay on their ranks."""
+        return Sparse(self.csr[rows], Layout(self.rows.comm, len(rows)), self.columns)
+
     def diagonal(self) -> Array:
         """The owned part of the diagonal."""
         return self.csr.diagonal(self.rows.start)

@@ -74,7 +74,7 @@ def test_the_cheap_gradient_matches_differences(varies):
     gradient = route.evidence(point).gradient()
     assert len(gradient) == (3 if varies else 7)
     for free, slope in gradient.items():
-        up, down = (route.evidence(point | {free: point[free] + h}).log for h in (1e-5, -1e-5))
+        up, down = (route.evidence(point | {free: point[free] + h}).log() for h in (1e-5, -1e-5))
         assert slope == pytest.approx((up - down) / 2e-5, rel=1e-6)
 
 

@@ -1,0 +1,124 @@
+"""Measures the library beside its peers, each case in a process of its own, one thread a rank."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+THREADS = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+LARGE = {"cells": 724, "points": 8321}
+
+
+@cache
+def measure(case, ranks=1, **arguments):
+    launcher = [Path(sys.executable).with_name("mpiexec"), "-n", str(ranks), sys.executable]
+    command = [*launcher, Path(__file__).with_name("measure.py"), case, json.dumps(arguments)]
+    done = subprocess.run(command, env=os.environ | THREADS, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(f"{case} failed:\n{done.stdout}{done.stderr}")
+    result = json.loads(done.stdout.split("RESULT")[-1])
+    shown = ", ".join(f"{key}={value}" for key, value in arguments.items() if key != "save")
+    times = ", ".join(f"{key} {value:.3g} s" for key, value in result.items() if key != "GB")
+    print(f"  {case}({shown}) on {ranks}: {times}; peak {result['GB']:.2f} GB", flush=True)
+    return result
+
+
+def judge(what, value, *, most=None, least=None):
+    target = ""
+    if most or least:
+        met = value <= most if most else value >= least
+        target = f"  (target: at {'most' if most else 'least'} {most or least:g}, {'met' if met else 'MISSED'})"
+    print(f"  => {what}: {value:.3g}{target}", flush=True)
+
+
+def difference(first, second):
+    first, second = np.load(first), np.load(second)
+    return np.abs(first - second).max() / np.abs(second).max()
+
+
+def regression():
+    """Regression on 525,625 nodes with 8,321 points, against bare MUMPS"""
+    bare, tuned = (measure("peers.bare_mumps", **LARGE, ordering=x)["factor"] for x in (None, 2))
+    ours = measure("ours.regression", **LARGE, std=True)
+    judge("mean over MUMPS with its own ordering", ours["mean"] / bare, most=1.3)
+    judge("std over MUMPS with its own ordering", ours["std"] / bare, most=2)
+    judge("mean over MUMPS with AMF", ours["mean"] / tuned)
+    judge("std over MUMPS with AMF", ours["std"] / tuned)
+    judge("peak GB", ours["GB"], most=3)
+
+
+def gstlearn():
+    """The same mean, and the std on 10,201 nodes, against gstlearn"""
+    ours, theirs = measure("ours.regression", **LARGE, std=True), measure("peers.gstlearn", **LARGE, std=False)
+    judge("speed-up of the mean", theirs["kriging"] / ours["mean"], least=7)
+    small = {"cells": 100, "points": 8321, "std": True}
+    ours, theirs = measure("ours.regression", **small), measure("peers.gstlearn", **small)
+    judge("speed-up of mean and std", theirs["kriging"] / (ours["mean"] + ours["std"]), least=100)
+
+
+def statfem():
+    """The statFEM mean on 395,641 nodes with 120 sensors, against the multiplied-out precision"""
+    with tempfile.TemporaryDirectory() as folder:
+        size, files = {"cells": 628, "sensors": 120}, [f"{folder}/{x}.npy" for x in "ab"]
+        ours = measure("ours.statfem", **size, std=False, save=files[0])
+        theirs = measure("peers.multiplied_out", **size)
+        measure("ours.statfem", **size, std=False, method="sparse", save=files[1])
+        judge("speed-up", (theirs["assembly"] + theirs["mean"]) / ours["mean"], least=2.5)
+        judge("difference between our two routes", difference(*files), most=1e-8)
+
+
+def dense():
+    """The statFEM mean and std on 10,201 nodes with 120 sensors, against dense formulas"""
+    with tempfile.TemporaryDirectory() as folder:
+        size, files = {"cells": 100, "sensors": 120}, [f"{folder}/{x}.npy" for x in "ab"]
+        ours = measure("ours.statfem", **size, std=True, save=files[0])
+        theirs = measure("peers.dense_formulas", **size, save=files[1])
+        judge("speed-up", theirs["mean and std"] / (ours["mean"] + ours["std"]), least=50)
+        judge("difference of the means", difference(*files))
+
+
+def ranks():
+    """Two ranks against one"""
+    for sensors in (120, 480):
+        one, two = (measure("ours.statfem", n, cells=628, sensors=sensors, std=False) for n in (1, 2))
+        judge(f"speed-up of the sensor route, {sensors} sensors", one["mean"] / two["mean"], least=1.5)
+    one, two = measure("ours.regression", **LARGE, std=True), measure("ours.regression", 2, **LARGE, std=True)
+    judge("speed-up of the std", one["std"] / two["std"], least=1.5)
+
+
+def scaling():
+    """Regression from mesh to std, on 100,489 and on 1,002,001 nodes"""
+    small, large = (measure("ours.regression", cells=n, points=8321, std=True) for n in (316, 1000))
+    total = [x["mesh"] + x["mean"] + x["std"] for x in (small, large)]
+    judge("growth of the time", total[1] / total[0], most=25)
+    judge("growth of the memory", large["GB"] / small["GB"], most=13)
+
+
+def others():
+    """100,000 readings and predictions; 3D elasticity with 222,750 unknowns; a fit on 24,960 nodes"""
+    measure("ours.many_points", cells=500, points=100_000)
+    for iterative in (False, True):
+        measure("ours.elasticity", cells=26, iterative=iterative)
+    measure("ours.plate_fit", levels=3, sensors=120)
+
+
+def main():
+    suites = {f.__name__: f for f in (regression, gstlearn, statfem, dense, ranks, scaling, others)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(suites)} (default: all)")
+    names = parser.parse_args().suites or list(suites)
+    if unknown := set(names) - set(suites):
+        parser.error(f"there is no suite {', '.join(sorted(unknown))}")
+    for name in names:
+        print(f"\n{suites[name].__doc__}", flush=True)
+        suites[name]()
+
+
+if __name__ == "__main__":
+    main()

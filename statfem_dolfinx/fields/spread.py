@@ -1,0 +1,45 @@
+"""Standard deviations, exact where memory allows and sampled where it does not."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from statfem_dolfinx.errors import TooLarge, warn
+from statfem_dolfinx.fields.laws import Law
+from statfem_dolfinx.fields.maps import LinearMap
+from statfem_dolfinx.linalg.layout import Array, chunks
+from statfem_dolfinx.linalg.noise import Noise
+
+_FALLBACK_SAMPLES = 200
+
+
+def deviations(law: Law, output: LinearMap, count: int, seed: int) -> Iterator[tuple[slice, Array]]:
+    """Samples of a map less its mean, a few columns at a time. Collective."""
+    for columns in chunks(count, 8 * law.size, output.layout.comm):
+        # The depth keeps a posterior's samples apart from a synthetic truth with the same seed.
+        noise = Noise(seed, range(count)[columns], (law.depth,))
+        yield columns, output.forward(law.draw(noise), len(noise.samples))
+
+
+def standard_deviation(law: Law, output: LinearMap) -> tuple[Array, float]:
+    """That of each owned row of a map, and its relative standard error. Collective."""
+    try:
+        # Where readings fix the field, round-off can leave the variance just below zero.
+        return np.sqrt(np.maximum(law.variance(output), 0.0)), 0.0
+    except TooLarge as refusal:
+        reason = str(refusal)
+    values, error = sampled_std(law, output, _FALLBACK_SAMPLES)
+    warn(
+        f"{reason} They come from {_FALLBACK_SAMPLES} samples instead, so each standard deviation "
+        f"has a standard error of {error:.0%}. For less, use std(samples=...) or more machines."
+    )
+    return values, error
+
+
+def sampled_std(law: Law, output: LinearMap, count: int) -> tuple[Array, float]:
+    """The same from samples of the law itself, so that it is never negative. Collective."""
+    squares = np.zeros(output.layout.owned)
+    for _, block in deviations(law, output, count, seed=0):
+        squares += np.einsum("ij,ij->i", block, block)
+    return np.sqrt(squares / count), 1 / math.sqrt(2 * count)
