@@ -101,7 +101,7 @@ def scaling():
 
 
 def others():
-    """100,000 readings and predictions; 3D elasticity with 222,750 unknowns; a fit on 24,960 nodes"""
+    """100,000 readings and predictions; 3D elasticity with 229,635 unknowns; a fit on 24,960 nodes"""
     measure("ours.many_points", cells=500, points=100_000)
     for iterative in (False, True):
         measure("ours.elasticity", cells=26, iterative=iterative)

@@ -66,8 +66,10 @@ class Layout:
 
     def fetch[T: np.generic](self, values: NDArray[T], rows: Indices) -> NDArray[T]:
         """The entries of a distributed array at any global rows."""
+        if self.comm.size == 1:
+            return values[rows]
         halo = Halo(self, rows)
-        return halo.extended(values)[halo.places]
+        return np.concatenate([values, *halo.exchange(values)])[halo.places]
 
     def unit_columns(self, columns: slice) -> Array:
         """Some columns of the identity, as a block."""
@@ -78,19 +80,17 @@ class Halo:
     """A plan to fetch, again and again, those of some global rows that other ranks own.
 
     Attributes:
-        places: Where each of those rows is in an `extended` array.
-        size: The length of an `extended` array.
+        places: Where each of those rows is among the owned rows followed by the fetched ones.
+        size: The number of owned and fetched rows.
     """
 
     def __init__(self, layout: Layout, rows: Indices):
-        self._comm, self.places, self.size = layout.comm, rows, layout.owned
-        if self._comm.size == 1:
-            return
+        self._comm = layout.comm
         self.places = rows - layout.start
         remote = (self.places < 0) | (self.places >= layout.owned)
         wanted, back = np.unique(rows[remote], return_inverse=True)
         self.places[remote] = layout.owned + back
-        self.size += len(wanted)
+        self.size = layout.owned + len(wanted)
         asked = self._comm.alltoall(np.split(wanted, wanted.searchsorted(layout.offsets[1:-1])))
         self._asked = [request - layout.start for request in asked]
 
@@ -98,10 +98,6 @@ class Halo:
         """The fetched rows of a dense or sparse array, from each rank that has any."""
         parcels = [owned[request] if len(request) else None for request in self._asked]
         return [parcel for parcel in self._comm.alltoall(parcels) if parcel is not None]
-
-    def extended[T: np.generic](self, owned: NDArray[T]) -> NDArray[T]:
-        """The owned rows of an array, followed by the fetched ones."""
-        return owned if self._comm.size == 1 else np.concatenate([owned, *self.exchange(owned)])
 
 
 def inner(comm: MPI.Comm, left: Array, right: Array) -> Array:

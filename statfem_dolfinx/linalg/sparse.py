@@ -127,20 +127,35 @@ class Sparse:
         return Sparse.from_entries(entries.col, i, entries.data, self.columns, self.rows)
 
     @cached_property
-    def _local(self) -> tuple[csr_array, Halo]:
+    def _halo(self) -> Halo:
+        return Halo(self.columns, self.csr.indices)
+
+    def _local(self) -> csr_array:
         """This rank's rows, with its own columns first and then those that it must fetch."""
-        halo, csr = Halo(self.columns, self.csr.indices), self.csr
-        return csr_array((csr.data, halo.places, csr.indptr), (self.rows.owned, halo.size)), halo
+        parts = (self.csr.data, self._halo.places, self.csr.indptr)
+        return csr_array(parts, (self.rows.owned, self._halo.size))
+
+    @cached_property
+    def _split(self) -> tuple[csr_array, Indices, csr_array]:
+        """The part on this rank's own columns, and the few rows and entries on the others'."""
+        local, owned = self._local(), self.columns.owned
+        outer = local[:, owned:]
+        touched = np.flatnonzero(np.diff(outer.indptr))
+        return local[:, :owned], touched, outer[touched]
 
     @overload
     def __matmul__(self, other: "Sparse") -> "Sparse": ...
     @overload
     def __matmul__(self, other: Array) -> Array: ...
     def __matmul__(self, other: "Sparse | Array") -> "Sparse | Array":
-        local, halo = self._local
-        if not isinstance(other, Sparse):
-            return local @ halo.extended(other)
-        right = other.csr
-        if self.rows.comm.size > 1:
-            right = vstack([right, *halo.exchange(right)], format="csr")
-        return Sparse(local @ right, self.rows, other.columns)
+        if self.rows.comm.size == 1:
+            if isinstance(other, Sparse):
+                return Sparse(self.csr @ other.csr, self.rows, other.columns)
+            return self.csr @ other
+        if isinstance(other, Sparse):
+            right = vstack([other.csr, *self._halo.exchange(other.csr)], format="csr")
+            return Sparse(self._local() @ right, self.rows, other.columns)
+        own, touched, outer = self._split
+        product = own @ other
+        product[touched] += outer @ np.concatenate([other[:0], *self._halo.exchange(other)])
+        return product
