@@ -31,8 +31,15 @@ def main():
     # A tiny run first, so that compiling forms and loading libraries are not timed.
     if "cells" in arguments:
         with warnings.catch_warnings(action="ignore"):
-            tiny = {key: min(x, 16 if key == "cells" else 300) for key, x in arguments.items() if key in ("cells", "points")}
-            case(lambda _: nullcontext(), **arguments | tiny | ({"cells": 2} if name == "elasticity" else {}))
+            tiny = {
+                key: min(x, 16 if key == "cells" else 300)
+                for key, x in arguments.items()
+                if key in ("cells", "points")
+            }
+            case(
+                lambda _: nullcontext(),
+                **arguments | tiny | ({"cells": 2} if name == "elasticity" else {}),
+            )
     result = case(clock, **arguments)
     if result_file:
         np.save(result_file, result)

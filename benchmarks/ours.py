@@ -65,7 +65,9 @@ def statfem(clock, cells, sensors, std, method="sensor"):
 
 def elasticity(clock, cells, iterative):
     """A cantilever block with a random modulus field, and 10 sensors of three components."""
-    domain = mesh.create_box(COMM, [[0, 0, 0], [4, 1, 1]], [4 * cells, cells, cells], mesh.CellType.hexahedron)
+    domain = mesh.create_box(
+        COMM, [[0, 0, 0], [4, 1, 1]], [4 * cells, cells, cells], mesh.CellType.hexahedron
+    )
     options = {"pc_type": "gamg", "ksp_rtol": 1e-8} if iterative else None
     rng = np.random.default_rng(0)
     points = rng.random((10, 3)) * [4, 1, 1]
@@ -84,7 +86,9 @@ def elasticity(clock, cells, iterative):
             petsc_options=options,
         )
         values = prior.sample(seed=0).at(points)[0] + rng.normal(0, 1e-4, points.shape)
-        solution = sf.condition(prior, sf.Observations(points, values, 1e-4), method="sensor").solution
+        solution = sf.condition(
+            prior, sf.Observations(points, values, 1e-4), method="sensor"
+        ).solution
         _ = solution.mean
     if not iterative:
         with clock("std"):
@@ -97,6 +101,8 @@ def plate_fit(clock, levels, sensors):
 
     points, values = poisson_plate.synthetic_readings(2, 10)
     with clock("fit"):
-        posterior = poisson_plate.fuse(poisson_plate.model(levels), points[:sensors], values[:, :sensors])
+        posterior = poisson_plate.fuse(
+            poisson_plate.model(levels), points[:sensors], values[:, :sensors]
+        )
     with clock("std"):
         posterior.response.std()

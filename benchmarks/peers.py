@@ -33,7 +33,9 @@ class Matrices:
             # The Matérn precision is Lᵀ W L.
             kappa_squared, self.lumped = 2 / problems.LENGTH**2, self.M.sum(axis=1)
             self.L = self.K + sp.diags_array(kappa_squared * self.lumped)
-            self.W = sp.diags_array(1 / (4 * np.pi * kappa_squared * problems.SIGMA**2 * self.lumped))
+            self.W = sp.diags_array(
+                1 / (4 * np.pi * kappa_squared * problems.SIGMA**2 * self.lumped)
+            )
 
     def evaluation(self, points):
         (i, j), (s, t) = np.divmod(points.T * self.cells, 1)
@@ -41,7 +43,9 @@ class Matrices:
         nodes = [self.node[i, j], self.node[i + below, j + ~below], self.node[i + 1, j + 1]]
         weights = [1 - np.maximum(s, t), np.abs(s - t), np.minimum(s, t)]
         rows = np.tile(np.arange(len(points)), 3)
-        return sp.csr_array((np.ravel(weights), (rows, np.ravel(nodes))), (len(points), self.node.size))
+        return sp.csr_array(
+            (np.ravel(weights), (rows, np.ravel(nodes))), (len(points), self.node.size)
+        )
 
 
 def mumps(matrix, clock, ordering=None):
@@ -49,7 +53,11 @@ def mumps(matrix, clock, ordering=None):
     from petsc4py import PETSc
 
     matrix = matrix.tocsr().sorted_indices()
-    arrays = (matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data)
+    arrays = (
+        matrix.indptr.astype(PETSc.IntType),
+        matrix.indices.astype(PETSc.IntType),
+        matrix.data,
+    )
     mat = PETSc.Mat().createAIJ(matrix.shape, csr=arrays, comm=PETSc.COMM_SELF)
     mat.setOption(PETSc.Mat.Option.SPD, True)
     pc = PETSc.PC().create(PETSc.COMM_SELF)
@@ -96,7 +104,9 @@ def dense_formulas(clock, cells, sensors):
     with clock("mean and std"):
         H = m.evaluation(points)[:, m.free].toarray()
         source = scipy.linalg.inv((m.L @ m.W @ m.L).toarray(), assume_a="pos")
-        G = scipy.linalg.solve(m.K[np.ix_(m.free, m.free)].toarray(), m.M[m.free].toarray(), assume_a="pos")
+        G = scipy.linalg.solve(
+            m.K[np.ix_(m.free, m.free)].toarray(), m.M[m.free].toarray(), assume_a="pos"
+        )
         prior, C = G.sum(axis=1), G @ source @ G.T
         cross = C @ H.T
         gain = np.linalg.solve(H @ cross + problems.SENSOR_NOISE**2 * np.eye(sensors), cross.T).T
@@ -117,7 +127,9 @@ def gstlearn(clock, cells, points, std):
     grid = gl.DbGrid.create([cells + 1] * 2, [1 / cells] * 2)
     meshes = [gl.MeshETurbo([cells + 1] * 2, [1 / cells] * 2)]
     reach = problems.LENGTH / np.sqrt(2)
-    model = gl.Model.createFromParam(gl.ECov.MATERN, range=reach, sill=problems.SIGMA**2, param=1.0, flagRange=False)
+    model = gl.Model.createFromParam(
+        gl.ECov.MATERN, range=reach, sill=problems.SIGMA**2, param=1.0, flagRange=False
+    )
     model.addCovFromParam(gl.ECov.NUGGET, sill=problems.NOISE**2)
     with clock("kriging"):
         failed = gl.krigingSPDE(data, grid, model, True, std, 1, gl.VectorMeshes(meshes))

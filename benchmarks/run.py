@@ -33,7 +33,8 @@ def judge(what, value, *, most=None, least=None):
     target = ""
     if most or least:
         met = value <= most if most else value >= least
-        target = f"  (target: at {'most' if most else 'least'} {most or least:g}, {'met' if met else 'MISSED'})"
+        bound = f"at most {most:g}" if most else f"at least {least:g}"
+        target = f"  (target: {bound}, {'met' if met else 'MISSED'})"
     print(f"  => {what}: {value:.3g}{target}", flush=True)
 
 
@@ -55,7 +56,10 @@ def regression():
 
 def gstlearn():
     """The same mean, and the std on 10,201 nodes, against gstlearn"""
-    ours, theirs = measure("ours.regression", **LARGE, std=True), measure("peers.gstlearn", **LARGE, std=False)
+    ours, theirs = (
+        measure("ours.regression", **LARGE, std=True),
+        measure("peers.gstlearn", **LARGE, std=False),
+    )
     judge("speed-up of the mean", theirs["kriging"] / ours["mean"], least=7)
     small = {"cells": 100, "points": 8321, "std": True}
     ours, theirs = measure("ours.regression", **small), measure("peers.gstlearn", **small)
@@ -86,9 +90,16 @@ def dense():
 def ranks():
     """Two ranks against one"""
     for sensors in (120, 480):
-        one, two = (measure("ours.statfem", n, cells=628, sensors=sensors, std=False) for n in (1, 2))
-        judge(f"speed-up of the sensor route, {sensors} sensors", one["mean"] / two["mean"], least=1.5)
-    one, two = measure("ours.regression", **LARGE, std=True), measure("ours.regression", 2, **LARGE, std=True)
+        one, two = (
+            measure("ours.statfem", n, cells=628, sensors=sensors, std=False) for n in (1, 2)
+        )
+        judge(
+            f"speed-up of the sensor route, {sensors} sensors", one["mean"] / two["mean"], least=1.5
+        )
+    one, two = (
+        measure("ours.regression", **LARGE, std=True),
+        measure("ours.regression", 2, **LARGE, std=True),
+    )
     judge("speed-up of the std", one["std"] / two["std"], least=1.5)
 
 
@@ -101,7 +112,7 @@ def scaling():
 
 
 def others():
-    """100,000 readings and predictions; 3D elasticity with 229,635 unknowns; a fit on 24,960 nodes"""
+    """100,000 readings; 3D elasticity with 229,635 unknowns; a fit on 24,960 nodes"""
     measure("ours.many_points", cells=500, points=100_000)
     for iterative in (False, True):
         measure("ours.elasticity", cells=26, iterative=iterative)

@@ -59,9 +59,8 @@ def main(arguments=None):
         prediction = field.at(x)
         error = prediction.mean - truth(x)
         inside = np.mean(np.abs(error) <= 1.96 * prediction.std)
-        say(
-            f"{name:>10}: RMS error {np.sqrt(np.mean(error**2)):.4f}, {inside:.0%} of the truth in the 95% band"
-        )
+        rms = np.sqrt(np.mean(error**2))
+        say(f"{name:>10}: RMS error {rms:.4f}, {inside:.0%} of the truth in the 95% band")
 
     exact = fem.Function(prior.function_space)
     exact.interpolate(lambda x: truth(x[0]))

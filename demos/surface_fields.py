@@ -77,9 +77,8 @@ def main(arguments=None):
         say("The bunny is the Stanford Computer Graphics Laboratory's.")
 
     samples, covariances = {}, {}
-    say(
-        f"Standard deviation at three heights, on {domain.geometry.index_map().size_global} nodes (the paper's σ is 1)"
-    )
+    nodes = domain.geometry.index_map().size_global
+    say(f"Standard deviation at three heights, on {nodes} nodes (the paper's σ is 1)")
     for name, field in fields(domain, top).items():
         say(f"{name:>16}" + "".join(f"{std:7.3f}" for std in field.at(marks).std))
         samples[name] = field.sample(1, seed=1)[0]

@@ -31,7 +31,7 @@ class Free:
         if self.start is not None and not (_is_real(self.start) and math.isfinite(self.start)):
             raise InputError(f"A Free's start must be a finite number, not {self.start!r}.")
         if self.bounds is not None and not (
-            np.shape(self.bounds) == (2,)
+            np.asarray(self.bounds, dtype=object).shape == (2,)
             and all(bound is None or _is_real(bound) for bound in self.bounds)
         ):
             raise InputError(f"A Free's bounds must be a pair (low, high), not {self.bounds!r}.")

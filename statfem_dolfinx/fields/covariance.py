@@ -2,14 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.maps import LinearMap
-from statfem_dolfinx.parameters import Number, checked_number
+from statfem_dolfinx.parameters import Kind, Number, Parameter, checked_number
 from statfem_dolfinx.spaces.space import Space
 
 
@@ -34,6 +34,22 @@ def checked_covariance(covariance: object, name: str) -> Covariance:
     return covariance
 
 
+class Entry(NamedTuple):
+    """One component's number, `Free` or UFL expression, with its name."""
+
+    name: str
+    value: Any
+
+    @property
+    def varies(self) -> bool:
+        """Whether it is an expression."""
+        return isinstance(self.value, ufl.core.expr.Expr)
+
+    def parameter(self, kind: Kind) -> Parameter:
+        """The entry as a hyperparameter."""
+        return Parameter(self.name, self.value, kind)
+
+
 class PerComponent:
     """An argument that holds one entry for all components of a value, or one for each."""
 
@@ -51,17 +67,17 @@ class PerComponent:
             for entry in ([given] if self.is_shared else given)
         ]
 
-    def spread(self, components: int, owner: str) -> list[tuple[str, Any]]:
+    def spread(self, components: int, owner: str) -> list[Entry]:
         """The name and entry for each component."""
         name = f"{owner}.{self.name}"
         if self.is_shared:
-            return [(name, self.entries[0])] * components
+            return [Entry(name, self.entries[0])] * components
         if len(self.entries) != components:
             raise InputError(
                 f"{name} has {len(self.entries)} entries for {components} component(s). "
                 "Give one number, or one for each component."
             )
-        return [(f"{name}[{index}]", entry) for index, entry in enumerate(self.entries)]
+        return [Entry(f"{name}[{index}]", entry) for index, entry in enumerate(self.entries)]
 
     def __repr__(self) -> str:
         shown = [str(e) if isinstance(e, ufl.core.expr.Expr) else repr(e) for e in self.entries]

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from statfem_dolfinx.errors import InputError, failing_together
 from statfem_dolfinx.fields.laws import Law
 from statfem_dolfinx.fields.maps import LinearMap
-from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.fields.spread import deviations, sampled_std, standard_deviation
+from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.observations.operator import Outside, PointOperator, point_operator
 from statfem_dolfinx.runtime import single_threaded
@@ -93,7 +93,9 @@ class Field:
         """
         if samples is not None and (not isinstance(samples, Integral) or samples < 1):
             raise InputError(f"samples must be a whole number from 1 up, not {samples!r}.")
-        values, error = self._std if samples is None else sampled_std(self._law, self._value.map, samples)
+        values, error = (
+            self._std if samples is None else sampled_std(self._law, self._value.map, samples)
+        )
         function = self._value.function(values, "std")
         function.relative_standard_error = error
         return function

@@ -12,8 +12,8 @@ from statfem_dolfinx.fields.sources import Blocks, Distribution, Markov, Source,
 from statfem_dolfinx.linalg.layout import Array, chunks, inner, summed
 from statfem_dolfinx.linalg.noise import Noise
 from statfem_dolfinx.linalg.selected import FEW_ROWS
-from statfem_dolfinx.runtime import Last
 from statfem_dolfinx.parameters import Free, Parameter, Values
+from statfem_dolfinx.runtime import Last
 
 
 class Law(ABC):
@@ -76,7 +76,10 @@ class Law(ABC):
         for variable in inputs:
             layout = variable.layout
             for columns in chunks(layout.size, self.size + output.layout.size, layout.comm):
-                units, width = {variable: layout.unit_columns(columns)}, columns.stop - columns.start
+                units, width = (
+                    {variable: layout.unit_columns(columns)},
+                    columns.stop - columns.start,
+                )
                 products = output.forward(self.covariance(units), width)
                 variance += np.einsum("ij,ij->i", output.forward(units, width), products)
         return variance
@@ -160,12 +163,17 @@ class Single(Law):
         distribution = self.distribution
         if not isinstance(distribution, Markov):
             return self._variance_of_few(output)
-        terms = [x for x in output.terms if x.weight and self.affects(LinearMap(output.layout, (x,)))]
+        terms = [
+            x for x in output.terms if x.weight and self.affects(LinearMap(output.layout, (x,)))
+        ]
         if not terms:
             return np.zeros(output.layout.owned)
         factor = self.scale * terms[0].weight
         # The prior, the solution and the response all need this one, up to a factor.
-        unit = LinearMap(output.layout, tuple(term._replace(weight=term.weight / terms[0].weight) for term in terms))
+        unit = LinearMap(
+            output.layout,
+            tuple(term._replace(weight=term.weight / terms[0].weight) for term in terms),
+        )
 
         def compute() -> Array:
             system = MarkovSystem(output.layout.comm)

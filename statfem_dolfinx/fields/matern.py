@@ -11,7 +11,7 @@ import ufl
 
 from statfem_dolfinx.errors import InputError, warn
 from statfem_dolfinx.fields.anisotropy import Anisotropy
-from statfem_dolfinx.fields.covariance import Covariance, PerComponent
+from statfem_dolfinx.fields.covariance import Covariance, Entry, PerComponent
 from statfem_dolfinx.fields.maps import LinearMap
 from statfem_dolfinx.fields.normalised import Normalised
 from statfem_dolfinx.fields.sources import Markov, Source
@@ -98,26 +98,26 @@ class Matern(Covariance):
     def discretise(self, space: Space, name: str) -> LinearMap:
         carrier = space.carrier
         anisotropy = Anisotropy(self.anisotropy, carrier, name)
-        arguments = (
-            p.spread(space.components, name) for p in (self._sigma, self._length, self._nu)
+        sigmas, lengths, nus = (
+            x.spread(space.components, name) for x in (self._sigma, self._length, self._nu)
         )
         metrics: dict[str, Metric] = {}
         total = LinearMap(space.layout)
-        for component, (sigma, length, nu) in enumerate(zip(*arguments, strict=True)):
-            if length[0] not in metrics:
-                varying = _checked_length(*length, carrier) if _varies(length[1]) else None
-                metrics[length[0]] = Metric(carrier, varying, anisotropy)
+        for component, (sigma, length, nu) in enumerate(zip(sigmas, lengths, nus, strict=True)):
+            if length.name not in metrics:
+                varying = _checked_length(length, carrier) if length.varies else None
+                metrics[length.name] = Metric(carrier, varying, anisotropy)
             source = _MaternSource(
                 self,
                 name,
-                metrics[length[0]],
-                None if _varies(sigma[1]) else Parameter(*sigma, "scale"),
-                None if _varies(length[1]) else Parameter(*length, "length"),
-                Parameter(*nu, "smoothness"),
+                metrics[length.name],
+                None if sigma.varies else sigma.parameter("scale"),
+                None if length.varies else length.parameter("length"),
+                nu.parameter("smoothness"),
             )
             part = LinearMap.of(source)
-            if _varies(sigma[1]):
-                part = part.then(Sparse.diagonal_of(_checked_sigma(*sigma, carrier), part.layout))
+            if sigma.varies:
+                part = part.then(Sparse.diagonal_of(_checked_sigma(sigma, carrier), part.layout))
             if self.boundary == "dirichlet":
                 part = part.then(Sparse.diagonal_of(carrier.interior, part.layout))
             embedding = space.embedding(component)
@@ -125,22 +125,18 @@ class Matern(Covariance):
         return total
 
 
-def _varies(entry: object) -> bool:
-    return isinstance(entry, ufl.core.expr.Expr)
-
-
-def _checked_sigma(name: str, sigma: ufl.core.expr.Expr, space: Space) -> Array:
-    values = nodal_values(sigma, space, name)
+def _checked_sigma(sigma: Entry, space: Space) -> Array:
+    values = nodal_values(sigma.value, space, sigma.name)
     if space.comm.allreduce((values < 0).any(), op=MPI.LOR):
-        raise InputError(f"{name} is negative somewhere. Give a standard deviation, or its abs.")
+        raise InputError(f"{sigma.name} is negative somewhere. Give a standard deviation.")
     return values
 
 
-def _checked_length(name: str, length: ufl.core.expr.Expr, space: Space) -> ufl.core.expr.Expr:
-    values = vertex_values(length, space, name)
+def _checked_length(length: Entry, space: Space) -> ufl.core.expr.Expr:
+    values = vertex_values(length.value, space, length.name)
     if not space.comm.allreduce((np.isfinite(values) & (values > 0)).all(), op=MPI.LAND):
-        raise InputError(f"{name} must be positive and finite all over the mesh.")
-    return snapshot(length)
+        raise InputError(f"{length.name} must be positive and finite all over the mesh.")
+    return snapshot(length.value)
 
 
 class _MaternSource(Source):

@@ -13,7 +13,6 @@ from statfem_dolfinx.fields.maps import LinearMap
 from statfem_dolfinx.fields.sources import Source
 from statfem_dolfinx.linalg.layout import Array, Layout
 from statfem_dolfinx.linalg.sparse import Sparse
-from statfem_dolfinx.parameters import Parameter
 from statfem_dolfinx.runtime import single_threaded
 from statfem_dolfinx.spaces.assembly import nodal_values
 from statfem_dolfinx.spaces.space import Space
@@ -63,7 +62,7 @@ def random_constant(
     space = near.sibling(("DG", 0, constant.ufl_shape))
     one = Layout.even(space.comm, 1)
     sources = [
-        Source(one, Parameter(*std, "scale"))
+        Source(one, std.parameter("scale"))
         for std in distribution._std.spread(space.components, name)
     ]
     component = np.arange(space.layout.owned)[:, None] % space.components

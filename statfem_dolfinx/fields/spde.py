@@ -73,7 +73,7 @@ class SpdeField(Markov):
         self._M_factor = Factor(M, settings, analyses["M"])
         self._L_factor = Factor(L, settings, analyses["L"])
         # Each pole's matrix is (L + pM)/(1 + p), and its r is divided to match.
-        self._poles = []
+        self._poles: list[tuple[float, float, Factor]] = []
         for r, p in zip(self._fractions.residues, self._fractions.shifts, strict=True):
             shifted = Sparse.sum([(1 / (1 + p), L), (p / (1 + p), M)])
             self._poles.append(

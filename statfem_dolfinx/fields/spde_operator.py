@@ -124,7 +124,7 @@ class SpdeOperator:
         ), keys
 
     @cached_property
-    def _cellwise(self) -> tuple[np.ndarray, Keys, list[Array]]:
+    def _cellwise(self) -> tuple[Array, Array, list[Array]]:
         """Each cell's rows, names and three matrices, in an order that the geometry fixes."""
         space, cells = self.space, self.space.cells
         vertex_keys = cells.vertex_keys(slice(None))

@@ -42,7 +42,7 @@ def choose_route(model: Model, method: str, values: Values) -> Route:
     if method == "sparse":
         singles(law)
     estimates = {"sensor": _sensor_estimate(model, law, values)}
-    if all(isinstance(part, Single) and part.source.is_sparse for part in law.parts):
+    if method == "sparse" or _suits_sparse(model, law, values):
         estimates["sparse"] = _sparse_estimate(model, values)
     memory = memory_per_rank(model.comm)
     fitting = {name: cost for name, cost in estimates.items() if cost.bytes_per_rank <= memory}
@@ -64,6 +64,16 @@ def choose_route(model: Model, method: str, values: Values) -> Route:
             f"rank for {len(model.channels)} channels, and there are {memory / 1e9:.3g} GB. {mend}"
         )
     return SensorRoute(model) if method == "sensor" else SparseRoute(model)
+
+
+def _suits_sparse(model: Model, law: Product, values: Values) -> bool:
+    """Whether every source is sparse, and nothing is left to an iterative solver."""
+    if not all(isinstance(part, Single) and part.source.is_sparse for part in law.parts):
+        return False
+    distributions = (part.at(values).distribution for part in singles(law))
+    solves = (x.factor for x in model.prior._value.map.operands() if isinstance(x, Solved))
+    direct = all(x.is_direct for x in distributions if isinstance(x, Markov))
+    return direct and all(factor.settings.is_direct for factor in solves)
 
 
 def _sensor_estimate(model: Model, law: Product, values: Values) -> _Estimate:

@@ -128,7 +128,9 @@ class Objective:
         options = {"gtol": flatness / scale, "ftol": 1e-3 * flatness / scale}
         options |= {"maxiter": 200, "maxls": 12, "maxcor": 20}
         bounds = scipy.optimize.Bounds(self._low, self._high)
-        scipy.optimize.minimize(descent, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        scipy.optimize.minimize(
+            descent, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
         return best
 
     def _probe(self, point: Array, height: float, gradient: Array) -> Array | None:

@@ -57,32 +57,26 @@ def _axis(parameter: Parameter, typical: float, low: float, high: float) -> Axis
     free = parameter.number
     assert isinstance(free, Free)
     signed = parameter.kind == "rho"
+    # The defaults widen to take in the user's start and the bulk of the prior.
     hints = [] if free.start is None else [free.start / 10, free.start * 10]
-    if free.prior is not None:
-        hints += [float(x) for x in free.prior.ppf([1e-6, 1 - 1e-6])]
-    hints = [hint for hint in hints if math.isfinite(hint) and (signed or hint > 0)]
+    hints += [] if free.prior is None else list(free.prior.ppf([1e-6, 1 - 1e-6]))
+    hints = [float(hint) for hint in hints if math.isfinite(hint) and (signed or hint > 0)]
     low, high = min([low, *hints]), max([high, *hints])
-    given_low, given_high = free.bounds or (None, None)
+
     least, most = free.limits
-    if given_low is not None and math.isfinite(least) and (signed or least > 0):
-        low = least
+    given_low, given_high = free.bounds or (None, None)
     if given_high is not None and math.isfinite(most):
         high = most
-    if signed and given_low == -math.inf:
-        low = -high
+        low = min(low, high / 1e3 if high > 0 else high - 1e3 * typical)
+    if given_low is not None and (signed or least > 0):
+        low = least if math.isfinite(least) else -1e3 * typical
+        high = high if high == most else max(high, 1e3 * low)
     low, high = max(low, least), min(high, most)
-    if low >= high:  # one end was given, beyond the other's default
-        reach = 1e3 * max(abs(typical), abs(least if low == least else most))
-        low, high = (
-            (low, min(low + reach, most))
-            if low == least
-            else (max(high / 1e3 if high > 0 else high - reach, least), high)
-        )
     if free.prior is not None:  # its density may vanish or blow up at the ends of its support
-        edges = free.prior.support()
-        low = float(free.prior.ppf(1e-9)) if low == edges[0] else low
-        high = float(free.prior.ppf(1 - 1e-9)) if high == edges[1] else high
-    return Axis(free, abs(typical), low, high)
+        first, last = free.prior.support()
+        low = float(free.prior.ppf(1e-9)) if low == first else low
+        high = float(free.prior.ppf(1 - 1e-9)) if high == last else high
+    return Axis(free, typical, low, high)
 
 
 def _sources(model: Model) -> list[Single]:
@@ -103,8 +97,8 @@ def shape_search(model: Model) -> tuple[dict[Free, Axis], list[dict[Free, float]
             if parameter.kind == "length":
                 spacing, extent = source.length_range(plain)
                 axes[free] = axis = _axis(parameter, extent, 1.6 * spacing, 10 * extent)
-                ends = [axis.start(x) for x in (max(3 * spacing, extent / 100), extent)]
-                lengths[free] = np.geomspace(*ends, _LENGTH_STARTS)
+                shortest = axis.start(max(3 * spacing, extent / 100))
+                lengths[free] = np.geomspace(shortest, axis.start(extent), _LENGTH_STARTS)
             else:
                 limits = (0.25, 8.0) if parameter.kind == "smoothness" else (1e-4, 1e4)
                 axes[free] = _axis(parameter, 1.0, *limits)
@@ -112,7 +106,8 @@ def shape_search(model: Model) -> tuple[dict[Free, Axis], list[dict[Free, float]
     starts = [
         plain | {x: float(grid[i]) for x, grid in lengths.items()} for i in range(_LENGTH_STARTS)
     ]
-    return axes, list({tuple(np.float32(list(x.values()))): x for x in starts}.values())
+    spread_out = any(grid[0] != grid[-1] for grid in lengths.values())
+    return axes, starts if spread_out else starts[:1]
 
 
 class ScaleSearch:

@@ -106,8 +106,8 @@ class SensorRoute(Route):
             by_reading = pooled.noise_gradient(weights, precision.diagonal())
             for index, parameter in enumerate(model.channels.parameters):
                 if isinstance(parameter.number, Free):
-                    slope = by_reading[model.channels.noise_index == index].sum()
-                    slopes[parameter] = slope / parameter.value(values)
+                    own = by_reading[model.channels.noise_index == index]
+                    slopes[parameter] = own.sum() / parameter.value(values)
 
         # A free number that also stands in another place needs the general method.
         known = {parameter.name for parameter in slopes}

@@ -102,7 +102,7 @@ def _select(wanted: Columns, header: list[str]) -> list[int]:
             columns.append(header.index(key.strip()))
         else:
             raise InputError(
-                f"{key!r} does not name exactly one column. Give an index from 0, or one of {header}."
+                f"{key!r} names no single column. Give an index from 0, or one of {header}."
             )
     if not columns:
         raise InputError(f"No columns were chosen. Choose among {header}.")

@@ -89,7 +89,7 @@ class Numbering:
         self.layout = Layout(comm, int(padded.sum()))
         order = np.argsort(groups, kind="stable")
         skipped = np.cumsum(padded - sizes) - (padded - sizes)
-        position = np.empty(len(order), np.int32 if self.layout.size < 2**31 else np.int64)
+        position: Indices = np.empty(len(order), np.int32 if self.layout.size < 2**31 else np.int64)
         position[order] = np.arange(len(order)) + np.repeat(skipped, sizes)
         ends = np.cumsum([unknown.layout.owned for unknown in unknowns])
         self.rows = dict(zip(unknowns, np.split(position, ends[:-1]), strict=True))

@@ -21,7 +21,9 @@ class CondensedFactor:
         analysis: The series that it belongs to.
     """
 
-    def __init__(self, matrix: Sparse, diagonal_rows: Indices, settings: Settings, analysis: Analysis):
+    def __init__(
+        self, matrix: Sparse, diagonal_rows: Indices, settings: Settings, analysis: Analysis
+    ):
         self.matrix, layout = matrix, matrix.rows
         self._gone = diagonal_rows
         self._kept = np.delete(np.arange(layout.owned), diagonal_rows)
@@ -42,6 +44,8 @@ class CondensedFactor:
     def solve(self, block: Array) -> Array:
         """The inverse times a block."""
         result, scaled = np.empty(block.shape), block[self._gone] / self._pivots
-        result[self._kept] = kept = self._factor.solve(block[self._kept] - self._coupling.T @ scaled)
+        result[self._kept] = kept = self._factor.solve(
+            block[self._kept] - self._coupling.T @ scaled
+        )
         result[self._gone] = scaled - (self._coupling @ kept) / self._pivots
         return result

@@ -62,7 +62,7 @@ def dissect(layout: Layout, nodes: Indices, points: Array, i: Indices, j: Indice
     stages = (comm.size - 1).bit_length() + 1
     local_bits = _PATH_BITS - stages + 1
     placed = nodes >= 0
-    leaf_nodes = max(1, _LEAF_ROWS * len(points) // max(placed.sum(), 1))
+    leaf_nodes = max(1, _LEAF_ROWS * len(points) // max(int(placed.sum()), 1))
     paths = comm.rank << local_bits | _kd_paths(points, leaf_nodes, local_bits)
     row_path = np.append(paths, -1)[nodes]
 
@@ -92,10 +92,8 @@ def dissect(layout: Layout, nodes: Indices, points: Array, i: Indices, j: Indice
     starts = stops - counts
     own = starts[:, comm.rank]
     position = np.empty_like(order)
-    position[order] = (
-        np.arange(len(order))
-        + (own - np.cumsum(counts[:, comm.rank]) + counts[:, comm.rank])[stage[order]]
-    )
+    before = np.cumsum(counts[:, comm.rank]) - counts[:, comm.rank]
+    position[order] = np.arange(len(order)) + (own - before)[stage[order]]
     inner = front[order][: counts[0, comm.rank]]
     cuts = own[0] + np.flatnonzero(np.diff(inner, prepend=-1, append=-1))
     fronts = [np.column_stack([cuts[:-1], cuts[1:]])]

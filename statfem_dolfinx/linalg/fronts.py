@@ -95,7 +95,7 @@ def eliminate(
     dense = np.zeros((len(places), len(places)))
     i, j = i - rows.start, places.searchsorted(j)
     dense[i, j] = dense[j, i] = values
-    children = []
+    children: list[tuple[int, int, Indices]] = []
     for host, name, border, schur in updates:
         children.append((host, name, places.searchsorted(border)))
         _add_at(dense, children[-1][2], schur)
@@ -130,7 +130,9 @@ def _runs(indices: Indices) -> list[tuple[slice, slice]]:
     """
     cuts = [0, *((indices[1:] - indices[:-1] != 1).nonzero()[0] + 1).tolist(), len(indices)]
     firsts = indices[cuts[:-1]].tolist()
-    return [(slice(a, b), slice(x, x + b - a)) for (a, b), x in zip(pairwise(cuts), firsts, strict=True)]
+    return [
+        (slice(a, b), slice(x, x + b - a)) for (a, b), x in zip(pairwise(cuts), firsts, strict=True)
+    ]
 
 
 def _add_at(dense: Array, indices: Indices, block: Array) -> None:

@@ -36,7 +36,8 @@ class Groups:
         comm = layout.comm
         members, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
         key = (count, *members.Translate_ranks(None, world))
-        members.Free(), world.Free()
+        members.Free()
+        world.Free()
         if key not in _COMMUNICATORS:
             _COMMUNICATORS[key] = (comm.Split(comm.rank // count), comm.Split(comm.rank % count))
         self._run, group = _COMMUNICATORS[key]

@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-type Array = NDArray[np.float64]
+type Array = NDArray[Any]  # of floats
 type Indices = NDArray[np.integer]
 
 # Block solves gain little beyond this many columns, and memory grows with them.

@@ -17,10 +17,10 @@ import scipy.sparse
 from statfem_dolfinx.errors import TooLarge, failing_together
 from statfem_dolfinx.linalg.blocks import Numbering
 from statfem_dolfinx.linalg.dissection import Dissection, dissect
-from statfem_dolfinx.linalg.layout import Array, Indices, Layout, send
 from statfem_dolfinx.linalg.fronts import Front, Leaf, Probes, Update, eliminate
-from statfem_dolfinx.runtime import memory_per_rank
+from statfem_dolfinx.linalg.layout import Array, Indices, Layout, send
 from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.runtime import memory_per_rank
 
 # Up to about this many entries, a solve for each is quicker.
 FEW_ROWS = 200
@@ -155,7 +155,10 @@ class _Sweep:
             with failing_together(comm):
                 for rows, given, asked in zip(*(x.tolist() for x in ranges), strict=True):
                     front, border, schur = eliminate(
-                        range(*rows), entries.part(*given), probes.part(*asked), waiting.pop(rows[0], [])
+                        range(*rows),
+                        entries.part(*given),
+                        probes.part(*asked),
+                        waiting.pop(rows[0], []),
                     )
                     self._stages[-1].append((rows[0], front))
                     update = Update(comm.rank, rows[0], border, schur)

@@ -26,7 +26,7 @@ class Channels:
         with failing_together(space.comm):
             if not isinstance(observations, Observations):
                 raise InputError(
-                    f"Expected Observations(points, values, noise), not {type(observations).__name__}."
+                    f"Expected Observations(points, values, noise), not {type(observations)}."
                 )
             table = observations._table(observations.values)
             if table.shape[2] != space.components:

@@ -1,6 +1,7 @@
 """Sensor readings."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -115,7 +116,7 @@ def _real_array(data: ArrayLike, name: str) -> Array:
         raise InputError(f"{name} must be a rectangular array of real numbers.") from None
 
 
-def _split_noise(noise: object) -> tuple[Array, np.ndarray, list[Parameter]]:
+def _split_noise(noise: Any) -> tuple[Array, np.ndarray, list[Parameter]]:
     """The given part of the noise, and the index of the parameter that sets each entry, or -1."""
     if np.ndim(np.asarray(noise, dtype=object) if isinstance(noise, list | tuple) else noise) == 0:
         number = checked_number(noise, "noise", zero=True)

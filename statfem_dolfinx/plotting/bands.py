@@ -46,7 +46,7 @@ def draw_bands(
 
 def _trace(drawable: Field | fem.Function, component: int) -> tuple[Array, Array, Array | None]:
     space = Space(drawable.function_space)
-    x = np.linspace(*space.cells.box[:, 0], _POINTS)
+    x = np.linspace(space.cells.box[0, 0], space.cells.box[1, 0], _POINTS)
     take = slice(component, None, space.components)
     # A mesh with gaps gives a curve with gaps.
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):

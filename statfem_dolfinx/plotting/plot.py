@@ -99,10 +99,10 @@ def _draw_maps(
     rows = -(-len(maps) // columns)
     aspect = float(np.clip(camera.half[1] / camera.half[0], 0.2, 1.3))
     figure.set_size_inches(5.6 * columns, (4.6 * aspect + 0.5) * rows)
-    for index, (title, *content) in enumerate(maps):
+    for index, (title, function, component, colours) in enumerate(maps):
         axes = figure.add_subplot(rows, columns, index + 1)
         axes.set_title(title.strip(), fontsize="medium")
-        _draw_map(axes, *content, observations, camera)  # type: ignore[call-arg, arg-type]
+        _draw_map(axes, function, component, colours, observations, camera)
 
 
 def _draw_map(
@@ -135,7 +135,7 @@ def _draw_map(
     row = np.clip((1 - y / height) / 2 * image.shape[0], 0, image.shape[0] - 1).astype(int)
     hidden = z < nearness[row, column] - 0.02
     size = float(np.clip(2000 / len(x), 0.3, 24))
-    axes.scatter(
-        x, y, s=size, c="white", edgecolors="black", linewidths=size / 30,
-        alpha=np.where(hidden, 0.2, 1.0),
-    )  # fmt: skip
+    for chosen, opacity in ((~hidden, 1.0), (hidden, 0.2)):
+        axes.scatter(
+            x[chosen], y[chosen], size, "white", edgecolors="black", lw=size / 30, alpha=opacity
+        )

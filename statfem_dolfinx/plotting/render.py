@@ -110,7 +110,7 @@ def _render_own(
 
 
 def _choose_window() -> None:
-    """Without a display VTK needs OSMesa or EGL, and would crash the process if it found neither."""
+    """Without a display VTK needs OSMesa or EGL, and crashes if it finds neither."""
     if (
         sys.platform != "linux"
         or os.environ.get("DISPLAY")

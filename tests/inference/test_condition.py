@@ -20,7 +20,7 @@ from support import (
     poisson,
     poisson_prior,
     square,
-)  # fmt: skip
+)
 
 ROUTES = pytest.mark.parametrize("method", ["sensor", "sparse"])
 

@@ -37,10 +37,14 @@ def check(case, method, readings, varies, trend, missing, rho, seed):
     noise = rng.uniform(0.005, 0.02, values.shape if seed % 2 else len(points))
     values[:, 3:][rng.random(values[:, 3:].shape) < 0.3 * missing] = np.nan
     posterior = sf.condition(
-        case.prior, sf.Observations(points, values, noise, repeated=True), rho=rho, trend=trend,
-        discrepancy=sf.Matern(0.02, 0.25, 2.0, boundary="neumann"), discrepancy_varies=varies,
+        case.prior,
+        sf.Observations(points, values, noise, repeated=True),
+        rho=rho,
+        trend=trend,
+        discrepancy=sf.Matern(0.02, 0.25, 2.0, boundary="neumann"),
+        discrepancy_varies=varies,
         method=method,
-    )  # fmt: skip
+    )
     assert posterior.method == method
 
     reading, sensor = np.nonzero(~np.isnan(values))
@@ -50,10 +54,13 @@ def check(case, method, readings, varies, trend, missing, rho, seed):
     errors += varies * H @ Cd @ H.T * (reading == reading[:, None])
     response = np.c_[rho * case.G, np.eye(n)]
     mean, covariance, evidence = dense_posterior(
-        np.zeros(2 * n + 1), scipy.linalg.block_diag(case.covariance, Cd),
+        np.zeros(2 * n + 1),
+        scipy.linalg.block_diag(case.covariance, Cd),
         H @ np.c_[rho * case.G, (not varies) * np.eye(n)],
-        values[reading, sensor] - rho * H @ case.mean, errors, H @ T,
-    )  # fmt: skip
+        values[reading, sensor] - rho * H @ case.mean,
+        errors,
+        H @ T,
+    )
     assert posterior.log_evidence == pytest.approx(evidence, rel=1e-10, abs=1e-9)
 
     unit, targets = np.eye(len(mean)), rng.random((5, 2))
@@ -107,9 +114,13 @@ def test_vectors_with_a_rigid_trend_missing_components_and_rho_for_each(method):
     H = np.kron(grid.evaluation(points), np.eye(2))
     T = np.array([[x**0, 0 * x, -y], [0 * x, x**0, x]]).transpose(2, 0, 1).reshape(-1, 3)
     mean, covariance, evidence = dense_posterior(
-        np.tile(rho * [1, -1], len(x)), np.kron(grid.matern(1, 0.5, 1), np.diag((rho * [1, 2]) ** 2)),
-        H[read], values.ravel()[read], np.diag(np.repeat(noise, 2)[read] ** 2), H[read] @ T,
-    )  # fmt: skip
+        np.tile(rho * [1, -1], len(x)),
+        np.kron(grid.matern(1, 0.5, 1), np.diag((rho * [1, 2]) ** 2)),
+        H[read],
+        values.ravel()[read],
+        np.diag(np.repeat(noise, 2)[read] ** 2),
+        H[read] @ T,
+    )
     P, prediction = np.c_[H, H @ T], posterior.response.at(points)
     assert_close(prediction.mean, (P @ mean).reshape(8, 2))
     assert_close(prediction.cov, P @ covariance @ P.T)

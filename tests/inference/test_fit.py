@@ -20,7 +20,7 @@ from support import (
     poisson_prior,
     public_data,
     square,
-)  # fmt: skip
+)
 
 Free = sf.Free
 
@@ -97,8 +97,10 @@ def test_the_fit_does_not_depend_on_units_or_origin(width, offset, unit):
         assert posterior.converged and not posterior.at_bounds
         return [
             *(posterior.hyperparameters[name] / scale for name, scale in scales.items()),
-            posterior.log_evidence + 60 * np.log(unit), *prediction.mean / unit, *prediction.std / unit,
-        ]  # fmt: skip
+            posterior.log_evidence + 60 * np.log(unit),
+            *prediction.mean / unit,
+            *prediction.std / unit,
+        ]
 
     np.testing.assert_allclose(fitted(width, offset, unit), fitted(1.0, 0.0, 1.0), rtol=1e-5)
 
