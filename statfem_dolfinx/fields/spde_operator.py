@@ -15,6 +15,7 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import MeshTags
 
 from statfem_dolfinx.fields.anisotropy import Anisotropy
 from statfem_dolfinx.linalg.layout import Array, Layout
@@ -46,7 +47,9 @@ class SpdeOperator:
             self.mass = assemble_matrix(mass, space, space)
         self.stiffness = assemble_matrix(stiffness, space, space)
 
-    def _forms(self, V: fem.FunctionSpace) -> tuple[ufl.Form, ufl.Form, ufl.Form]:
+    def _forms(
+        self, V: fem.FunctionSpace, boundary: MeshTags | None = None
+    ) -> tuple[ufl.Form, ufl.Form, ufl.Form]:
         mesh, H, length = self.space.mesh, self._anisotropy, self._length
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         volume, flux, across = 1.0, ufl.grad(u), 1.0
@@ -62,7 +65,10 @@ class SpdeOperator:
         varies = length is not None or H is not None
         exact = self.space.cells.is_affine and not varies
         metadata = {} if exact else {"quadrature_degree": 2 * self.space.element.degree + 1}
-        dx, ds = ufl.dx(mesh, metadata=metadata), ufl.ds(mesh, metadata=metadata)
+        dx, ds = (
+            ufl.dx(mesh, metadata=metadata),
+            ufl.ds(1, domain=mesh, subdomain_data=boundary, metadata=metadata),
+        )
         return (
             volume * ufl.inner(u, v) * dx,
             volume * ufl.inner(flux, ufl.grad(v)) * dx,
@@ -72,7 +78,9 @@ class SpdeOperator:
     @cached_property
     def boundary(self) -> Sparse:
         """The boundary's mass matrix."""
-        return assemble_matrix(self._forms(self.space.V)[2], self.space, self.space)
+        return assemble_matrix(
+            self._forms(self.space.V, self.space.cells.boundary)[2], self.space, self.space
+        )
 
     @cached_property
     def spacing(self) -> float:
@@ -138,7 +146,7 @@ class SpdeOperator:
         nodes = np.take_along_axis(broken.dofmap.list[: cells.count], order, axis=1)
         i, j = (a.ravel() for a in np.broadcast_arrays(nodes[:, :, None], nodes[:, None, :]))
         matrices = []
-        for form in self._forms(broken):
+        for form in self._forms(broken, cells.boundary):
             csr = fem.assemble_matrix(fem.form(form)).to_scipy()
             entries = np.asarray(csr[i, j]).real if len(i) else np.empty(0)
             matrices.append(entries.reshape(cells.count, order.shape[1], order.shape[1]))

@@ -75,7 +75,7 @@ class Solver:
             mat = self._ksp.getOperators()[0]
             mat.setValuesCSR(pointers, indices, values)
             mat.assemble()
-            self._ksp.setUp()
+            self._ksp.getPC().setUp()  # the KSP's own would put it off until the first solve
             if self._status() >= 0:
                 return
         self._pattern = ()

@@ -6,7 +6,8 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
-from dolfinx.mesh import Mesh
+from dolfinx import la
+from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, meshtags
 from scipy.spatial import cKDTree
 
 from statfem_dolfinx.linalg.layout import Array, Indices
@@ -76,6 +77,20 @@ class Cells:
             )
             for cells in groups
         ]
+
+    @cached_property
+    def boundary(self) -> MeshTags:
+        """The facets on the boundary, tagged with 1. Collective."""
+        topology, dim = self.mesh.topology, self.tdim - 1
+        topology.create_connectivity(dim, self.tdim)
+        facets = exterior_facet_indices(topology)
+        if dim == 0:
+            # On a line with no ghost cells, DOLFINx takes the cuts between ranks for ends.
+            touching = la.vector(topology.index_map(0))
+            np.add.at(touching.array, topology.connectivity(1, 0).array[: 2 * self.count], 1)
+            touching.scatter_reverse(la.InsertMode.add)
+            facets = facets[touching.array[facets] == 1]
+        return meshtags(self.mesh, dim, facets, 1)
 
     def vertex_keys(self, cells: Indices | slice) -> Keys:
         """A name for each vertex of these cells that depends on neither partition nor units.

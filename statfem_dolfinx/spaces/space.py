@@ -8,7 +8,6 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import exterior_facet_indices
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.layout import Array, Indices, Layout
@@ -80,10 +79,9 @@ class Space:
     @cached_property
     def interior(self) -> Array:
         """One at each owned node that is not on the boundary, and zero at the others."""
-        topology = self.mesh.topology
-        topology.create_connectivity(topology.dim - 1, topology.dim)
-        facets = exterior_facet_indices(topology)
-        fixed = fem.locate_dofs_topological(self.V, topology.dim - 1, facets)
+        fixed = fem.locate_dofs_topological(
+            self.V, self.cells.tdim - 1, self.cells.boundary.indices
+        )
         return 1.0 - np.isin(np.arange(self.layout.owned // self.components), fixed)
 
     def global_rows(self, cells: Indices | slice) -> Indices:

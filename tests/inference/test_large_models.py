@@ -22,7 +22,7 @@ from support import (
 )
 
 RNG = np.random.default_rng(0)
-DATA = sf.Observations(RNG.random((12, 2)), RNG.normal(0.05, 0.01, 12), 1e-6)
+DATA = sf.Observations(RNG.random((12, 2)), RNG.normal(0.05, 0.01, 12), 1e-3)
 
 
 @pytest.mark.parametrize("method", ["sensor", "sparse"])

@@ -4,7 +4,7 @@ import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 
-from statfem_dolfinx.linalg.factor import Factor
+from statfem_dolfinx.linalg.factor import Analysis, Factor
 from statfem_dolfinx.linalg.layout import Layout
 from statfem_dolfinx.linalg.noise import Noise
 from statfem_dolfinx.linalg.rational import inverse_power
@@ -43,6 +43,19 @@ def test_solves_and_determinants_match_numpy(structure, size, copies):
     assert_close(rows.gather(factor.solve(B[rows.mine])), np.linalg.solve(A, B))
     assert_close(rows.gather(factor.solve(B[rows.mine], transpose=True)), np.linalg.solve(A.T, B))
     assert factor.logdet == pytest.approx(np.linalg.slogdet(A)[1], abs=1e-10)
+
+
+@pytest.mark.parametrize("copies", [False, True])
+def test_factors_that_share_an_analysis_keep_their_own_values(copies):
+    A, analysis = np.random.default_rng(0).normal(size=(9, 9)), Analysis()
+    matrices = [A, 2 * A + np.eye(9), np.triu(A)]
+    settings = Settings("general", "test_")
+    factors = [Factor(distribute(x), settings, analysis, many_columns=copies) for x in matrices]
+    for index in (0, 1, 2, 1, 0):
+        factor, matrix = factors[index], matrices[index]
+        assert factor.logdet == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-10)
+        inverse = factor.solve(factor.layout.unit_columns(slice(None)))
+        assert_close(factor.layout.gather(inverse), np.linalg.inv(matrix))
 
 
 def test_a_singular_matrix_is_reported():
