@@ -10,7 +10,7 @@ export UCX_TLS ?= self,sm,tcp
 YIELD := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=100
 PYTEST := $(BIN)/python -m pytest -q
 
-.PHONY: install demo test lint bench
+.PHONY: install demo test test-complex lint bench
 
 install: $(VENV)/installed
 
@@ -25,6 +25,14 @@ test: install
 	timeout $(LIMIT) $(PYTEST)
 	timeout $(LIMIT) $(BIN)/mpiexec -n 2 $(PYTEST) -m "not serial"
 	$(YIELD) timeout $(LIMIT) $(BIN)/mpiexec -n 3 $(PYTEST) -m "not serial and not long"
+
+# The two builds of PETSc overwrite each other, so the complex one has an environment of its own.
+$(VENV)-complex/installed: pyproject.toml
+	scripts/install $(VENV)-complex fenicsx-complex,test
+	touch $@
+
+test-complex: $(VENV)-complex/installed
+	timeout $(LIMIT) $(VENV)-complex/bin/mpiexec -n 2 $(VENV)-complex/bin/python -m pytest -q -m "not serial and not long"
 
 bench: install
 	$(BIN)/python -m pip install --quiet --editable '.[bench]'

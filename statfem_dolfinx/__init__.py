@@ -21,14 +21,18 @@ except ImportError as error:
 if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 11):
     raise ImportError(f"statfem_dolfinx needs DOLFINx 0.11; this is {dolfinx.__version__}.")
 
-from statfem_dolfinx.errors import AccuracyWarning, InputError
+from statfem_dolfinx.errors import AccuracyWarning, ConflictWarning, InputError
 from statfem_dolfinx.fields.covariance import Normal
 from statfem_dolfinx.fields.field import Field
+from statfem_dolfinx.fields.kernels import Kernel, MaternKernel, SquaredExponential
 from statfem_dolfinx.fields.matern import Matern
 from statfem_dolfinx.fields.random_field import random_field
 from statfem_dolfinx.inference.condition import condition
+from statfem_dolfinx.inference.design import place_sensors
 from statfem_dolfinx.inference.fit import fit
+from statfem_dolfinx.inference.mcmc import mcmc
 from statfem_dolfinx.inference.posterior import Posterior
+from statfem_dolfinx.inference.ranking import compare
 from statfem_dolfinx.io.observations import read_observations
 from statfem_dolfinx.io.paraview import write_paraview
 from statfem_dolfinx.observations.readings import Observations
@@ -43,16 +47,23 @@ except PackageNotFoundError:  # run from a checkout that was never installed
 
 __all__ = [
     "AccuracyWarning",
+    "ConflictWarning",
     "Field",
     "Free",
     "InputError",
+    "Kernel",
     "Matern",
+    "MaternKernel",
     "Normal",
     "Observations",
     "Posterior",
+    "SquaredExponential",
+    "compare",
     "condition",
     "fit",
+    "mcmc",
     "pde_prior",
+    "place_sensors",
     "plot",
     "random_field",
     "read_observations",

@@ -26,10 +26,14 @@ class AccuracyWarning(UserWarning):
     """The result stands, but is less accurate or complete than the call suggests."""
 
 
-def warn(message: str) -> None:
-    """Issue an `AccuracyWarning` that points at the user's line."""
+class ConflictWarning(UserWarning):
+    """The readings are far from anything that the prior allows."""
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Issue a warning that points at the user's line."""
     inside = (str(Path(__file__).parent), contextmanager.__code__.co_filename[:-3])
-    warnings.warn(message, AccuracyWarning, skip_file_prefixes=inside)
+    warnings.warn(message, category, skip_file_prefixes=inside)
 
 
 @contextmanager

@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 # Every rank must try the same examples, however long each takes.
 settings.register_profile(
@@ -27,6 +28,13 @@ def pytest_runtest_logreport(report):
             flush=True,
         )
         MPI.COMM_WORLD.Abort(1)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_thread_a_rank():
+    """The dense answers would otherwise fight the other ranks for the cores."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture

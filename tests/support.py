@@ -1,6 +1,7 @@
 """Small problems, and dense answers to them that use nothing of the library."""
 
 import os
+from functools import cached_property
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -111,10 +112,14 @@ class Grid:
             H[np.ix_(inside, nodes)] = weights[inside]
         return H
 
+    @cached_property
+    def spectrum(self):
+        return scipy.linalg.eigh(self.stiffness, np.diag(self.mass.sum(axis=1)))
+
     def matern(self, sigma, length, nu):
         """The exact power of the discrete operator, with a Neumann boundary."""
         kappa = np.sqrt(2 * nu) / length
-        squares, modes = scipy.linalg.eigh(self.stiffness, np.diag(self.mass.sum(axis=1)))
+        squares, modes = self.spectrum
         factor = sigma**2 * 4 * np.pi * nu * kappa ** (2 * nu)
         return factor * (modes * (kappa**2 + squares) ** -(nu + 1)) @ modes.T
 

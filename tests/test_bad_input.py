@@ -88,7 +88,7 @@ MISTAKES = {
     "no effect on any reading": lambda p: sf.fit(
         p.declare({p.f: Matern(Free(), 0.5)}), Data([[0, 0.5]], [1.0], 0.1)
     ),
-    "not linear": lambda p: p.prior.derive(lambda u: u * u),
+    "must be linear": lambda p: p.condition(Data(X, Y, 0.1, quantity=lambda u: u * u)),
     "n must be": lambda p: p.prior.sample(-1),
     "seed must be": lambda p: p.prior.sample(1, seed=0.5),
 }

@@ -11,7 +11,7 @@ from dolfinx import default_scalar_type, fem
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.parameters import Free, Parameter, Values, checked_number
-from statfem_dolfinx.spaces.assembly import snapshot, vertex_values
+from statfem_dolfinx.spaces.expressions import snapshot, vertex_values
 from statfem_dolfinx.spaces.space import Space
 
 
@@ -38,7 +38,7 @@ class Anisotropy:
             )
         if not isinstance(given, np.ndarray):
             self._varying = snapshot(given)
-            self._check(vertex_values(given, space, self._name).reshape(-1, gdim, gdim))
+            self._check(vertex_values(given, space, self._name))
             return
         self.parameters = tuple(
             Parameter(f"{self._name}[{i}]", checked_number(entry, self._name), "stretch")

@@ -4,12 +4,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.maps import LinearMap
+from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.parameters import Kind, Number, Parameter, checked_number
+from statfem_dolfinx.spaces.expressions import nodal_values
 from statfem_dolfinx.spaces.space import Space
 
 
@@ -49,6 +53,13 @@ class Entry(NamedTuple):
         """The entry as a hyperparameter."""
         return Parameter(self.name, self.value, kind)
 
+    def nodal_sigma(self, space: Space) -> Array:
+        """A standard deviation that varies, at the owned nodes. Collective."""
+        values = nodal_values(self.value, space, self.name)
+        if space.comm.allreduce((values < 0).any(), op=MPI.LOR):
+            raise InputError(f"{self.name} is negative somewhere. Give a standard deviation.")
+        return values
+
 
 class PerComponent:
     """An argument that holds one entry for all components of a value, or one for each."""
@@ -67,17 +78,19 @@ class PerComponent:
             for entry in ([given] if self.is_shared else given)
         ]
 
-    def spread(self, components: int, owner: str) -> list[Entry]:
-        """The name and entry for each component."""
-        name = f"{owner}.{self.name}"
+    def spread(self, space: Space, owner: str) -> list[Entry]:
+        """The entry for each of a space's components; real and imaginary parts share one."""
+        name, count = f"{owner}.{self.name}", len(space.scalars)
         if self.is_shared:
-            return [Entry(name, self.entries[0])] * components
-        if len(self.entries) != components:
+            return [Entry(name, self.entries[0])] * space.components
+        if len(self.entries) != count:
             raise InputError(
-                f"{name} has {len(self.entries)} entries for {components} component(s). "
+                f"{name} has {len(self.entries)} entries for {count} component(s). "
                 "Give one number, or one for each component."
             )
-        return [Entry(f"{name}[{index}]", entry) for index, entry in enumerate(self.entries)]
+        return [
+            Entry(f"{name}[{i}]", x) for i, x in enumerate(self.entries) for _ in range(space.parts)
+        ]
 
     def __repr__(self) -> str:
         shown = [str(e) if isinstance(e, ufl.core.expr.Expr) else repr(e) for e in self.entries]

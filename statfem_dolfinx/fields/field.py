@@ -1,48 +1,37 @@
 """`Field`: random fields, priors and posteriors."""
 
 import secrets
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
 from functools import cached_property
 from numbers import Integral
-from typing import Any, overload
+from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from statfem_dolfinx.errors import InputError, failing_together
+from statfem_dolfinx.fields.affine import Affine
 from statfem_dolfinx.fields.laws import Law
 from statfem_dolfinx.fields.maps import LinearMap
+from statfem_dolfinx.fields.prediction import Prediction, Samples
 from statfem_dolfinx.fields.spread import deviations, sampled_std, standard_deviation
-from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.linalg.layout import Array, Layout
 from statfem_dolfinx.linalg.sparse import Sparse
-from statfem_dolfinx.observations.operator import Outside, PointOperator, point_operator
+from statfem_dolfinx.observations.operator import (
+    integrals,
+    measure_of,
+    real_rows,
+    slope_over,
+    values_at,
+)
+from statfem_dolfinx.observations.placement import Outside, place
+from statfem_dolfinx.observations.readings import checked_regions
 from statfem_dolfinx.runtime import single_threaded
-from statfem_dolfinx.spaces.assembly import operator_matrix
-from statfem_dolfinx.spaces.space import Space
-
-
-@dataclass(frozen=True)
-class Affine:
-    """A function on a space: a known part plus a linear map of random variables."""
-
-    space: Space
-    offset: Array
-    map: LinearMap
-    function_type: type = fem.Function
-
-    def then(self, matrix: Sparse, space: Space) -> "Affine":
-        """This followed by a matrix into another space. Collective."""
-        return Affine(space, (matrix @ self.offset[:, None])[:, 0], self.map.then(matrix))
-
-    def plus(self, other: LinearMap) -> "Affine":
-        """This with a further random part."""
-        return replace(self, map=self.map + other)
-
-    def function(self, values: Array, name: str) -> fem.Function:
-        """Owned values as a `Function`. Collective."""
-        return self.space.function(values, name, self.function_type)
+from statfem_dolfinx.spaces.expressions import interpolation_matrix, nodal_values
+from statfem_dolfinx.spaces.quantity import Operator, Quantity, State
+from statfem_dolfinx.spaces.space import Space, split
 
 
 class Field:
@@ -59,7 +48,7 @@ class Field:
 
     def __repr__(self) -> str:
         space = self._value.space
-        degree, unknowns = space.element.degree, space.layout.size
+        degree, unknowns = space.degree, space.layout.size
         return f"Field(shape={space.shape}, degree={degree}, unknowns={unknowns})"
 
     @property
@@ -109,7 +98,7 @@ class Field:
         return self._law.error
 
     @single_threaded
-    def at(self, points: ArrayLike, *, outside: Outside = "error") -> "Prediction":
+    def at(self, points: ArrayLike, *, outside: Outside = "error") -> Prediction:
         """The field at points, the same on every rank.
 
         Args:
@@ -117,10 +106,14 @@ class Field:
             outside: For points outside the mesh: "error", "drop" (their results are NaN) or
                 "snap" (to the nearest point of the mesh).
         """
-        return Prediction(self, point_operator(self._value.space, points, outside, "point"))
+        space = self._value.space
+        placement = place(space.cells, points, outside, "point")
+        H = real_rows(values_at(space, placement), space, space.parts)
+        mean, shape = H.rows.gather(H @ self._mean[:, None])[:, 0], (placement.count, *space.shape)
+        return Prediction(self._law, self._value.map.then(H), mean, shape, placement)
 
     @single_threaded
-    def sample(self, n: int = 1, seed: int | None = None) -> "Samples":
+    def sample(self, n: int = 1, seed: int | None = None) -> Samples:
         """Independent samples. A seed gives the same ones on any number of ranks.
 
         With one seed, the fields of one `Posterior` give joint samples.
@@ -141,97 +134,94 @@ class Field:
 
     @single_threaded
     def covariance_with(self, point: ArrayLike, component: int = 0) -> fem.Function:
-        """The covariance between the field everywhere and one component at one point."""
+        """The covariance between the field everywhere and one component at one point.
+
+        In a complex field, real and imaginary parts count as components in turn.
+        """
         space, deviation = self._value.space, self._value.map
         if component not in range(space.components):
             raise InputError(f"component must be from 0 to {space.components - 1}.")
-        H = point_operator(space, np.reshape(point, (1, -1)), "error", "point").matrix
+        placement = place(space.cells, np.reshape(point, (1, -1)), "error", "point")
+        H = real_rows(values_at(space, placement), space, space.parts)
         unit = H.rows.unit_columns(slice(component, component + 1))
         products = self._law.covariance(deviation.adjoint(H.T @ unit))
         return self._value.function(deviation.forward(products, 1)[:, 0], "covariance")
 
-    def derive(
-        self, operator: Callable[[Any], Any], space: fem.FunctionSpace | None = None
-    ) -> "Field":
-        """The field of a quantity that is linear in this one, such as a strain or a flux.
+    @single_threaded
+    def derive(self, quantity: Operator, space: fem.FunctionSpace | None = None) -> "Field":
+        """The field of a quantity such as a strain, a stress or a flux.
 
-        A Matérn field has a gradient only if ν > 1. Otherwise the error bars of its gradient
-        grow as the mesh is refined.
+        It is exact if the quantity is linear. If it is not, or holds an uncertain coefficient, it
+        is of first order about the means. A Matérn field has a gradient only if ν > 1; otherwise
+        the error bars of its gradient grow as the mesh is refined.
 
         Args:
-            operator: Maps a UFL function to a UFL expression, as `ufl.grad` does.
+            quantity: Maps a UFL function to a UFL expression, as `ufl.grad` does.
             space: Where to interpolate it. The default is discontinuous, of this field's degree.
                 In a continuous space the cells around a node are averaged.
         """
-        own = self._value.space
-        target = None if space is None else Space(space, own.cells)
-        return Field(
-            self._value.then(*operator_matrix(operator, own, target)), self._law, self._inputs
+        own, linear = self._value.space, self._linearise(quantity)
+        shape = linear.value.ufl_shape
+        V = fem.functionspace(own.mesh, ("DG", own.degree, shape)) if space is None else space
+        target = Space(V, own.cells, linear.parts == 2)
+        if target.mesh is not own.mesh or target.shape != shape:
+            raise InputError(f"The space must be on the field's mesh and have shape {shape}.")
+        mean = nodal_values(linear.value, target, "The quantity")
+        deviation = self._through(
+            {
+                x.coefficient: interpolation_matrix(x.expression, target, x.space)
+                for x in linear.slopes
+            },
+            target.layout,
         )
+        offset = mean - deviation.forward(self._law.mean, 1)[:, 0]
+        return Field(Affine(target, offset, deviation), self._law, self._inputs)
 
+    def sub(self, index: int) -> "Field":
+        """One part of a field on a mixed space, or one component of a vector."""
+        V = self.function_space
+        if index not in range(V.num_sub_spaces):
+            raise InputError(f"The field has {V.num_sub_spaces} parts; {index!r} is none of them.")
+        part = fem.functionspace(V.mesh, V.ufl_element().sub_elements[index])
+        return self.derive(lambda u: ufl.split(u)[index], part)
 
-class Prediction:
-    """A field at n points, the same on every rank.
+    def integral(self, region: ufl.Measure, quantity: Operator | None = None) -> Prediction:
+        """The integral of the field, or of a quantity as in `derive`, such as a reaction force.
 
-    Attributes:
-        mean: Shape (n,) or (n, components).
-        std: The same shape. It does not include any sensor's noise.
-        relative_standard_error: That of `std`: zero, unless it had to be sampled.
-        dropped: The indices of points outside the mesh, whose results are NaN.
-        snapped: The indices of points that were moved onto the mesh.
-    """
+        Args:
+            region: A UFL measure, such as `ds(1)`.
+            quantity: It may use `ufl.FacetNormal`.
+        """
+        return self._over(region, quantity, average=False)
 
-    def __init__(self, field: Field, operator: PointOperator):
-        self.dropped, self.snapped = operator.dropped, operator.snapped
-        self._law, self._map = field._law, field._value.map.then(operator.matrix)
-        rows, space = operator.matrix.rows, field._value.space
-        blank = np.zeros((rows.size // space.components, *space.shape))
-        blank[self.dropped] = np.nan
-        mean = rows.gather(operator.matrix @ field._mean[:, None])
-        self.mean: Array = blank + mean.reshape(blank.shape)
-        std, self.relative_standard_error = standard_deviation(self._law, self._map)
-        self.std: Array = blank + rows.gather(std).reshape(blank.shape)
+    def average(self, region: ufl.Measure, quantity: Operator | None = None) -> Prediction:
+        """The `integral` divided by the region's size."""
+        return self._over(region, quantity, average=True)
 
-    @cached_property
     @single_threaded
-    def cov(self) -> Array:
-        """The covariance of `mean.ravel()`. Its first use is collective."""
-        covariance = self._law.covariance_matrix(self._map)
-        np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0.0))
-        dropped = np.isnan(self.mean.ravel())
-        covariance[dropped] = covariance[:, dropped] = np.nan
-        return covariance
+    def _over(self, region: ufl.Measure, quantity: Operator | None, average: bool) -> Prediction:
+        space, regions = self._value.space, checked_regions([region])
+        size, linear = measure_of(region, space), self._linearise(quantity or (lambda u: u))
+        mean = split(integrals(linear.value, region, space), linear.parts) / (
+            size if average else 1
+        )
+        matrices = {
+            x.coefficient: real_rows(slope_over(x, regions, average=average), x.space, linear.parts)
+            for x in linear.slopes
+        }
+        deviation = self._through(matrices, matrices[None].rows)
+        return Prediction(self._law, deviation, mean, linear.value.ufl_shape)
 
+    def _linearise(self, quantity: Operator) -> Quantity:
+        def state(field: Field) -> State:
+            return State(field._value.space, lambda: field._mean)
 
-class Samples(Sequence[fem.Function]):
-    """Samples of a field. Taking one is collective.
+        inputs = {key: state(Field(value, self._law, {})) for key, value in self._inputs.items()}
+        return Quantity(quantity, state(self), inputs)
 
-    Each becomes a `Function` only when it is taken, because in parallel every `Function` holds
-    MPI communicators, of which there are about two thousand.
-    """
-
-    def __init__(self, value: Affine, columns: Array):
-        self._value = value
-        self._columns = columns
-
-    def __len__(self) -> int:
-        return self._columns.shape[1]
-
-    @overload
-    def __getitem__(self, index: int) -> fem.Function: ...
-    @overload
-    def __getitem__(self, index: slice) -> "Samples": ...
-    def __getitem__(self, index: int | slice) -> "fem.Function | Samples":
-        if isinstance(index, slice):
-            return Samples(self._value, self._columns[:, index])
-        return self._value.function(self._columns[:, index], "sample")
-
-    def at(self, points: ArrayLike, *, outside: Outside = "error") -> Array:
-        """The samples at points, shape (samples, n) or (samples, n, components), on every rank."""
-        space = self._value.space
-        operator = point_operator(space, points, outside, "point")
-        rows = operator.matrix.rows
-        values = rows.gather(operator.matrix @ self._columns).T
-        values = values.reshape(len(self), rows.size // space.components, *space.shape)
-        values[:, operator.dropped] = np.nan
-        return values
+    def _through(self, matrices: Mapping[Any, Sparse], rows: Layout) -> LinearMap:
+        """The sum of matrices times the uncertain coefficients' maps; `None` is this field."""
+        total = LinearMap(rows)
+        for key, matrix in matrices.items():
+            total += (self._value if key is None else self._inputs[key]).map.then(matrix)
+        return total

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from statfem_dolfinx.errors import TooLarge
 from statfem_dolfinx.fields.maps import LinearMap
 from statfem_dolfinx.fields.markov import MarkovSystem
 from statfem_dolfinx.fields.sources import Blocks, Distribution, Markov, Source, Variable
@@ -14,6 +15,8 @@ from statfem_dolfinx.linalg.noise import Noise
 from statfem_dolfinx.linalg.selected import FEW_ROWS
 from statfem_dolfinx.parameters import Free, Parameter, Values
 from statfem_dolfinx.runtime import Last
+
+_MOST_SOLVES = 20_000
 
 
 class Law(ABC):
@@ -69,11 +72,13 @@ class Law(ABC):
 
     def _variance_of_few(self, output: LinearMap) -> Array:
         """One product by the covariance for each row, or for each input if they are fewer."""
-        inputs = self._inputs(output)
-        if output.layout.size <= _entries(inputs):
-            return self._variance_by_rows(output)
+        if output.layout.size <= _entries(self._inputs(output)):
+            return self.variance_by_rows(output)
+        return self._variance_by_inputs(output)
+
+    def _variance_by_inputs(self, output: LinearMap) -> Array:
         variance = np.zeros(output.layout.owned)
-        for variable in inputs:
+        for variable in self._inputs(output):
             layout = variable.layout
             for columns in chunks(layout.size, self.size + output.layout.size, layout.comm):
                 units, width = (
@@ -84,7 +89,8 @@ class Law(ABC):
                 variance += np.einsum("ij,ij->i", output.forward(units, width), products)
         return variance
 
-    def _variance_by_rows(self, output: LinearMap) -> Array:
+    def variance_by_rows(self, output: LinearMap) -> Array:
+        """Like `variance`, with one product by the covariance for each row."""
         rows = output.layout
         diagonal = np.zeros(rows.size)
         for columns in chunks(rows.size, self.size, rows.comm):
@@ -101,14 +107,16 @@ class Law(ABC):
             [inner(x.layout.comm, loads[x], products[x]) for x in loads if x in products], axis=0
         )
 
-    def covariance_matrix(self, output: LinearMap) -> Array:
-        """The covariance between the rows of a map, on every rank."""
-        rows = output.layout
-        matrix = np.empty((rows.size, rows.size))
+    def covariance_matrix(self, output: LinearMap, other: LinearMap | None = None) -> Array:
+        """The covariance of another map's rows, or its own, with a map's rows, on every rank."""
+        rows, left = output.layout, output if other is None else other
+        matrix = np.empty((left.layout.size, rows.size))
         for columns in chunks(rows.size, self.size, rows.comm):
             products = self.covariance(output.adjoint(rows.unit_columns(columns)))
-            matrix[:, columns] = rows.gather(output.forward(products, columns.stop - columns.start))
-        return (matrix + matrix.T) / 2
+            matrix[:, columns] = left.layout.gather(
+                left.forward(products, columns.stop - columns.start)
+            )
+        return (matrix + matrix.T) / 2 if other is None else matrix
 
     @property
     def size(self) -> int:
@@ -160,9 +168,6 @@ class Single(Law):
         return {self.source: self.scale * self.distribution.draw(noise)}
 
     def variance_of_many(self, output: LinearMap) -> Array:
-        distribution = self.distribution
-        if not isinstance(distribution, Markov):
-            return self._variance_of_few(output)
         terms = [
             x for x in output.terms if x.weight and self.affects(LinearMap(output.layout, (x,)))
         ]
@@ -175,12 +180,40 @@ class Single(Law):
             tuple(term._replace(weight=term.weight / terms[0].weight) for term in terms),
         )
 
-        def compute() -> Array:
-            system = MarkovSystem(output.layout.comm)
-            system.add_source(self.source, distribution, 1.0)
-            return system.variance(unit)
+        return factor**2 * self._last_variance.get(unit, lambda: self._unit_variance(unit))
 
-        return factor**2 * self._last_variance.get(unit, compute)
+    def _unit_variance(self, output: LinearMap) -> Array:
+        distribution, layout = self.distribution, self.source.layout
+        if isinstance(distribution, Markov):
+            system = MarkovSystem(layout.comm)
+            system.add_source(self.source, distribution, 1.0)
+            return system.variance(output)
+        if (matrix := output.as_matrix()) is not None:
+            return distribution.variance_of(matrix)
+        if (root := distribution.root) is not None:
+            variance = np.zeros(output.layout.owned)
+            for columns in chunks(root.shape[1], layout.size + output.layout.size, layout.comm):
+                block = output.forward(
+                    {self.source: root[:, columns]}, columns.stop - columns.start
+                )
+                variance += np.einsum("ij,ij->i", block, block)
+            return variance
+        if layout.size > _MOST_SOLVES:
+            raise TooLarge(
+                f"Exact variances would need two solves for each of {layout.size} nodes."
+            )
+        return Unscaled(self.source, self._values)._variance_by_inputs(output)
+
+
+class Unscaled(Single):
+    """A source at scale one."""
+
+    @property
+    def scale(self) -> float:
+        return 1.0
+
+    def gram(self, loads: Blocks) -> Array:
+        return self.distribution.gram(loads[self.source])
 
 
 def _entries(variables: Iterable[Variable]) -> int:

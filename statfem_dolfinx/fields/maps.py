@@ -51,6 +51,13 @@ class LinearMap:
         assert len(terms) == len(self.terms)
         return LinearMap(self.layout, terms)
 
+    def as_matrix(self) -> Sparse | None:
+        """A map of one variable as a matrix, or `None` if it holds a solve."""
+        if any(isinstance(term.operand, Solved) for term in self.terms):
+            return None
+        identity = Sparse.diagonal_of(np.ones(self.layout.owned), self.layout)
+        return Sparse.sum([(weight, matrix or identity) for weight, matrix, _ in self.terms])
+
     def operands(self) -> Iterator["Variable | Solved"]:
         """Every variable and solve that the map uses, at any depth."""
         for term in self.terms:

@@ -18,13 +18,12 @@ from statfem_dolfinx.fields.sources import Markov, Source
 from statfem_dolfinx.fields.spde import SpdeField
 from statfem_dolfinx.fields.spde_operator import Metric
 from statfem_dolfinx.linalg.factor import Analysis
-from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.rational import MAX_DEGREE
 from statfem_dolfinx.linalg.solver import Settings
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.parameters import Free, Parameter, Values, checked_number
 from statfem_dolfinx.runtime import Last
-from statfem_dolfinx.spaces.assembly import nodal_values, snapshot, vertex_values
+from statfem_dolfinx.spaces.expressions import snapshot, vertex_values
 from statfem_dolfinx.spaces.space import Space
 
 _BOUNDARIES = ("robin", "neumann", "dirichlet")
@@ -96,40 +95,31 @@ class Matern(Covariance):
         return f"Matern({self._sigma}, {self._length}, nu={self._nu}, boundary={self.boundary!r})"
 
     def discretise(self, space: Space, name: str) -> LinearMap:
-        carrier = space.carrier
-        anisotropy = Anisotropy(self.anisotropy, carrier, name)
-        sigmas, lengths, nus = (
-            x.spread(space.components, name) for x in (self._sigma, self._length, self._nu)
-        )
-        metrics: dict[str, Metric] = {}
+        anisotropy = Anisotropy(self.anisotropy, space, name)
+        arguments = [x.spread(space, name) for x in (self._sigma, self._length, self._nu)]
+        metrics: dict[tuple[str, Space], Metric] = {}
         total = LinearMap(space.layout)
-        for component, (sigma, length, nu) in enumerate(zip(sigmas, lengths, nus, strict=True)):
-            if length.name not in metrics:
+        for component, (sigma, length, nu) in enumerate(zip(*arguments, strict=True)):
+            carrier = space.carrier(component, continuous=True)
+            if (length.name, carrier) not in metrics:
                 varying = _checked_length(length, carrier) if length.varies else None
-                metrics[length.name] = Metric(carrier, varying, anisotropy)
+                metrics[length.name, carrier] = Metric(carrier, varying, anisotropy)
             source = _MaternSource(
                 self,
                 name,
-                metrics[length.name],
+                metrics[length.name, carrier],
                 None if sigma.varies else sigma.parameter("scale"),
                 None if length.varies else length.parameter("length"),
                 nu.parameter("smoothness"),
             )
             part = LinearMap.of(source)
             if sigma.varies:
-                part = part.then(Sparse.diagonal_of(_checked_sigma(sigma, carrier), part.layout))
+                part = part.then(Sparse.diagonal_of(sigma.nodal_sigma(carrier), part.layout))
             if self.boundary == "dirichlet":
                 part = part.then(Sparse.diagonal_of(carrier.interior, part.layout))
-            embedding = space.embedding(component)
+            embedding = space.embedding(component, carrier)
             total += part if embedding is None else part.then(embedding)
         return total
-
-
-def _checked_sigma(sigma: Entry, space: Space) -> Array:
-    values = nodal_values(sigma.value, space, sigma.name)
-    if space.comm.allreduce((values < 0).any(), op=MPI.LOR):
-        raise InputError(f"{sigma.name} is negative somewhere. Give a standard deviation.")
-    return values
 
 
 def _checked_length(length: Entry, space: Space) -> ufl.core.expr.Expr:

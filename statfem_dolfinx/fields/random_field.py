@@ -4,17 +4,20 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
+from statfem_dolfinx.fields.affine import Affine
 from statfem_dolfinx.fields.covariance import Covariance, Normal, checked_covariance
-from statfem_dolfinx.fields.field import Affine, Field
+from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.fields.laws import Product, Single
 from statfem_dolfinx.fields.maps import LinearMap
 from statfem_dolfinx.fields.sources import Source
 from statfem_dolfinx.linalg.layout import Array, Layout
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.runtime import single_threaded
-from statfem_dolfinx.spaces.assembly import nodal_values
+from statfem_dolfinx.spaces.assembly import is_complex
+from statfem_dolfinx.spaces.expressions import nodal_values
 from statfem_dolfinx.spaces.space import Space
 
 
@@ -25,9 +28,12 @@ def random_field(V: fem.FunctionSpace, covariance: Covariance, mean: Any = 0.0) 
     Args:
         V: A Lagrange space, scalar or vector, on any mesh or submesh.
         covariance: For example `Matern(sigma, length)`.
-        mean: A number, a vector, a `Function`, a UFL expression, or a function of x.
+        mean: A number, a vector, a `Function`, a UFL expression, or a function of x. On the
+            complex build, a complex one makes the field complex, with independent parts.
     """
     space = Space(V)
+    if not callable(mean) or isinstance(mean, ufl.core.expr.Expr):
+        space = Space(V, space.cells, True) if is_complex(space.comm, mean) else space
     deviation = checked_covariance(covariance, "The field").discretise(space, "prior")
     value = Affine(space, nodal_values(mean, space, "mean"), deviation)
     return Field(value, independent([deviation]), {})
@@ -48,8 +54,8 @@ class UniformFunction(fem.Function):
     def value(self) -> Array:
         """That value, shaped like the `Constant`'s. Collective."""
         V = self.function_space
-        own = self.x.array[: V.dofmap.index_map_bs].real
-        return max(V.mesh.comm.allgather(own), key=len).reshape(V.value_shape)
+        value = max(V.mesh.comm.allgather(self.x.array[: V.dofmap.index_map_bs]), key=len)
+        return (value if np.iscomplex(value).any() else value.real).reshape(V.value_shape)
 
     def __float__(self) -> float:
         return float(self.value)
@@ -59,16 +65,11 @@ def random_constant(
     constant: fem.Constant, distribution: Normal, near: Space, name: str
 ) -> tuple[Affine, list[Source]]:
     """An uncertain `Constant` as a field on the mesh of `near`, and each component's source."""
-    space = near.sibling(("DG", 0, constant.ufl_shape))
-    one = Layout.even(space.comm, 1)
-    sources = [
-        Source(one, std.parameter("scale"))
-        for std in distribution._std.spread(space.components, name)
-    ]
-    component = np.arange(space.layout.owned)[:, None] % space.components
-    deviation = LinearMap(space.layout)
-    for index, source in enumerate(sources):
-        ones = Sparse.from_block((component == index).astype(float), space.layout, one)
-        deviation += LinearMap.of(source, ones)
+    space = near.sibling(("DG", 0, constant.ufl_shape), is_complex(near.comm, constant.value))
+    one, deviation, sources = Layout.even(space.comm, 1), LinearMap(space.layout), []
+    entries = zip(distribution._std.spread(space, name), space.constants().T, strict=True)
+    for std, ones in list(entries)[:: space.parts]:  # only the real parts are random
+        sources.append(Source(one, std.parameter("scale")))
+        deviation += LinearMap.of(sources[-1], Sparse.from_block(ones[:, None], space.layout, one))
     mean = nodal_values(np.array(constant.value), space, name)
     return Affine(space, mean, deviation, UniformFunction), sources

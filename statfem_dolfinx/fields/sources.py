@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from statfem_dolfinx.linalg.blocks import BlockSystem, Combination
 from statfem_dolfinx.linalg.layout import Array, Layout, inner
 from statfem_dolfinx.linalg.noise import Noise
+from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.parameters import Parameter, Values
 
 
@@ -31,6 +32,15 @@ class Distribution(ABC):
     def gram(self, loads: Array) -> Array:
         """loadsᵀ C loads, on every rank."""
         return inner(self.layout.comm, loads, self.covariance(loads))
+
+    def variance_of(self, matrix: Sparse) -> Array:
+        """The variance of each owned row of a local matrix times the vector, if not `Markov`."""
+        raise NotImplementedError
+
+    @property
+    def root(self) -> Array | None:
+        """A block R of few columns with R Rᵀ = C, if there is one."""
+        return None
 
 
 class Markov(Distribution):
@@ -65,6 +75,13 @@ class StandardNormal(Distribution):
 
     def draw(self, noise: Noise) -> Array:
         return noise.normal(self.layout.indices)
+
+    def variance_of(self, matrix: Sparse) -> Array:
+        return matrix.csr.power(2).sum(axis=1)
+
+    @property
+    def root(self) -> Array:
+        return self.layout.unit_columns(slice(None))
 
 
 class Variable:

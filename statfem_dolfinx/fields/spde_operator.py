@@ -37,7 +37,7 @@ class SpdeOperator:
     def __init__(self, space: Space, length: Any = None, anisotropy: Any = None):
         # The space's cache may hold this operator, and a cycle would delay freeing both.
         self.space: Space = weakref.proxy(space)
-        self.is_lumped = space.element.degree == 1
+        self.is_lumped = space.degree == 1
         self._length, self._anisotropy = length, anisotropy
         mass, stiffness, _ = self._forms(space.V)
         if self.is_lumped:
@@ -64,7 +64,7 @@ class SpdeOperator:
         # UFL's own estimate of the degree explodes on the quotients and roots above.
         varies = length is not None or H is not None
         exact = self.space.cells.is_affine and not varies
-        metadata = {} if exact else {"quadrature_degree": 2 * self.space.element.degree + 1}
+        metadata = {} if exact else {"quadrature_degree": 2 * self.space.degree + 1}
         dx, ds = (
             ufl.dx(mesh, metadata=metadata),
             ufl.ds(1, domain=mesh, subdomain_data=boundary, metadata=metadata),
@@ -123,13 +123,8 @@ class SpdeOperator:
         weights = (mass, stiffness, boundary)
         factors = np.linalg.cholesky(sum(w * m for w, m in zip(weights, matrices, strict=True)))
         columns = Layout(self.space.comm, keys.size)
-        i, j = np.broadcast_arrays(
-            rows[:, :, None], columns.indices.reshape(len(rows), 1, rows.shape[1])
-        )
-        used = factors != 0
-        return Sparse.from_entries(
-            i[used], j[used], factors[used], self.space.layout, columns
-        ), keys
+        j = columns.indices.reshape(len(rows), 1, rows.shape[1])
+        return Sparse.from_broadcast(rows[:, :, None], j, factors, self.space.layout, columns), keys
 
     @cached_property
     def _cellwise(self) -> tuple[Array, Array, list[Array]]:
@@ -137,12 +132,12 @@ class SpdeOperator:
         space, cells = self.space, self.space.cells
         vertex_keys = cells.vertex_keys(slice(None))
         linear = basix.create_element(basix.ElementFamily.P, cells.type, 1)
-        rank = uniform(vertex_keys) @ linear.tabulate(0, space.element.points)[0, :, :, 0].T
+        rank = uniform(vertex_keys) @ linear.tabulate(0, space.scalars[0].points)[0, :, :, 0].T
         order = np.argsort(rank, axis=1)
         keys = vertex_keys.sum(axis=1)[:, None] + np.arange(order.shape[1], dtype=np.uint64)
-        rows = np.take_along_axis(space.global_rows(slice(cells.count))[:, :, 0], order, axis=1)
+        rows = np.take_along_axis(space.cell_dofs(slice(cells.count)), order, axis=1)
 
-        broken = fem.functionspace(space.mesh, ("DG", space.element.degree))
+        broken = fem.functionspace(space.mesh, ("DG", space.degree))
         nodes = np.take_along_axis(broken.dofmap.list[: cells.count], order, axis=1)
         i, j = (a.ravel() for a in np.broadcast_arrays(nodes[:, :, None], nodes[:, None, :]))
         matrices = []

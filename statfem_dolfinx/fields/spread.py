@@ -22,11 +22,17 @@ def deviations(law: Law, output: LinearMap, count: int, seed: int) -> Iterator[t
         yield columns, output.forward(law.draw(noise), len(noise.samples))
 
 
-def standard_deviation(law: Law, output: LinearMap) -> tuple[Array, float]:
-    """That of each owned row of a map, and its relative standard error. Collective."""
+def standard_deviation(
+    law: Law, output: LinearMap, *, is_local: bool = True
+) -> tuple[Array, float]:
+    """That of each owned row of a map, and its relative standard error. Collective.
+
+    Selected inversion serves only if each row `is_local` in space.
+    """
     try:
+        variance = law.variance(output) if is_local else law.variance_by_rows(output)
         # Where readings fix the field, round-off can leave the variance just below zero.
-        return np.sqrt(np.maximum(law.variance(output), 0.0)), 0.0
+        return np.sqrt(np.maximum(variance, 0.0)), 0.0
     except TooLarge as refusal:
         reason = str(refusal)
     values, error = sampled_std(law, output, _FALLBACK_SAMPLES)

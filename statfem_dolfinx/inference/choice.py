@@ -41,6 +41,8 @@ def choose_route(model: Model, method: str, values: Values) -> Route:
     law = Product([model.prior_law, model.discrepancy_law])
     if method == "sparse":
         singles(law)
+        if not model.channels.is_local:
+            raise InputError("An average over a region is not sparse. Use method='sensor'.")
     estimates = {"sensor": _sensor_estimate(model, law, values)}
     if method == "sparse" or _suits_sparse(model, law, values):
         estimates["sparse"] = _sparse_estimate(model, values)
@@ -69,6 +71,8 @@ def choose_route(model: Model, method: str, values: Values) -> Route:
 def _suits_sparse(model: Model, law: Product, values: Values) -> bool:
     """Whether every source is sparse, and nothing is left to an iterative solver."""
     if not all(isinstance(part, Single) and part.source.is_sparse for part in law.parts):
+        return False
+    if not model.channels.is_local:
         return False
     distributions = (part.at(values).distribution for part in singles(law))
     solves = (x.factor for x in model.prior._value.map.operands() if isinstance(x, Solved))

@@ -9,8 +9,8 @@ from statfem_dolfinx.inference.choice import choose_route
 from statfem_dolfinx.inference.model import Model
 from statfem_dolfinx.inference.posterior import Posterior
 from statfem_dolfinx.inference.trend import Trend
-from statfem_dolfinx.observations.operator import Outside
-from statfem_dolfinx.observations.readings import Observations
+from statfem_dolfinx.observations.channels import Data
+from statfem_dolfinx.observations.placement import Outside
 from statfem_dolfinx.parameters import Free
 from statfem_dolfinx.runtime import single_threaded
 
@@ -18,7 +18,7 @@ from statfem_dolfinx.runtime import single_threaded
 @single_threaded
 def condition(
     prior: Field,
-    observations: Observations,
+    observations: Data,
     *,
     discrepancy: Covariance | None = None,
     rho: float | Sequence[float] = 1.0,
@@ -31,7 +31,7 @@ def condition(
 
     Args:
         prior: The field u.
-        observations: The readings y and their noise e.
+        observations: The readings y and their noise e, or a list of several kinds.
         discrepancy: The covariance of the model's error d.
         rho: The factor ρ, or one for each component.
         trend: The functions T, whose coefficients β have a flat prior: "constant", "linear",
@@ -49,4 +49,4 @@ def condition(
             f"condition needs numbers, but these are Free: {names}. "
             "Call fit with the same arguments to learn them."
         )
-    return Posterior(choose_route(model, method, {}), {})
+    return Posterior(choose_route(model, method, {}), {})._finished()

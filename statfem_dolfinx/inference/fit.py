@@ -11,10 +11,10 @@ from statfem_dolfinx.inference.model import Model
 from statfem_dolfinx.inference.optimise import Objective, Peak
 from statfem_dolfinx.inference.posterior import Posterior
 from statfem_dolfinx.inference.route import Route
-from statfem_dolfinx.inference.search import ScaleSearch, shape_search
+from statfem_dolfinx.inference.search import Axis, ScaleSearch, shape_search
 from statfem_dolfinx.inference.trend import Trend
-from statfem_dolfinx.observations.operator import Outside
-from statfem_dolfinx.observations.readings import Observations
+from statfem_dolfinx.observations.channels import Data
+from statfem_dolfinx.observations.placement import Outside
 from statfem_dolfinx.parameters import Free, Number, Values
 from statfem_dolfinx.runtime import progress_bar, single_threaded
 
@@ -25,7 +25,7 @@ _HOPELESS = 5.0
 @single_threaded
 def fit(
     prior: Field,
-    observations: Observations,
+    observations: Data,
     *,
     discrepancy: Covariance | None = None,
     rho: Number | Sequence[Number] = 1.0,
@@ -44,11 +44,29 @@ def fit(
         progress: Whether rank 0 shows a progress bar. The others are as for `condition`.
     """
     model = Model(prior, observations, discrepancy, rho, trend, discrepancy_varies, outside)
+    route, axes, peak = search(model, method, progress)
+    ends = {
+        parameter.name: end
+        for parameter in model.parameters
+        if isinstance(free := parameter.number, Free)
+        for end, bound in (("lower", axes[free].low), ("upper", axes[free].high))
+        if peak.values[free] == bound
+    }
+    posterior = Posterior(route, peak.values, peak.converged, ends)
+    for law in (model.prior_law, model.discrepancy_law):
+        law.review(peak.values)
+    if not peak.converged:
+        warn("fit did not converge. Give the Free numbers starts or bounds, or fix some of them.")
+    return posterior._finished()
+
+
+def search(model: Model, method: str, progress: bool) -> tuple[Route, dict[Free, Axis], Peak]:
+    """The highest peak, with the route and the axes that led to it. Collective."""
     shape_axes, shapes = shape_search(model)
     middle = shapes[len(shapes) // 2]
     route = choose_route(model, method, middle)
     if not model.frees:
-        return Posterior(route, {})
+        return route, {}, Peak({}, math.nan, converged=True)
 
     with progress_bar(model.comm, "fit: starts", len(shapes) + 1, progress) as bar:
         best = -math.inf
@@ -68,22 +86,8 @@ def fit(
         bar.set_description("fit: climb")
         objective = Objective(route, list(axes.values()), {}, tick)
         peaks = [objective.climb(start.values) for start in _promising(profile)]
-        peak = max(peaks, key=lambda x: x.height)
         bar.update()
-
-    ends = {
-        parameter.name: end
-        for parameter in model.parameters
-        if isinstance(free := parameter.number, Free)
-        for end, bound in (("lower", axes[free].low), ("upper", axes[free].high))
-        if peak.values[free] == bound
-    }
-    posterior = Posterior(route, peak.values, peak.converged, ends)
-    for law in (model.prior_law, model.discrepancy_law):
-        law.review(peak.values)
-    if not peak.converged:
-        warn("fit did not converge. Give the Free numbers starts or bounds, or fix some of them.")
-    return posterior
+    return route, axes, max(peaks, key=lambda peak: peak.height)
 
 
 def _best_scales(

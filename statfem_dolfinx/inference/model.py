@@ -1,13 +1,15 @@
 """The statistical model y = H(ρu + d + Tβ) + e, checked and discretised."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.fields.affine import Affine
 from statfem_dolfinx.fields.covariance import Covariance, checked_covariance
-from statfem_dolfinx.fields.field import Affine, Field
+from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.fields.laws import Product
 from statfem_dolfinx.fields.maps import LinearMap
 from statfem_dolfinx.fields.random_field import independent
@@ -15,9 +17,8 @@ from statfem_dolfinx.fields.sources import Variable
 from statfem_dolfinx.inference.trend import Trend, require_determined, trend_basis
 from statfem_dolfinx.linalg.layout import Array, Layout, largest
 from statfem_dolfinx.linalg.sparse import Sparse
-from statfem_dolfinx.observations.channels import Channels
-from statfem_dolfinx.observations.operator import Outside
-from statfem_dolfinx.observations.readings import Observations
+from statfem_dolfinx.observations.channels import Channels, Data
+from statfem_dolfinx.observations.placement import Outside
 from statfem_dolfinx.parameters import Free, Number, Parameter, Values, real_number
 
 
@@ -28,6 +29,8 @@ class Model:
         prior_law: The independent parts of u's law.
         discrepancy: d as a map, which has no terms if there is none.
         trend: Tβ as a map of `trend_variable`.
+        prior_observed: The readings of u less their mean, as a map.
+        discrepancy_observed: H d.
         prior_at_sensors: H times the mean of u.
         trend_at_sensors: H T.
     """
@@ -35,7 +38,7 @@ class Model:
     def __init__(
         self,
         prior: Field,
-        observations: Observations,
+        observations: Data,
         discrepancy: Covariance | None,
         rho: Number | Sequence[Number],
         trend: Trend,
@@ -49,11 +52,19 @@ class Model:
             )
         if discrepancy_varies and discrepancy is None:
             raise InputError("discrepancy_varies=True needs a discrepancy=... to vary.")
-        self.prior, self.observations, self.varies = prior, observations, discrepancy_varies
+        self.prior, self.varies = prior, discrepancy_varies
+        self._options = (discrepancy, rho, trend, discrepancy_varies, outside)
         self.space = space = prior._value.space
         self.comm = space.comm
-        self.rhos = _rho_parameters(rho, space.components)
-        self.channels = Channels(observations, space, outside)
+        self.rhos = _rho_parameters(rho, len(space.scalars))
+        self.channels = channels = Channels(observations, space, prior._linearise, outside)
+        if len(set(self.rhos)) > 1 and (channels.entry < 0).any():
+            raise InputError(
+                "A rho for each component needs sensors that each read one component, with no "
+                "quantity or direction. Give one rho."
+            )
+        matrices = {None: channels.matrix} | channels.input_matrices
+        self.prior_observed = prior._through(matrices, channels.layout)
         self.prior_law = Product([prior._law])
         self.prior_at_sensors = self.channels.measure(prior._mean[:, None])[:, 0]
 
@@ -61,13 +72,14 @@ class Model:
         if discrepancy is not None:
             covariance = checked_covariance(discrepancy, "The discrepancy")
             self.discrepancy = covariance.discretise(space, "discrepancy")
+        self.discrepancy_observed = self.discrepancy.then(channels.matrix)
         self.discrepancy_law = independent([self.discrepancy])
 
         basis = trend_basis(trend, space)
         self.trend_at_sensors = self.channels.measure(basis)
-        require_determined(
-            self.trend_at_sensors, np.array([largest(self.comm, f) for f in basis.T])
-        )
+        reach = channels.layout.gather(abs(channels.matrix).csr.sum(axis=1))[:, None]
+        sizes = np.array([largest(self.comm, function) for function in basis.T])
+        require_determined(self.trend_at_sensors / np.where(reach > 0, reach, 1.0), sizes)
         self.trend_variable = Variable(Layout.even(self.comm, basis.shape[1]))
         self.trend = LinearMap(space.layout)
         if basis.shape[1]:
@@ -93,14 +105,40 @@ class Model:
 
     def rho_at_sensors(self, values: Values) -> Array:
         """ρ for each channel."""
-        return self.rho(values)[self.channels.component]
+        return self.rho(values)[self.channels.entry]
+
+    def with_data(self, observations: Data) -> "Model":
+        """The model for other readings of the same sensors. Collective.
+
+        It shares everything with this one, its `channels.matrix` included, unless other channels
+        are missing.
+        """
+        if (channels := self.channels.with_data(observations)) is None:
+            return Model(self.prior, observations, *self._options)
+        other = copy.copy(self)
+        other.channels = channels
+        return other
+
+    def scaled_prior_observed(self, values: Values) -> LinearMap:
+        """The readings of ρu less their mean."""
+        rho, layout = self.rho(values), self.channels.layout
+        if (rho == rho[0]).all():
+            return float(rho[0]) * self.prior_observed
+        return self.prior_observed.then(
+            Sparse.diagonal_of(self.rho_at_sensors(values)[layout.mine], layout)
+        )
+
+    def response_observed(self, values: Values) -> LinearMap:
+        """The readings without their noise, less their prior mean."""
+        rest = self.discrepancy_observed + self.trend.then(self.channels.matrix)
+        return self.scaled_prior_observed(values) + rest
 
     def scaled_prior(self, values: Values) -> Affine:
         """ρu."""
         value, rho = self.prior._value, self.rho(values)
         if (rho == rho[0]).all():
             return replace(value, offset=rho[0] * value.offset, map=float(rho[0]) * value.map)
-        factors = np.resize(rho, self.space.layout.owned)
+        factors = rho[self.space.row_components // self.space.parts]
         return value.then(Sparse.diagonal_of(factors, self.space.layout), self.space)
 
 

@@ -62,9 +62,19 @@ class Objective:
 
     def height(self, values: Values) -> float:
         """The objective at these values."""
-        return self._evaluate(self._point(values))[0]
+        return self._evaluate(self.point(values))[0]
 
-    def _point(self, values: Values) -> Array:
+    def log_density(self, point: Array) -> float:
+        """The posterior density in coordinates. A number with no prior is uniform in them."""
+        if (point < self._low).any() or (point > self._high).any():
+            return -math.inf
+        stretches = (
+            a.slope(x) for a, x in zip(self._axes, point, strict=True) if a.free.prior is not None
+        )
+        return self._evaluate(point)[0] + sum(map(math.log, stretches))
+
+    def point(self, values: Values) -> Array:
+        """The coordinates of these values."""
         return np.array([axis.coordinate(values[axis.free]) for axis in self._axes])
 
     def _moved(self, point: Array, index: int, to: float) -> Array:
@@ -95,7 +105,7 @@ class Objective:
 
     def climb(self, start: Values, *, rough: bool = False) -> Peak:
         """Climb from a start. A `rough` climb only serves to compare starts."""
-        point = self._point(start)
+        point = self.point(start)
         if len(point) == 0:
             return Peak(self._values(point), self._evaluate(point)[0], converged=True)
         for _ in range(1 if rough else 4):

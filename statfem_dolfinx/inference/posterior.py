@@ -1,14 +1,29 @@
 """The result of conditioning."""
 
-from functools import cache
+from functools import cache, cached_property
+from typing import Any, NamedTuple
 
+import numpy as np
+import scipy.special
 from dolfinx import fem
 
-from statfem_dolfinx.errors import InputError, listing
+from statfem_dolfinx.errors import ConflictWarning, InputError, listing, warn
 from statfem_dolfinx.fields.field import Field
-from statfem_dolfinx.inference.route import Route
+from statfem_dolfinx.inference.leave_one_out import LeaveOneOut, leave_one_out
+from statfem_dolfinx.inference.route import Residuals, Route
+from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.observations.readings import Observations
 from statfem_dolfinx.parameters import Free, Values
-from statfem_dolfinx.runtime import single_threaded
+from statfem_dolfinx.runtime import Last, single_threaded
+
+_CONFLICT = 1e-4
+
+
+class AtSensors(NamedTuple):
+    """What the sensors would read without noise, shaped like one reading; NaN if never read."""
+
+    mean: Any
+    std: Any
 
 
 class Posterior:
@@ -22,6 +37,7 @@ class Posterior:
         method: The route that ran: "sensor" or "sparse".
         converged: Whether `fit` reached a maximum. True if nothing was fitted.
         at_bounds: For each learnt number that sits on a bound, "lower" or "upper".
+        p_value: The chance that the model gives readings at least this far from its mean.
         observations: The readings.
         dropped: The indices of sensors outside the mesh that were left out.
         snapped: The indices of sensors outside the mesh that were moved onto it.
@@ -34,24 +50,39 @@ class Posterior:
         converged: bool = True,
         at_bounds: dict[str, str] | None = None,
     ):
-        model, evidence = route.model, route.evidence(values)
-        law, inputs = evidence.law(), model.prior._inputs
-        self.solution = Field(model.prior._value, law, inputs)
+        self._route, self._model, self._values = route, route.model, values
+        model, self._evidence = route.model, route.evidence(values)
+        self._law, inputs = self._evidence.law(), model.prior._inputs
+        self.solution = Field(model.prior._value, self._law, inputs)
         response = model.scaled_prior(values).plus(model.discrepancy + model.trend)
-        self.response = Field(response, law, inputs)
+        self.response = Field(response, self._law, inputs)
+        self._input_fields = {key: Field(value, self._law, inputs) for key, value in inputs.items()}
         # It can take a further factorisation. Only one rank alone may put that off: among
         # several, the user may well ask for it on rank 0 and no other.
-        self._log_evidence = cache(evidence.log)
+        self._log_evidence = cache(self._evidence.log)
         if model.comm.size > 1:
             self._log_evidence()
         self.hyperparameters = {p.name: float(p.value(values)) for p in model.parameters}
-        self.method = route.name
-        self.converged, self.at_bounds = converged, at_bounds or {}
-        self.observations = model.observations
+        self.method, self.converged, self.at_bounds = route.name, converged, at_bounds or {}
+        misfit, freedom = self._evidence.misfit, self._evidence.freedom
+        self.p_value = float(scipy.special.chdtrc(freedom, max(misfit, 0.0))) if freedom else 1.0
+        self.observations = model.channels.data
         self.dropped, self.snapped = model.channels.dropped, model.channels.snapped
-        self._learnt = [p.name for p in model.parameters if isinstance(p.number, Free)]
-        self._covariance_error = law.error
-        self._input_fields = {key: Field(value, law, inputs) for key, value in inputs.items()}
+        self._covariance_error = self._law.error
+        self._last_variance = Last[Array]()
+
+    def _finished(self) -> "Posterior":
+        """Itself, ready to hand to the user."""
+        self._route.tidy()
+        if self.p_value < _CONFLICT:
+            warn(
+                f"The readings conflict with the prior: they are {self._evidence.misfit:.4g} "
+                f"variances from it, where about {self._evidence.freedom} are expected. The error "
+                "bars are too narrow. Look at leave_one_out(), check the units and the noise, or "
+                "fit a discrepancy.",
+                ConflictWarning,
+            )
+        return self
 
     @property
     @single_threaded
@@ -76,22 +107,92 @@ class Posterior:
             "uncertain={...} that the prior was made with."
         )
 
+    @single_threaded
+    def update(self, values: Any, *, keep: bool = False) -> "Posterior":
+        """The posterior for new readings of the same sensors, at these hyperparameters. Collective.
+
+        With the same values missing as before, it factorises nothing, and `at_sensors()` and
+        `p_value` take milliseconds.
+
+        Args:
+            values: Shaped like one reading, or several with a leading axis; a list of them if the
+                observations are a list.
+            keep: Whether the earlier readings still hold, so that these repeat them. That changes
+                the means' noise, so the sensors' matrix or the sparse system is factorised again.
+        """
+        old = self.observations
+        if isinstance(old, Observations):
+            data: Any = old._with_values(values, keep)
+        elif isinstance(values, list | tuple) and len(values) == len(old):
+            data = [x._with_values(new, keep) for x, new in zip(old, values, strict=True)]
+        else:
+            raise InputError(f"Give a list of {len(old)} arrays, one for each set of observations.")
+        route = self._route.with_model(self._model.with_data(data))
+        updated = Posterior(route, self._values, self.converged, self.at_bounds)
+        updated._last_variance = self._last_variance
+        return updated._finished()
+
+    @cached_property
+    def _residuals(self) -> Residuals | None:
+        return self._evidence.residuals()
+
+    def _variance_at_sensors(self) -> Array:
+        channels, residuals = self._model.channels, self._residuals
+        if residuals and residuals.noise is not None and residuals.precision_diagonal is not None:
+            return residuals.noise * (1 - residuals.noise * residuals.precision_diagonal)
+        return self._last_variance.get(
+            (channels.matrix, channels.noise(self._values).tobytes()),
+            lambda: channels.layout.gather(
+                self._law.variance(self._model.response_observed(self._values))
+            ),
+        )
+
+    @single_threaded
+    def at_sensors(self) -> AtSensors:
+        """The response as the sensors see it, without a solve on the mesh. Collective."""
+        model, residuals = self._model, self._residuals
+        if residuals and residuals.noise is not None:
+            mean = residuals.readings - residuals.noise * residuals.weights
+        else:
+            change = model.response_observed(self._values).forward(self._law.mean, 1)
+            mean = model.rho_at_sensors(self._values) * model.prior_at_sensors
+            mean += model.channels.layout.gather(change)[:, 0]
+        std = np.sqrt(np.maximum(self._variance_at_sensors(), 0.0))
+        return AtSensors(model.channels.shaped(mean), model.channels.shaped(std))
+
+    @single_threaded
+    def leave_one_out(self) -> LeaveOneOut:
+        """Each sensor against the others, to find faulty ones and test the bands. Collective."""
+        residuals = self._residuals
+        if residuals is not None and residuals.precision_diagonal is not None:
+            return leave_one_out(self._model.channels, residuals, residuals.precision_diagonal)
+        if residuals is not None and residuals.noise is not None and residuals.noise.all():
+            share = 1 - self._variance_at_sensors() / residuals.noise
+            if share.min() > 1e-6:
+                return leave_one_out(self._model.channels, residuals, share / residuals.noise)
+        raise InputError(
+            "With a varying discrepancy or negligible noise, leave_one_out needs method='sensor'."
+        )
+
     def __repr__(self) -> str:
+        learnt = [p.name for p in self._model.parameters if isinstance(p.number, Free)]
         lines = [
             f"Posterior given {self.observations!r}",
             f"  {self.method} route, log evidence {self.log_evidence:.3f}",
         ]
-        if self._learnt:
+        if learnt:
             lines[-1] += ", fit converged" if self.converged else ", fit NOT converged"
         width = max(map(len, self.hyperparameters))
         for name, value in self.hyperparameters.items():
-            note = "learnt" if name in self._learnt else "given"
+            note = "learnt" if name in learnt else "given"
             note += f", on its {self.at_bounds[name]} bound" if name in self.at_bounds else ""
             lines.append(f"  {name:<{width}}  {value:<11.5g} {note}")
-        if self._covariance_error:
-            lines.append(
-                f"  covariances approximated to {self._covariance_error:.1e} of the variance"
-            )
+        if self.p_value < _CONFLICT:
+            lines.append(f"  the readings CONFLICT with the prior (p = {self.p_value:.1g})")
+        if error := self._covariance_error:
+            lines.append(f"  covariances approximated to {error:.1e} of the variance")
+        if distance := self._model.channels.projection:
+            lines.append(f"  sensors projected onto the surface by up to {distance:.3g}")
         for verb, sensors in (("dropped", self.dropped), ("snapped", self.snapped)):
             if len(sensors):
                 lines.append(f"  {verb}, being outside the mesh: sensor {listing(sensors)}")

@@ -1,12 +1,33 @@
 """What `condition` and `fit` need of a way to do the algebra."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from statfem_dolfinx.fields.laws import Law, Single
 from statfem_dolfinx.inference.model import Model
+from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.parameters import Free, Values
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """The readings' means y against the prior, whose precision P has the trend integrated out.
+
+    Attributes:
+        readings: y.
+        weights: P times y less its prior mean.
+        noise: The variance of each mean's error, or `None` if the errors are correlated.
+        times_precision: Multiplies columns by P.
+        precision_diagonal: The diagonal of P, if the route has it.
+    """
+
+    readings: Array
+    weights: Array
+    noise: Array | None
+    times_precision: Callable[[Array], Array]
+    precision_diagonal: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -15,11 +36,17 @@ class Evidence:
 
     Attributes:
         log: Computes the log evidence, the same on every rank.
+        misfit: The means' squared distance from the prior's, in standard deviations.
+        freedom: That distance's degrees of freedom.
+        residuals: Computes the details, or `None` if the route has none by channel.
         law: Builds the posterior law of all the model's variables.
         gradient: Its derivatives by those free numbers for which they are cheap.
     """
 
     log: Callable[[], float]
+    misfit: float
+    freedom: int
+    residuals: Callable[[], Residuals | None]
     law: Callable[[], Law]
     gradient: Callable[[], dict[Free, float]] = dict
 
@@ -40,6 +67,17 @@ class Route(ABC):
     @abstractmethod
     def evidence(self, values: Values) -> Evidence:
         """Condition the model with its free numbers set."""
+
+    def with_model(self, model: Model) -> "Route":
+        """The route for `model.with_data(...)`, which keeps this one's work if it can."""
+        if model.channels.matrix is not self.model.channels.matrix:
+            return type(self)(model)
+        other = copy.copy(self)
+        other.model = model
+        return other
+
+    def tidy(self) -> None:  # noqa: B027
+        """Free what only other values of the free numbers would need."""
 
     @abstractmethod
     def spread(self, part: Single, values: Values) -> float:

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from statfem_dolfinx.fields.laws import Law, Product, Single
+from statfem_dolfinx.fields.laws import Law, Product, Single, Unscaled
 from statfem_dolfinx.fields.maps import LinearMap
 from statfem_dolfinx.fields.sources import Blocks
 from statfem_dolfinx.linalg.layout import Array, chunks
@@ -61,6 +61,11 @@ class SensorBlocks:
             law.covariance_matrix(self._observe) if self._loads is None else law.gram(self._loads)
         )
 
+    def keep_last(self) -> None:
+        """Forget all but the blocks used last, which is all that new readings need."""
+        vars(self).pop("_loads", None)
+        self._kept = {part: dict(list(kept.items())[-1:]) for part, kept in self._kept.items()}
+
     def total(self, values: Values) -> Array:
         """The sum of all parts at their scales."""
         total = np.zeros((self._observe.layout.size,) * 2)
@@ -78,14 +83,3 @@ class SensorBlocks:
             and (scale := part.source.scale) is not None
             and isinstance(scale.number, Free)
         }
-
-
-class Unscaled(Single):
-    """A source at scale one."""
-
-    @property
-    def scale(self) -> float:
-        return 1.0
-
-    def gram(self, loads: Blocks) -> Array:
-        return self.distribution.gram(loads[self.source])

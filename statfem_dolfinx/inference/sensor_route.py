@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.linalg
@@ -14,11 +14,12 @@ from statfem_dolfinx.inference.conditioned import Border, Conditioned
 from statfem_dolfinx.inference.dense import SensorCovariance
 from statfem_dolfinx.inference.model import Model
 from statfem_dolfinx.inference.repeats import LOG_2PI, Group, Pooled, grouped
-from statfem_dolfinx.inference.route import Evidence, Route
+from statfem_dolfinx.inference.route import Evidence, Residuals, Route
 from statfem_dolfinx.inference.sensor_blocks import SensorBlocks
 from statfem_dolfinx.linalg.layout import Array, chunks
 from statfem_dolfinx.linalg.noise import Noise
 from statfem_dolfinx.parameters import Free, Parameter, Values
+from statfem_dolfinx.runtime import Last
 
 
 @dataclass(frozen=True)
@@ -39,9 +40,13 @@ class SensorRoute(Route):
 
     def __init__(self, model: Model):
         super().__init__(model)
-        H = model.channels.matrix
-        self._prior = SensorBlocks(model.prior._value.map.then(H), model.prior_law)
-        self._discrepancy = SensorBlocks(model.discrepancy.then(H), model.discrepancy_law)
+        self._prior = SensorBlocks(model.prior_observed, model.prior_law)
+        self._discrepancy = SensorBlocks(model.discrepancy_observed, model.discrepancy_law)
+        self._last = Last[_System]()
+
+    def tidy(self) -> None:
+        self._prior.keep_last()
+        self._discrepancy.keep_last()
 
     def spread(self, part: Single, values: Values) -> float:
         blocks = self._prior if part in self.model.prior_law.parts else self._discrepancy
@@ -50,37 +55,43 @@ class SensorRoute(Route):
     def evidence(self, values: Values) -> Evidence:
         model = self.model
         rho = model.rho_at_sensors(values)
-        signal = self._prior.total(values) * np.outer(rho, rho)
-        pooled = None
-        if model.varies:
+        pooled = None if model.varies else Pooled(model.channels, values)
+        if pooled is None:
             means = _pool_groups(grouped(model.channels, values), self._discrepancy.total(values))
         else:
-            pooled = Pooled(model.channels, values)
             means = _Means(pooled.mean, 0.0, pooled.variance, pooled.log_scatter)
-            signal += self._discrepancy.total(values)
-        system = _System(
-            SensorCovariance(signal + means.varying, means.noise), model.trend_at_sensors
-        )
+
+        def factorise() -> _System:
+            signal = self._prior.total(values) * np.outer(rho, rho)
+            signal += means.varying if model.varies else self._discrepancy.total(values)
+            return _System(SensorCovariance(signal, means.noise), model.trend_at_sensors)
+
+        # New values at the same sensors, with the same noise, need no new factorisation.
+        system = self._last.get((dict(values), model.channels.noise(values).tobytes()), factorise)
         residual = means.mean - rho * model.prior_at_sensors
 
         def law() -> Law:
             prior, discrepancy = model.prior_law.at(values), model.discrepancy_law.at(values)
-            observed = model.scaled_prior(values).map
+            observe = model.scaled_prior_observed(values)
             if not model.varies:
                 prior, discrepancy = Product([prior, discrepancy]), Product([])
-                observed += model.discrepancy
+                observe += model.discrepancy_observed
             border = Border((model.trend_variable,), model.trend_at_sensors, system.trend_root)
-            observe = observed.then(model.channels.matrix)
             return Product(
                 [_SensorLaw(prior, observe, residual, border, system, means), discrepancy]
             )
 
-        log = model.comm.bcast(means.log_scatter + system.log_density(residual))
-        return Evidence(
-            lambda: log,
-            law,
-            lambda: self._gradient(values, system, residual, pooled),
-        )
+        def residuals() -> Residuals:
+            P, noise = system.precision, None if pooled is None else pooled.variance
+            return Residuals(
+                means.mean, system.weights(residual), noise, P.__matmul__, P.diagonal()
+            )
+
+        misfit, freedom = system.misfit(residual), len(residual) - len(system.trend_root)
+        log = means.log_scatter - 0.5 * (misfit + system.logdet + freedom * LOG_2PI)
+        log, misfit = model.comm.bcast((float(log), misfit))
+        gradient = partial(self._gradient, values, system, residual, pooled)
+        return Evidence(lambda: log, misfit, freedom, residuals, law, gradient)
 
     def _gradient(
         self, values: Values, system: "_System", residual: Array, pooled: Pooled | None
@@ -89,15 +100,14 @@ class SensorRoute(Route):
         if not system.covariance.is_plain:
             return {}
         model, rho = self.model, self.model.rho_at_sensors(values)
-        precision = system.precision()
-        weights = precision @ residual
+        precision, weights = system.precision, system.weights(residual)
         sensitivity = np.outer(weights, weights) - precision
         slopes: dict[Parameter, float] = {}
 
         by_channel = (
             sensitivity * self._prior.total(values)
         ) @ rho + weights * model.prior_at_sensors
-        by_component = np.bincount(model.channels.component, by_channel, len(model.rhos))
+        by_component = np.bincount(np.maximum(model.channels.entry, 0), by_channel, len(model.rhos))
         for parameter, slope in zip(model.rhos, by_component, strict=True):
             slopes[parameter] = slopes.get(parameter, 0.0) + slope
         slopes |= self._prior.scale_gradient(values, sensitivity * np.outer(rho, rho))
@@ -156,21 +166,33 @@ class _System:
         self.covariance = covariance
         self._basis, triangle = np.linalg.qr(covariance.whiten(trend, exact=True))
         self.trend_root = scipy.linalg.solve_triangular(triangle, np.eye(len(triangle)))
-        self._logdet = covariance.logdet + 2 * np.log(np.abs(triangle.diagonal())).sum()
+        self.logdet = covariance.logdet + 2 * np.log(np.abs(triangle.diagonal())).sum()
 
     def trend_mean(self, residuals: Array) -> Array:
         return self.trend_root @ (self._basis.T @ self.covariance.whiten(residuals))
 
-    def log_density(self, residual: Array) -> float:
-        white = self.covariance.whiten(residual[:, None])[:, 0]
-        white -= self._basis @ (self._basis.T @ white)
-        freedom = len(white) - len(self.trend_root)
-        return -0.5 * float(white @ white + self._logdet + freedom * LOG_2PI)
+    def _unexplained(self, residual: Array) -> Array:
+        white = self.covariance.whiten(residual[:, None])
+        return white - self._basis @ (self._basis.T @ white)
 
+    def misfit(self, residual: Array) -> float:
+        """rᵀ P r."""
+        return float((self._unexplained(residual) ** 2).sum())
+
+    def weights(self, residual: Array) -> Array:
+        """P r."""
+        return self.covariance.weights(self._unexplained(residual), on_signal=False)[:, 0]
+
+    @cached_property
     def precision(self) -> Array:
         """P = S⁻¹ − S⁻¹T (TᵀS⁻¹T)⁻¹ TᵀS⁻¹."""
         explained = self.covariance.weights(self._basis, on_signal=False)
-        return self.covariance.inverse() - explained @ explained.T
+        inverse = self.covariance.inverse()
+        precision = inverse - explained @ explained.T
+        # A channel that alone fixes part of the trend has none left but round-off.
+        alone = np.flatnonzero(precision.diagonal() < 1e-12 * inverse.diagonal())
+        precision[alone, alone] = 0.0
+        return precision
 
 
 class _SensorLaw(Conditioned):

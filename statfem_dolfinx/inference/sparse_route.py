@@ -16,7 +16,7 @@ from statfem_dolfinx.fields.sources import Blocks, Markov, StandardNormal
 from statfem_dolfinx.inference.conditioned import Border, Conditioned
 from statfem_dolfinx.inference.model import Model
 from statfem_dolfinx.inference.repeats import LOG_2PI, Pooled, grouped
-from statfem_dolfinx.inference.route import Evidence, Route
+from statfem_dolfinx.inference.route import Evidence, Residuals, Route
 from statfem_dolfinx.inference.sparse_system import PlainNoise, SparseSystem
 from statfem_dolfinx.linalg.factor import Analysis
 from statfem_dolfinx.linalg.layout import Array
@@ -26,7 +26,7 @@ from statfem_dolfinx.parameters import Values
 from statfem_dolfinx.runtime import Last
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Readings:
     """Rows y = G z + Tβ + e with independent e, that stand for all the readings."""
 
@@ -47,26 +47,42 @@ class SparseRoute(Route):
     def __init__(self, model: Model):
         super().__init__(model)
         self._analyses = defaultdict[int | None, Analysis](Analysis)
+        self._last = Last[_System]()
 
     def spread(self, part: Single, values: Values) -> float:
         model = self.model
-        field = model.prior._value.map if part in model.prior_law.parts else model.discrepancy
+        is_prior = part in model.prior_law.parts
+        observe = model.prior_observed if is_prior else model.discrepancy_observed
         draws = part.at(values).distribution.draw(Noise(0, range(8)))
         return math.sqrt(
-            (model.channels.measure(field.forward({part.source: draws}, 8)) ** 2).mean()
+            (observe.layout.gather(observe.forward({part.source: draws}, 8)) ** 2).mean()
         )
 
     def evidence(self, values: Values) -> Evidence:
         model = self.model
         readings = self._grouped(values) if model.varies else self._pooled(values)
-        system = _System(readings, model, self._analyses[None])
+        system = self._last.get(
+            # New values at the same sensors, with the same noise, need no new factorisation.
+            (dict(values), model.channels.noise(values).tobytes(), model.varies and readings),
+            lambda: _System(readings, model, self._analyses[None]),
+        )
         fresh = model.discrepancy_law.at(values) if model.varies else Product([])
-        misfit = system.misfit(readings.residual[:, None])
+        misfit = model.comm.bcast(system.misfit(readings.residual[:, None]))
         freedom = len(readings.residual) - readings.trend.shape[1]
         known = readings.log_scatter - 0.5 * (misfit + freedom * LOG_2PI)
-        comm = model.comm
+
+        def residuals() -> Residuals | None:
+            if model.varies:
+                return None
+            weights = system.times_precision(readings.residual[:, None])[:, 0]
+            means = readings.residual + model.rho_at_sensors(values) * model.prior_at_sensors
+            return Residuals(means, weights, readings.variance, system.times_precision)
+
         return Evidence(
-            lambda: comm.bcast(known - 0.5 * system.logdet),
+            lambda: model.comm.bcast(known - 0.5 * system.logdet),
+            misfit,
+            freedom,
+            residuals,
             lambda: Product([_SparseLaw(readings, system), fresh]),
         )
 
@@ -74,7 +90,7 @@ class SparseRoute(Route):
         model, pooled = self.model, Pooled(self.model.channels, values)
         return _Readings(
             Product([model.prior_law, model.discrepancy_law]).at(values),
-            (model.scaled_prior(values).map + model.discrepancy).then(model.channels.matrix),
+            model.scaled_prior_observed(values) + model.discrepancy_observed,
             model.trend_at_sensors,
             pooled.mean - model.rho_at_sensors(values) * model.prior_at_sensors,
             pooled.variance,
@@ -86,9 +102,10 @@ class SparseRoute(Route):
         model, groups = self.model, grouped(self.model.channels, values)
         rows = np.concatenate([group.channels for group in groups])
         member = np.repeat(np.arange(len(groups)), [len(group.channels) for group in groups])
-        H = rows_of(model.channels.matrix, rows)
+        pick = rows_of(model.channels.layout, rows)
+        H = pick @ model.channels.matrix
         laws: list[Law] = [model.prior_law.at(values)]
-        observe, log_scatter = model.scaled_prior(values).map.then(H), 0.0
+        observe, log_scatter = model.scaled_prior_observed(values).then(pick), 0.0
         for index, group in enumerate(groups):
             copies = {
                 part.source: copy.copy(part.source) for part in singles(model.discrepancy_law)
@@ -99,7 +116,7 @@ class SparseRoute(Route):
             if group.count > 1:
                 alone = _Readings(
                     model.discrepancy_law.at(values),
-                    model.discrepancy.then(rows_of(model.channels.matrix, group.channels)),
+                    model.discrepancy_observed.then(rows_of(model.channels.layout, group.channels)),
                     np.empty((len(group.channels), 0)),
                     np.zeros(len(group.channels)),
                     group.variance,
@@ -186,6 +203,10 @@ class _System:
 
     def _standard_mean(self, residuals: Array) -> Array:
         return self._root @ (self._root.T @ (self._weighted.T @ residuals))
+
+    def times_precision(self, residuals: Array) -> Array:
+        """S⁻¹ times columns, with the border integrated out."""
+        return self.solve(residuals - self.border.at_sensors @ self.border_mean(residuals))[1]
 
     def misfit(self, residuals: Array) -> float:
         """The sum over the columns of rᵀ S⁻¹ r, with the border integrated out."""

@@ -7,8 +7,8 @@ import numpy as np
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.layout import Array, inner
-from statfem_dolfinx.spaces.assembly import nodal_values
-from statfem_dolfinx.spaces.space import Space
+from statfem_dolfinx.spaces.expressions import nodal_values
+from statfem_dolfinx.spaces.space import Space, joined, split
 
 type Trend = str | Sequence[Any] | None
 
@@ -25,13 +25,15 @@ def trend_basis(trend: Trend, space: Space) -> Array:
             f"trend must be 'constant', 'linear', 'rigid' or a list of functions, not {trend!r}."
         )
     columns = [nodal_values(function, space, f"trend[{i}]") for i, function in enumerate(trend)]
+    if space.parts == 2:  # complex coefficients
+        columns += [split(1j * joined(column, 2), 2) for column in columns]
     return np.column_stack([trend_basis(None, space), *columns])
 
 
 def _slopes(trend: str, space: Space) -> Array:
     # Centring saves digits far from the origin, and does not change the evidence.
     if trend == "linear":
-        slopes = np.kron(space.centred_points(), np.eye(space.components))
+        slopes = np.hstack([x[:, None] * space.constants() for x in space.centred_points().T])
     elif space.is_displacement:
         slopes = space.rotations()
     else:
@@ -46,7 +48,12 @@ def _slopes(trend: str, space: Space) -> Array:
 
 
 def require_determined(at_sensors: Array, sizes: Array) -> None:
-    """Refuse a trend that the sensors cannot fix. `sizes` are its functions' largest values."""
+    """Refuse a trend that the sensors cannot fix.
+
+    Args:
+        at_sensors: Its readings, divided by what each sensor could read of a function of size one.
+        sizes: Its functions' largest values.
+    """
     count = len(sizes)
     scaled = at_sensors / np.where(sizes > 0, sizes, 1.0)
     rank = int((np.linalg.svd(scaled, compute_uv=False) > 1e-9).sum()) if count else 0

@@ -33,6 +33,8 @@ def write_paraview(
     if not all(isinstance(field, Field | fem.Function) for field in fields.values()):
         raise InputError("Each of the fields must be a Field or a Function.")
     spaces = [field.function_space for field in fields.values()]
+    if any(V.ufl_element().is_mixed for V in spaces):
+        raise InputError("Write the parts of a mixed field one by one: field.sub(i).")
     elements = (V.element.basix_element for V in spaces)
     nodal = {(element.degree, element.discontinuous) for element in elements if element.degree}
     if len(nodal) > 1 or any(V.mesh is not spaces[0].mesh for V in spaces):

@@ -13,8 +13,8 @@ from statfem_dolfinx.linalg.noise import Noise
 from statfem_dolfinx.linalg.solver import Settings, SingularMatrix
 from statfem_dolfinx.linalg.sparse import Sparse
 
-# Round-off leaves a singular matrix with a condition number of 1e15 or more, seldom infinite.
-_SINGULAR_CONDITION = 1e14
+# Round-off leaves a singular matrix with a huge condition number, seldom an infinite one.
+_SINGULAR_CONDITION = 1e13
 
 
 class Operator:
@@ -28,6 +28,7 @@ class Operator:
     Attributes:
         scaling: The diagonal of D, which is zero in the rows that take no part.
         factor: That of Â.
+        condition: Roughly, the condition number of Â.
 
     Raises:
         SingularMatrix: If it is singular to working precision.
@@ -54,6 +55,7 @@ class Operator:
             vector /= growth
         if growth > _SINGULAR_CONDITION:
             raise SingularMatrix
+        self.condition = growth
 
     def solve(self, loads: Array) -> Array:
         """The solutions for a block of loads, zero in the rows that take no part."""

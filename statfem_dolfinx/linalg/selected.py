@@ -37,11 +37,10 @@ def inverse_diagonal(matrix: Sparse, numbering: Numbering, probes: Sparse) -> Ar
         TooLarge: If it would not fit in memory.
     """
     comm = matrix.rows.comm
-    csr, probe_rows = matrix.csr, probes.csr
-    order = _order(csr, numbering, probe_rows, probes)
+    order = _order(matrix.csr, numbering, probes.csr)
     require_room(comm, order.bytes)
-    sweep, questions = _Sweep(comm, order), _Probes(probe_rows, probes, order)
-    sweep.upward(_Entries(csr, numbering, order), questions)
+    sweep, questions = _Sweep(comm, order), _Probes(probes, order)
+    sweep.upward(_Entries(matrix.csr, numbering, order), questions)
     sweep.downward()
     return questions.answers()
 
@@ -60,7 +59,6 @@ def _order(
     csr: scipy.sparse.csr_array,
     numbering: Numbering,
     probe_rows: scipy.sparse.csr_array,
-    probes: Sparse,
 ) -> Dissection:
     """Dissect the matrix's graph, with the rows that one probe or one sensor touches joined."""
     layout = numbering.layout
@@ -100,21 +98,16 @@ class _Entries:
 class _Probes:
     """Rows of P, padded to one width, on the ranks that eliminate their first column."""
 
-    def __init__(self, rows: scipy.sparse.csr_array, probes: Sparse, order: Dissection):
+    def __init__(self, probes: Sparse, order: Dissection):
         self._layout = probes.rows
-        comm = self._layout.comm
-        counts = np.diff(rows.indptr)
-        width = comm.allreduce(counts.max(initial=1), op=MPI.MAX)
-        asked = np.flatnonzero(counts)
-        slots = np.arange(width)
-        used = slots < counts[asked, None]
-        taken = rows.indptr[asked, None] + slots * used
-        places = probes.columns.fetch(order.position, rows.indices)[taken]
+        columns, weights = probes.padded_rows()
+        asked = np.flatnonzero(weights.any(axis=1))
+        places = probes.columns.fetch(order.position, columns[asked].ravel()).reshape(
+            -1, columns.shape[1]
+        )
         first = places.min(axis=1)
-        first, names, places, weights = send(
-            comm, order.host(first), first, asked + self._layout.start, places,
-            rows.data[taken] * used,
-        )  # fmt: skip
+        parcels = (first, asked + self._layout.start, places, weights[asked])
+        first, names, places, weights = send(self._layout.comm, order.host(first), *parcels)
         by_first = np.argsort(first, kind="stable")
         self.first, self._names = first[by_first], names[by_first]
         self.places, self.weights = places[by_first], weights[by_first]

@@ -120,7 +120,7 @@ class Solver:
 
     def solve(self, block: Array, transpose: bool) -> Array:
         """The inverse, or its transpose, times a block."""
-        ksp, result = self._ksp, np.zeros(block.shape, order="F")
+        ksp, result = self._ksp, np.zeros(block.shape, PETSc.ScalarType, order="F")
         assert ksp is not None
         transpose = transpose and self._settings.structure == "general"
         # An iterative solver reports on its last column alone, so it gets one at a time.
@@ -137,14 +137,14 @@ class Solver:
                     f"iterations (KSPConvergedReason {ksp.getConvergedReason()}). Check that the "
                     "operator is not singular and suits the solver, or leave out the PETSc options."
                 )
-        return result
+        return np.asfortranarray(result.real)
 
 
 @contextmanager
 def _as_dense(block: Array, layout: Layout) -> Iterator[PETSc.Mat]:
     """A block as a PETSc matrix, which shares its memory if that is in Fortran order."""
     size = ((layout.owned, layout.size), (PETSc.DECIDE, block.shape[1]))
-    entries = np.asfortranarray(block, dtype=float).ravel(order="F")
+    entries = np.asfortranarray(block, dtype=PETSc.ScalarType).ravel(order="F")
     mat = PETSc.Mat().createDense(size, array=entries, comm=layout.comm)
     try:
         yield mat
@@ -175,7 +175,9 @@ def _new_ksp(mat: PETSc.Mat, layout: Layout, settings: Settings, extra: int) -> 
         mat.setBlockSize(settings.block_size)
         if settings.near_kernel is not None:
             vectors = [
-                PETSc.Vec().createWithArray(x.copy(), (layout.owned, layout.size), comm=layout.comm)
+                PETSc.Vec().createWithArray(
+                    x.astype(PETSc.ScalarType), (layout.owned, layout.size), comm=layout.comm
+                )
                 for x in settings.near_kernel.T
             ]
             mat.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=layout.comm))

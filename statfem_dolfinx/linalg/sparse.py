@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import overload
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array, vstack
@@ -46,6 +48,15 @@ class Sparse:
         small = np.int32 if max(rows.size, columns.size) < 2**31 else np.int64
         places = ((i - rows.start).astype(small, copy=False), j.astype(small, copy=False))
         return cls(csr_array((values, places), (rows.owned, columns.size)), rows, columns)
+
+    @classmethod
+    def from_broadcast(
+        cls, i: Indices, j: Indices, values: Array, rows: Layout, columns: Layout
+    ) -> "Sparse":
+        """`from_entries` for arrays that broadcast against each other."""
+        i, j, values = np.broadcast_arrays(i, j, values)
+        used = values != 0
+        return cls.from_entries(i[used], j[used], values[used], rows, columns)
 
     @classmethod
     def from_block(cls, block: Array, rows: Layout, columns: Layout) -> "Sparse":
@@ -90,7 +101,16 @@ class Sparse:
             csr.data[csr.data == np.inf] = 0.0
         csr = csr if csr.has_sorted_indices else csr.sorted_indices()
         pointers, indices = (x.astype(PETSc.IntType, copy=False) for x in (csr.indptr, csr.indices))
-        return pointers, indices, csr.data
+        return pointers, indices, csr.data.astype(PETSc.ScalarType, copy=False)
+
+    def padded_rows(self) -> tuple[Indices, Array]:
+        """The columns and values of each owned row, padded to one width with zeros."""
+        counts = np.diff(self.csr.indptr)
+        slots = np.arange(self.rows.comm.allreduce(int(counts.max(initial=1)), op=MPI.MAX))
+        used = slots < counts[:, None]
+        # The padding repeats a row's first column, so that it touches nothing new.
+        taken = self.csr.indptr[:-1, None] + slots * used
+        return np.append(self.csr.indices, 0)[taken], np.append(self.csr.data, 0.0)[taken] * used
 
     def owned_rows(self, rows: Indices) -> "Sparse":
         """The matrix of some rows, which stay on their ranks."""

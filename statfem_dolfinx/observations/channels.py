@@ -1,55 +1,118 @@
-"""Observations placed on a mesh."""
+"""All observations of a model, as one table and one operator."""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from statfem_dolfinx.errors import InputError, failing_together
 from statfem_dolfinx.linalg.layout import Array, Layout
 from statfem_dolfinx.linalg.sparse import Sparse
-from statfem_dolfinx.observations.operator import Outside, point_operator, require_same
+from statfem_dolfinx.observations.placement import Outside, require_same
 from statfem_dolfinx.observations.readings import Observations
+from statfem_dolfinx.observations.sensors import Sensors, sensors_of
 from statfem_dolfinx.parameters import Values
-from statfem_dolfinx.spaces.space import Space
+from statfem_dolfinx.spaces.quantity import Operator, Quantity
+from statfem_dolfinx.spaces.space import Space, joined
+
+type Data = Observations | Sequence[Observations]
 
 
 class Channels:
-    """The components of sensors that were read at least once. Construction is collective.
+    """The real components of sensors that were read at least once. Construction is collective.
+
+    Sensors are numbered through all the sets in turn.
 
     Attributes:
         matrix: H, with a row for each channel.
+        input_matrices: The channels' derivatives by uncertain coefficients in their quantities.
         values: Shape (readings, channels), NaN where missing; the same on every rank.
         sensor: The sensor of each channel.
-        component: The component of each channel.
+        entry: The entry of the field that each channel reads, or -1 if it reads no single one.
         noise_index: Which of `parameters` is each value's noise, or -1 where it is given.
+        is_local: Whether every sensor is at a point.
     """
 
-    def __init__(self, observations: Observations, space: Space, outside: Outside):
+    def __init__(
+        self, data: Data, space: Space, linearise: Callable[[Operator], Quantity], outside: Outside
+    ):
+        self.data, self._comm = data, space.comm
         with failing_together(space.comm):
-            if not isinstance(observations, Observations):
+            sets = list(data) if isinstance(data, list | tuple) else [data]
+            if not sets or not all(isinstance(x, Observations) for x in sets):
                 raise InputError(
-                    f"Expected Observations(points, values, noise), not {type(observations)}."
+                    f"Expected Observations(points, values, noise) or a list, not {data!r:.60}."
                 )
-            table = observations._table(observations.values)
-            if table.shape[2] != space.components:
-                raise InputError(
-                    f"The readings have {table.shape[2]} component(s) and the field has "
-                    f"{space.components}. Give one column for each, with NaN where not measured."
-                )
-        operator = point_operator(space, observations.points, outside, "sensor")
-        require_same(space.comm, "The readings or their noise", table, observations._known_noise)
-        self.dropped, self.snapped = operator.dropped, operator.snapped
-        read = ~np.isnan(table).all(axis=0)
-        read[self.dropped] = False
+        self.sets: list[Observations] = sets  # type: ignore[assignment]
+        self._sensors = [sensors_of(x, space, linearise, outside) for x in self.sets]
+        self.is_local = all(x.placement is not None for x in self._sensors)
+        firsts = np.cumsum([0, *map(len, self.sets)])
+        placed = [
+            (x.placement, n) for x, n in zip(self._sensors, firsts, strict=False) if x.placement
+        ]
+        self.dropped = np.concatenate([firsts[:0], *(x.dropped + n for x, n in placed)])
+        self.snapped = np.concatenate([firsts[:0], *(x.snapped + n for x, n in placed)])
+        self.projection = max((x.projection for x, _ in placed), default=0.0)
+
+        widths = [len(x.entries) * x.parts for x in self._sensors]
+        self._sensor_of_row = np.repeat(np.arange(firsts[-1]), np.repeat(widths, np.diff(firsts)))
+        self._starts = np.cumsum([0, *(widths * np.diff(firsts))])
+        self._rows = self._take_values()
+        self.sensor = self._sensor_of_row[self._rows]
+        entries = (
+            np.tile(np.repeat(x.entries, x.parts), n)
+            for x, n in zip(self._sensors, np.diff(firsts), strict=True)
+        )
+        self.entry = np.concatenate(list(entries))[self._rows]
+        self.layout = Layout.even(space.comm, len(self._rows))
+        keys = dict.fromkeys(key for x in self._sensors for key in x.matrices)
+        self.input_matrices = {key: self._stacked(key) for key in keys}
+        self.matrix = self.input_matrices.pop(None)
+
+    def _take_values(self) -> np.ndarray:
+        """Set the values and their noise, and return the rows of all sets that were read."""
+        readings = max(len(x._table(x.values)) for x in self.sets)
+        tables, parameters = [], []
+        with failing_together(self._comm):
+            for number, (data, sensors) in enumerate(zip(self.sets, self._sensors, strict=True)):
+                table = _real_tables(data, sensors, readings)
+                table[2] += len(parameters) * (table[2] >= 0)
+                tables.append(table)
+                owner = data.name or (f"observations{number}" if len(self.sets) > 1 else None)
+                parameters += [
+                    replace(p, name=f"{owner}.{p.name}") if owner else p
+                    for p in data._noise_parameters
+                ]
+            if len({p.name for p in parameters}) < len(parameters):
+                raise InputError("Two sets of observations have one name. Give each its own.")
+        values, known, index = np.concatenate(tables, axis=2)
+        require_same(self._comm, "The readings or their noise", values, known)
+        read = ~np.isnan(values).all(axis=0) & ~np.isin(self._sensor_of_row, self.dropped)
         if not read.any():
             raise InputError("No reading is left: all are NaN or outside the mesh.")
-        self.sensor, self.component = np.nonzero(read)
-        self.values = table[:, read]
-        self.parameters = tuple(observations._noise_parameters)
-        self.noise_index = observations._noise_index[:, read]
-        self._known_noise = observations._known_noise[:, read]
-        self.matrix = (
-            operator.matrix if read.all() else rows_of(operator.matrix, np.flatnonzero(read))
-        )
-        self.layout = self.matrix.rows
+        self.values, self._known_noise = values[:, read], known[:, read]
+        self.noise_index, self.parameters = index[:, read].astype(int), tuple(parameters)
+        return np.flatnonzero(read)
+
+    def _stacked(self, key: Any) -> Sparse:
+        own, terms = self._rows[self.layout.mine], []
+        for sensors, start, stop in zip(
+            self._sensors, self._starts, self._starts[1:], strict=False
+        ):
+            if key in sensors.matrices:
+                matrix, inside = sensors.matrices[key], (own >= start) & (own < stop)
+                i, j = self.layout.indices[inside], own[inside] - start
+                pick = Sparse.from_entries(i, j, np.ones(len(i)), self.layout, matrix.rows)
+                terms.append((1.0, pick @ matrix))
+        return Sparse.sum(terms)
+
+    def with_data(self, data: Data) -> "Channels | None":
+        """The same channels with other readings, or `None` if others are missing from them."""
+        other = copy.copy(self)
+        other.data, other.sets = data, [data] if isinstance(data, Observations) else list(data)
+        return other if np.array_equal(other._take_values(), self._rows) else None
 
     def __len__(self) -> int:
         return len(self.sensor)
@@ -64,8 +127,43 @@ class Channels:
         noise = np.where(self.noise_index < 0, self._known_noise, levels[self.noise_index])
         return np.where(np.isnan(self.values), np.inf, noise)
 
+    def shaped(self, by_channel: Array) -> Any:
+        """An array shaped like one reading, NaN where there is none; a list for a list of sets."""
+        rows = np.full(self._starts[-1], np.nan)
+        rows[self._rows] = by_channel
+        arrays = [
+            joined(part, sensors.parts).reshape(data.values.shape[data.repeated :])
+            for part, data, sensors in zip(
+                np.split(rows, self._starts[1:-1]), self.sets, self._sensors, strict=True
+            )
+        ]
+        return arrays[0] if isinstance(self.data, Observations) else arrays
 
-def rows_of(matrix: Sparse, rows: np.ndarray) -> Sparse:
-    """Some rows of a matrix, given alike on every rank, shared evenly. Collective."""
-    share = Layout.even(matrix.rows.comm, len(rows)).mine
-    return Sparse.selection(rows[share], matrix.rows) @ matrix
+
+def _real_tables(data: Observations, sensors: Sensors, readings: int) -> Array:
+    """A set's values, given noise and noise index, shape (3, readings, real rows)."""
+    values = data._table(data.values)
+    if values.shape[2] != len(sensors.entries):
+        raise InputError(
+            f"The readings have {values.shape[2]} component(s) and what they measure has "
+            f"{len(sensors.entries)}. Give a column for each, with NaN where it was not measured, "
+            "or choose one with component=... or direction=..."
+        )
+    if np.iscomplexobj(values) != (sensors.parts == 2):
+        kinds = ("real", "complex")[:: 1 if sensors.parts == 2 else -1]
+        raise InputError(
+            "The readings are {} and the field is {}. Give {} values.".format(*kinds, kinds[1])
+        )
+    real = np.stack([values.real, values.imag][: sensors.parts], axis=-1)
+    real[np.isnan(values)] = np.nan
+    noise = (
+        np.broadcast_to(x[..., None], real.shape) for x in (data._known_noise, data._noise_index)
+    )
+    table = np.array([real, *noise]).reshape(3, len(values), -1)
+    padding = np.full((3, readings - len(values), table.shape[2]), [[[np.nan]], [[0]], [[-1]]])
+    return np.concatenate([table, padding], axis=1)
+
+
+def rows_of(layout: Layout, rows: np.ndarray) -> Sparse:
+    """The matrix that picks some rows, given alike on every rank, and shares them evenly."""
+    return Sparse.selection(rows[Layout.even(layout.comm, len(rows)).mine], layout)

@@ -12,6 +12,8 @@ from statfem_dolfinx.spaces.cells import Cells
 
 # A point this far from a cell, in cell radii, still counts as inside.
 _TOLERANCE = 1e-6
+# The same for a point off a surface or a curve, whose cells cut the corners of the true shape.
+_SURFACE_TOLERANCE = 0.25
 _NEWTON_STEPS = 30
 _PAIRS_AT_ONCE = 2**17
 
@@ -50,11 +52,30 @@ def nearest(cells: Cells, points: Array) -> tuple[Location, Array]:
         reach = np.minimum(reach, np.linalg.norm(vertex - points, axis=1))
     cells.comm.Allreduce(MPI.IN_PLACE, reach, op=MPI.MIN)
     point, cell = _candidates(cells, points, reach)
-    faces = [cells.vertices[face] for faces in basix.topology(cells.type) for face in faces]
-    reference, distance = _project(cells, points[point], cell, faces)
-    least = _least(cells.comm, np.full(len(points), np.inf), point, distance)
+    reference, distance = _project(cells, points[point], cell, _all_faces(cells))
+    return _closest(cells, len(points), point, cell, reference, distance)
+
+
+def near_surface(cells: Cells, points: Array) -> tuple[Location, Array]:
+    """Like `nearest`, for the points just above or below a surface or curve. Collective."""
+    point, cell = _candidates(cells, points, np.zeros(len(points)), _SURFACE_TOLERANCE)
+    reference, distance = _project(cells, points[point], cell, _all_faces(cells))
+    height = _project(cells, points[point], cell, [cells.vertices], clamp=False)[1]
+    # Above a fold a point is beyond both cells' edges; in the plane, beyond an edge is outside.
+    near = (distance <= _SURFACE_TOLERANCE * cells.balls[1][cell]) & (distance <= 2 * height)
+    return _closest(cells, len(points), point[near], cell[near], reference[near], distance[near])
+
+
+def _all_faces(cells: Cells) -> list[Array]:
+    return [cells.vertices[face] for faces in basix.topology(cells.type) for face in faces]
+
+
+def _closest(
+    cells: Cells, count: int, point: Indices, cell: Indices, reference: Array, distance: Array
+) -> tuple[Location, Array]:
+    least = _least(cells.comm, np.full(count, np.inf), point, distance)
     best = distance <= least[point] + _resolution(cells)
-    return _elect(cells, len(points), point[best], cell[best], reference[best]), least
+    return _elect(cells, count, point[best], cell[best], reference[best]), least
 
 
 def _resolution(cells: Cells) -> float:
@@ -62,11 +83,13 @@ def _resolution(cells: Cells) -> float:
     return 16 * float(np.spacing(np.abs(cells.box).max()))
 
 
-def _candidates(cells: Cells, points: Array, reach: Array) -> tuple[Indices, Indices]:
-    """Pairs of a point and a cell whose ball comes within the point's reach."""
+def _candidates(
+    cells: Cells, points: Array, reach: Array, margin: float = 2 * _TOLERANCE
+) -> tuple[Indices, Indices]:
+    """Pairs of a point and a cell whose ball, widened by a margin, is within the point's reach."""
     centres, radii = cells.balls
     reach = reach + _resolution(cells)
-    slack = 1 + 2 * _TOLERANCE
+    slack = 1 + margin
     pairs = [np.empty((2, 0), dtype=int)]
     for members, tree, radius in cells.size_classes if len(points) else ():
         hits = tree.query_ball_point(points, reach + slack * radius, return_sorted=False)
@@ -78,7 +101,9 @@ def _candidates(cells: Cells, points: Array, reach: Array) -> tuple[Indices, Ind
     return point[near], cell[near]
 
 
-def _project(cells: Cells, points: Array, cell: Indices, faces: list[Array]) -> tuple[Array, Array]:
+def _project(
+    cells: Cells, points: Array, cell: Indices, faces: list[Array], clamp: bool = True
+) -> tuple[Array, Array]:
     """For each pair, the closest point on any of some faces of the cell, and its distance."""
     reference = np.zeros((len(cell), cells.tdim))
     distance = np.full(len(cell), np.inf)
@@ -88,7 +113,8 @@ def _project(cells: Cells, points: Array, cell: Indices, faces: list[Array]) -> 
         # Relative to the cell, so that large coordinates cost no digits.
         targets, nodes = points[batch] - nodes[:, 0], nodes - nodes[:, :1]
         for face in faces:
-            found = _clamp(cells, _gauss_newton(cells, nodes, targets, face))
+            found = _gauss_newton(cells, nodes, targets, face)
+            found = _clamp(cells, found) if clamp else found
             weights = cells.shape_functions.tabulate(0, found)[0, :, :, 0]
             gap = np.linalg.norm(np.einsum("pn,pnx->px", weights, nodes) - targets, axis=1)
             closer = gap < distance[batch]

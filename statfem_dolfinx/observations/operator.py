@@ -1,116 +1,103 @@
-"""The matrix that evaluates a function at points."""
+"""Observation operators: the matrices from a function to what sensors read. All collective.
 
-import hashlib
-from dataclasses import dataclass
-from typing import Literal
+Their rows run over the sensors, then over the entries of each one's value. They act on degrees of
+freedom and may be complex; `real_rows` gives the real matrix that the statistics need.
+"""
 
-from mpi4py import MPI
+from collections.abc import Sequence
 
+import basix.ufl
 import numpy as np
-from numpy.typing import ArrayLike
+import ufl
+from dolfinx import default_scalar_type, fem
 
-from statfem_dolfinx.errors import InputError, failing_together, listing, warn
-from statfem_dolfinx.linalg.layout import Array, Indices, Layout
+from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.linalg.layout import Array, Layout
 from statfem_dolfinx.linalg.sparse import Sparse
-from statfem_dolfinx.observations.locate import Location, locate, nearest
-from statfem_dolfinx.observations.readings import checked_points
+from statfem_dolfinx.observations.placement import Placement
+from statfem_dolfinx.spaces.assembly import as_real, assemble_dofs
+from statfem_dolfinx.spaces.elements import Scalar
+from statfem_dolfinx.spaces.expressions import tabulate
+from statfem_dolfinx.spaces.quantity import Slope
 from statfem_dolfinx.spaces.space import Space
 
-type Outside = Literal["error", "drop", "snap"]
+_HIGHEST_DEGREE = 4
 
 
-@dataclass(frozen=True)
-class PointOperator:
-    """Evaluation at points.
+def values_at(space: Space, placement: Placement) -> Sparse:
+    """A function's own values at points."""
+    width, dofs = len(space.scalars), space.cell_dofs(placement.cells)
+    weights, entries = np.empty(dofs.shape), np.empty(dofs.shape[1], dtype=int)
+    for entry, scalar in enumerate(space.scalars):
+        weights[:, scalar.dofs], entries[scalar.dofs] = scalar.basis(placement.reference), entry
+    rows = Layout.even(space.comm, placement.count * width)
+    i = placement.held[:, None] * width + entries
+    return Sparse.from_broadcast(i, dofs, weights, rows, space.dofs)
 
-    Attributes:
-        matrix: Row `point * components + component`. The rows of a dropped point are empty.
-        dropped: The points outside the mesh that were left out.
-        snapped: The points outside the mesh that were moved onto it.
+
+def slope_at(slope: Slope, placement: Placement) -> Sparse:
+    """A derivative at points.
+
+    FFCx evaluates only at reference points that are fixed when it compiles. So the expression is
+    interpolated within the cell, which is exact for polynomials up to degree 4.
     """
-
-    matrix: Sparse
-    dropped: Indices
-    snapped: Indices
-
-
-def point_operator(space: Space, points: ArrayLike, outside: Outside, noun: str) -> PointOperator:
-    """Locate points, which `noun` names in messages, and build their matrix. Collective."""
-    with failing_together(space.comm):
-        if outside not in ("error", "drop", "snap"):
-            raise InputError(f"outside must be 'error', 'drop' or 'snap', not {outside!r}.")
-        padded = _padded(checked_points(points), space.cells.gdim)
-    require_same(space.comm, f"The {noun}s", padded)
-    location = locate(space.cells, padded)
-    missing = np.flatnonzero(~location.found)
-    placed = [(location.held, location)]
-    if len(missing) and outside == "error":
-        raise InputError(
-            f"{_outside_message(space, padded, missing, noun)} Correct them, or pass "
-            "outside='drop' to leave them out or outside='snap' to move them onto the mesh."
-        )
-    if len(missing) and outside == "drop":
-        warn(f"Dropped {len(missing)} {noun}(s) outside the mesh: {listing(missing)}.")
-    if len(missing) and outside == "snap":
-        moved, distances = nearest(space.cells, padded[missing])
-        placed.append((missing[moved.held], moved))
-        warn(
-            f"Snapped {len(missing)} {noun}(s) onto the mesh, by up to {distances.max():.3g}: "
-            f"{listing(missing)}."
-        )
-    rows = Layout.even(space.comm, len(padded) * space.components)
-    parts = zip(*(_entries(space, *place) for place in placed), strict=True)
-    i, j, values = (np.concatenate(arrays) for arrays in parts)
-    return PointOperator(
-        Sparse.from_entries(i, j, values, rows, space.layout),
-        dropped=missing if outside == "drop" else missing[:0],
-        snapped=missing if outside == "snap" else missing[:0],
+    space, expression = slope.space, slope.expression
+    degree = ufl.algorithms.estimate_total_polynomial_degree(expression)
+    degree = min(degree + 2 * (not space.cells.is_affine), _HIGHEST_DEGREE)
+    stencil = Scalar(basix.ufl.element("DG", space.cells.type, degree), np.empty(0, int))
+    cells, which = np.unique(placement.cells, return_inverse=True)
+    table = tabulate(expression, space, cells, stencil.points, "The quantity")
+    weights = np.einsum("pq,pqed->ped", stencil.basis(placement.reference), table[which])
+    width = weights.shape[1]
+    i = placement.held[:, None, None] * width + np.arange(width)[:, None]
+    rows = Layout.even(space.comm, placement.count * width)
+    return Sparse.from_broadcast(
+        i, space.cell_dofs(placement.cells)[:, None], weights, rows, space.dofs
     )
 
 
-def require_same(comm: MPI.Comm, what: str, *arrays: np.ndarray) -> None:
-    """Refuse arrays that differ between ranks. Collective."""
-    if comm.size == 1:
-        return
-    digests = [(a.shape, hashlib.sha256(np.ascontiguousarray(a)).digest()) for a in arrays]
-    if any(other != digests for other in comm.allgather(digests)):
-        raise InputError(
-            f"{what} differ between ranks. Pass the same arrays on every rank: "
-            "seed random generators, or broadcast with comm.bcast."
-        )
+def slope_over(slope: Slope, regions: Sequence[ufl.Measure], *, average: bool) -> Sparse:
+    """A derivative's integral, or its average, over each region."""
+    space, expression = slope.space, slope.expression
+    rows = []
+    for region in regions:
+        size = measure_of(region, space) if average else 1.0
+        for index in np.ndindex(expression.ufl_shape):
+            entry = expression[index] if index else expression
+            # A form must conjugate its test function, so conjugate all of it, and back.
+            row = (
+                assemble_dofs(ufl.conj(entry) * region, space).conj()
+                if entry != 0
+                else np.zeros(space.dofs.owned)
+            )
+            rows.append(row / size)
+    return Sparse.from_block(np.transpose(rows), space.dofs, Layout.even(space.comm, len(rows))).T
 
 
-def _padded(points: Array, gdim: int) -> Array:
-    if points.shape[1] not in (gdim, 3):
-        raise InputError(
-            f"The points have {points.shape[1]} coordinate(s) and the mesh has {gdim}. "
-            f"Give them the shape (n, {gdim}), one point a row."
-        )
-    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+def integrals(expression: ufl.core.expr.Expr, region: ufl.Measure, space: Space) -> Array:
+    """The integral of each entry of an expression."""
+    entries = [expression[i] if i else expression for i in np.ndindex(expression.ufl_shape)]
+    own = [fem.assemble_scalar(fem.form(x * region)) if x != 0 else 0.0 for x in entries]
+    return space.comm.allreduce(np.array(own))
 
 
-def _entries(space: Space, points: Indices, location: Location) -> tuple[Indices, Indices, Array]:
-    rows = points[:, None, None] * space.components + np.arange(space.components)
-    weights = space.basis(location.reference)[:, :, None]
-    i, j, values = np.broadcast_arrays(rows, space.global_rows(location.cells), weights)
-    used = values != 0
-    return i[used], j[used], values[used]
+def measure_of(region: ufl.Measure, space: Space) -> float:
+    """A region's length, area or volume."""
+    size = float(integrals(fem.Constant(space.mesh, default_scalar_type(1)), region, space)[0].real)
+    if size == 0:
+        raise InputError(f"The region {region} is empty. Check its tag and its subdomain_data.")
+    return size
 
 
-def _outside_message(space: Space, points: Array, missing: Indices, noun: str) -> str:
-    shown = 3 if points[:, space.cells.gdim :].any() else space.cells.gdim
+def contracted(matrix: Sparse, weights: Array) -> Sparse:
+    """One row for each sensor: its rows times `weights`, shape (sensors, entries)."""
+    rows = Layout.even(matrix.rows.comm, len(weights))
+    own = rows.indices[:, None]
+    j = own * weights.shape[1] + np.arange(weights.shape[1])
+    return Sparse.from_broadcast(own, j, weights[rows.mine], rows, matrix.rows) @ matrix
 
-    def place(point: Array) -> str:
-        return "(" + ", ".join(f"{x:.8g}" for x in point[:shown]) + ")"
 
-    message = (
-        f"{len(missing)} of {len(points)} {noun}s are outside the mesh: index {listing(missing)}. "
-        f"The first is at {place(points[missing[0]])}."
-    )
-    if 2 * len(missing) > len(points):
-        low, high = space.cells.box
-        message += (
-            f" The mesh spans {place(low)} to {place(high)} and the {noun}s span "
-            f"{place(points.min(axis=0))} to {place(points.max(axis=0))}: are the units the same?"
-        )
-    return message
+def real_rows(matrix: Sparse, space: Space, parts: int) -> Sparse:
+    """An operator on the space's rows, with `parts` rows for each of its own."""
+    rows = matrix.rows if parts == 1 else Layout(space.comm, 2 * matrix.rows.owned)
+    return as_real(matrix, rows, space.layout)

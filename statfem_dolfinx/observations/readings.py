@@ -1,14 +1,18 @@
 """Sensor readings."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import ufl
 from numpy.typing import ArrayLike
 
 from statfem_dolfinx.errors import InputError, listing
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.parameters import Free, Number, Parameter, checked_number
+
+type Noise = ArrayLike | Free | Sequence[Number]
 
 
 class Observations:
@@ -17,24 +21,57 @@ class Observations:
     Args:
         points: Shape (n, gdim) or (n, 3); (n,) will do in 1D.
         values: Shape (n,) or (n, components), with a leading axis of readings if `repeated`.
-            NaN means missing.
+            NaN means missing. They are complex if the field is, with this noise in each part.
         noise: The noise's standard deviation, broadcast against `values`. Shape (n,) is one a
             sensor, also for vectors. It may be `Free()`, or a list that holds some.
         repeated: Whether the sensors were read several times.
+        quantity: What is read, if not the field itself: a linear UFL expression of it, such as
+            `lambda u: ufl.sym(ufl.grad(u))`. It may hold uncertain coefficients.
+        component: The one entry that is read, counted row by row.
+        direction: The direction d that is read, shape (gdim,) or (n, gdim), of any length: d·u
+            of a vector, and d·ε·d of a tensor, as a strain gauge does.
+        name: In a list of several sets, the prefix of this one's hyperparameters.
     """
+
+    regions: tuple[ufl.Measure, ...] = ()
 
     def __init__(
         self,
         points: ArrayLike,
         values: ArrayLike,
-        noise: ArrayLike | Free | Sequence[Number],
+        noise: Noise,
         *,
         repeated: bool = False,
+        quantity: Callable[[Any], Any] | None = None,
+        component: int | None = None,
+        direction: ArrayLike | None = None,
+        name: str | None = None,
     ):
         self.points = checked_points(points)
-        self.values = _checked_values(values, len(self.points), repeated)
-        self.noise = noise
-        self.repeated = repeated
+        self.points.flags.writeable = False
+        if component is not None and direction is not None:
+            raise InputError("Give a component or a direction, not both.")
+        self.quantity, self.component, self.name = quantity, component, name
+        self.direction = None if direction is None else _unit_directions(direction, len(self))
+        self._take(values, noise, repeated)
+
+    @classmethod
+    def averages(
+        cls, regions: Sequence[ufl.Measure], values: ArrayLike, noise: Noise, **options: Any
+    ) -> "Observations":
+        """Readings of the average over each of some regions, such as `[dx(1), ds(2)]`.
+
+        The other arguments are as for points. The result's `points` are NaN.
+        """
+        measures = checked_regions(regions)
+        result = cls(np.zeros((len(measures), 3)), values, noise, **options)
+        result.regions, result.points = measures, np.full((len(measures), 3), np.nan)
+        return result
+
+    def _take(self, values: ArrayLike, noise: Noise, repeated: bool) -> None:
+        self.values = _checked_values(values, len(self), repeated)
+        self.values.flags.writeable = False
+        self.noise, self.repeated = noise, repeated
         known, index, self._noise_parameters = _split_noise(noise)
         known, index = (self._table(self._spread(array)) for array in (known, index))
         bad = ~(np.isfinite(known) & (known >= 0)) & ~np.isnan(self._table(self.values))
@@ -44,7 +81,23 @@ class Observations:
                 f"{known[bad][0]:g} at sensor {listing(np.flatnonzero(bad.any(axis=(0, 2))))}."
             )
         self._known_noise, self._noise_index = known, index
-        self.points.flags.writeable = self.values.flags.writeable = False
+
+    def _with_values(self, values: ArrayLike, keep: bool) -> "Observations":
+        """The same sensors with one new reading or several, after the old ones if they are kept."""
+        shape, new = self.values.shape[self.repeated :], _number_array(values, "values")
+        if shape not in (new.shape, new.shape[1:]):
+            raise InputError(
+                f"The new values have shape {new.shape}. Give {shape}, with a leading axis if "
+                "there are several readings."
+            )
+        if keep:
+            new = np.concatenate([self.values.reshape(-1, *shape), new.reshape(-1, *shape)])
+        noise_shape = np.asarray(self.noise, dtype=object).shape
+        if len(noise_shape) > len(shape) and noise_shape[0] > 1:
+            raise InputError("The noise differs between readings, so call condition with the new.")
+        other, repeated = copy.copy(self), self.repeated or new.ndim > len(shape)
+        other._take(new.reshape(-1, *shape) if repeated else new, self.noise, repeated)
+        return other
 
     def __len__(self) -> int:
         return len(self.points)
@@ -94,7 +147,7 @@ def checked_points(points: ArrayLike) -> Array:
 
 
 def _checked_values(values: ArrayLike, sensors: int, repeated: bool) -> Array:
-    array = _real_array(values, "values")
+    array = _number_array(values, "values")
     if array.shape[repeated:][:1] != (sensors,) or array.size == 0:
         lead = "readings, " if repeated else ""
         hint = "" if repeated else " For several readings of each sensor, pass repeated=True."
@@ -107,13 +160,44 @@ def _checked_values(values: ArrayLike, sensors: int, repeated: bool) -> Array:
     return array
 
 
-def _real_array(data: ArrayLike, name: str) -> Array:
+def checked_regions(regions: Sequence[ufl.Measure]) -> tuple[ufl.Measure, ...]:
+    """UFL measures of cells or of boundary facets."""
+    if (
+        not isinstance(regions, list | tuple)
+        or not regions
+        or not all(
+            isinstance(x, ufl.Measure) and x.integral_type() in ("cell", "exterior_facet")
+            for x in regions
+        )
+    ):
+        raise InputError(
+            "A region must be a UFL measure such as dx(1) or ds(2), and several a list."
+        )
+    return tuple(regions)
+
+
+def _unit_directions(direction: ArrayLike, sensors: int) -> Array:
+    array = _real_array(direction, "direction")
+    if array.ndim not in (1, 2) or (array.ndim == 2 and len(array) != sensors):
+        raise InputError(f"direction has shape {array.shape}. Give one, or one for each sensor.")
+    lengths = np.linalg.norm(array, axis=-1, keepdims=True)
+    if not (np.isfinite(lengths) & (lengths > 0)).all():
+        raise InputError("A direction is zero or not finite. Give the axis along which it reads.")
+    return np.broadcast_to(array / lengths, (sensors, array.shape[-1]))
+
+
+def _number_array(data: ArrayLike, name: str) -> Array:
     try:
-        if np.iscomplexobj(data):
-            raise TypeError
-        return np.array(np.ma.filled(np.ma.asarray(data, dtype=float), np.nan), order="C")
+        masked = np.ma.asarray(data, dtype=complex if np.iscomplexobj(data) else float)
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be a rectangular array of real numbers.") from None
+        raise InputError(f"{name} must be a rectangular array of numbers.") from None
+    return np.array(masked.filled(np.nan), order="C")
+
+
+def _real_array(data: ArrayLike, name: str) -> Array:
+    if np.iscomplexobj(array := _number_array(data, name)):
+        raise InputError(f"{name} must be real.")
+    return array
 
 
 def _split_noise(noise: Any) -> tuple[Array, np.ndarray, list[Parameter]]:

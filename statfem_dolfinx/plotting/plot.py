@@ -1,7 +1,7 @@
 """Figures of fields and functions."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
@@ -16,6 +16,7 @@ from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.observations.readings import Observations
 from statfem_dolfinx.outputs import staged
 from statfem_dolfinx.plotting.bands import draw_bands
+from statfem_dolfinx.plotting.channel import Channel, channels_of
 from statfem_dolfinx.plotting.render import Camera, render
 from statfem_dolfinx.spaces.cells import Cells
 
@@ -30,7 +31,7 @@ def plot(
     fields: Drawable | Mapping[str, Drawable],
     path: str | os.PathLike | None = None,
     *,
-    observations: Observations | None = None,
+    observations: Observations | Sequence[Observations] | None = None,
     component: int | None = None,
     view: ArrayLike | None = None,
     overwrite: bool = False,
@@ -59,7 +60,9 @@ def plot(
         raise ImportError(f'plot needs {" and ".join(needed)}: pip install "statfem-dolfinx[plot]"')
     from matplotlib.figure import Figure
 
-    panels = [(name, x, c) for name, x in named.items() for c in _components(x, component)]
+    panels = [(name, x, c) for name, x in named.items() for c in channels_of(x, component)]
+    sets = [observations] if isinstance(observations, Observations) else list(observations or ())
+    observations = [data for data in sets if not data.regions]
     figure, cells = Figure(layout="constrained", dpi=130), Cells(mesh)
     if mesh.geometry.dim == 1:
         draw_bands(figure, panels, observations)
@@ -74,22 +77,15 @@ def plot(
     return figure if mesh.comm.rank == 0 else None
 
 
-def _components(drawable: Drawable, component: int | None) -> range:
-    count = drawable.function_space.dofmap.index_map_bs
-    if component is not None and component not in range(count):
-        raise InputError(f"component must be from 0 to {count - 1}, not {component!r}.")
-    return range(count) if component is None else range(component, component + 1)
-
-
 def _draw_maps(
     figure: "Figure",
-    panels: list[tuple[str, Drawable, int]],
-    observations: Observations | None,
+    panels: list[tuple[str, Drawable, Channel]],
+    observations: list[Observations],
     camera: Camera,
 ) -> None:
     maps = []
     for name, drawable, component in panels:
-        name += f" [{component}]" if drawable.function_space.value_shape else ""
+        name = f"{name} {component.label}".strip()
         if isinstance(drawable, Field):
             maps.append((f"{name} mean", drawable.mean, component, "viridis"))
             maps.append((f"{name} standard deviation", drawable.std(), component, "magma"))
@@ -108,16 +104,16 @@ def _draw_maps(
 def _draw_map(
     axes: "Axes",
     function: fem.Function,
-    component: int,
+    component: Channel,
     colours: str,
-    observations: Observations | None,
+    observations: list[Observations],
     camera: Camera,
 ) -> None:
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
 
     V = function.function_space
-    values = function.x.array.real[component :: V.dofmap.index_map_bs]
+    values = component.of(function.x.array)
     low = V.mesh.comm.allreduce(values.min(initial=np.inf), op=MPI.MIN)
     high = V.mesh.comm.allreduce(values.max(initial=-np.inf), op=MPI.MAX)
     if high - low <= 1e-9 * max(abs(low), abs(high)):
@@ -128,9 +124,9 @@ def _draw_map(
     axes.set_axis_off()
     bar = axes.inset_axes((1.02, 0.05, 0.025, 0.9))
     axes.figure.colorbar(ScalarMappable(Normalize(low, high), colours), cax=bar)
-    if observations is None:
+    if not observations:
         return
-    x, y, z = camera.project(observations.points).T
+    x, y, z = np.vstack([camera.project(data.points) for data in observations]).T
     column = np.clip((x / width + 1) / 2 * image.shape[1], 0, image.shape[1] - 1).astype(int)
     row = np.clip((1 - y / height) / 2 * image.shape[0], 0, image.shape[0] - 1).astype(int)
     hidden = z < nearness[row, column] - 0.02

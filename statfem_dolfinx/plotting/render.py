@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 
 from statfem_dolfinx.errors import InputError, failing_together
 from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.plotting.channel import Channel
 from statfem_dolfinx.spaces.cells import Cells
 
 _PIXELS = 1100
@@ -50,7 +51,7 @@ class Camera:
 
 def render(
     function: fem.Function,
-    component: int,
+    component: Channel,
     camera: Camera,
     colours: str,
     limits: tuple[float, float],
@@ -68,7 +69,7 @@ def render(
 
 def _render_own(
     function: fem.Function,
-    component: int,
+    component: Channel,
     camera: Camera,
     colours: str,
     limits: tuple[float, float],
@@ -80,7 +81,7 @@ def _render_own(
     count = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
     if count == 0:
         return np.full((height, width, 3), 255, np.uint8), np.full((height, width), -np.inf)
-    values = function.x.array.real[component :: V.dofmap.index_map_bs]
+    values = component.of(function.x.array)
     per_cell = V.element.basix_element.degree == 0
     topology, types, points = vtk_mesh(V.mesh if per_cell else V)
     grid = pyvista.UnstructuredGrid(topology, types, camera.project(points))

@@ -5,14 +5,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from dolfinx import fem
 
 from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.fields.affine import Affine
 from statfem_dolfinx.fields.covariance import Normal, checked_covariance
-from statfem_dolfinx.fields.field import Affine
 from statfem_dolfinx.fields.random_field import random_constant
 from statfem_dolfinx.fields.sources import Source
-from statfem_dolfinx.spaces.assembly import nodal_values
+from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.spaces.assembly import as_real, is_complex
+from statfem_dolfinx.spaces.expressions import nodal_values
 from statfem_dolfinx.spaces.space import Space
 
 _RESERVED_NAMES = ("discrepancy", "prior")
@@ -63,6 +66,12 @@ def _input(coefficient: Any, distribution: Any, name: str, near: Space) -> Input
         )
     covariance = checked_covariance(distribution, name)
     V = coefficient.function_space
-    space = near if V is near.V else Space(V, near.cells)
-    mean = nodal_values(coefficient, space, name)
-    return Input(coefficient, name, Affine(space, mean, covariance.discretise(space, name)))
+    space = near if V is near.V and near.parts == 1 else Space(V, near.cells)
+    deviation = covariance.discretise(space, name)
+    if is_complex(space.comm, coefficient):  # only its real part is random
+        real, space = space.layout, Space(V, near.cells, is_complex=True)
+        identity = Sparse.diagonal_of(np.ones(real.owned), real)
+        deviation = deviation.then(as_real(identity, space.layout, real))
+    return Input(
+        coefficient, name, Affine(space, nodal_values(coefficient, space, name), deviation)
+    )

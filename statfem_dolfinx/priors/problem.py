@@ -1,4 +1,4 @@
-"""A user's variational problem: checked, solved and differentiated."""
+"""A variational problem's solution and its derivatives by the coefficients."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -11,67 +11,86 @@ import ufl
 from dolfinx import default_scalar_type, fem
 from ufl.algorithms import expand_derivatives
 
-from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.errors import InputError, warn
 from statfem_dolfinx.fields.maps import LinearMap, Solved
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.operator import Operator
 from statfem_dolfinx.linalg.solver import Settings, SingularMatrix
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.priors.dirichlet import Dirichlet
-from statfem_dolfinx.spaces.assembly import EntityMaps, assemble_matrix, assemble_vector
+from statfem_dolfinx.priors.equation import Equation
+from statfem_dolfinx.spaces.assembly import assemble_matrix, assemble_vector
+from statfem_dolfinx.spaces.expressions import nodal_values
 from statfem_dolfinx.spaces.space import Space
+
+_DOUBTFUL_CONDITION = 1e11
 
 
 class Problem:
-    """a(u, v) = L(v), solved at the coefficients' current values. Everything is collective.
+    """A problem solved and linearised at its coefficients' current values. All is collective.
 
     Attributes:
-        space: The solution's space.
-        solution: The solution's owned values.
+        solution: The solution's owned rows.
     """
 
-    def __init__(
-        self,
-        a: ufl.Form,
-        L: ufl.Form,
-        bcs: Sequence[fem.DirichletBC],
-        entity_maps: EntityMaps,
-        options: Mapping[str, Any] | None,
-    ):
-        self.space = Space(solution_space(a, L))
-        self._entity_maps = entity_maps
-        self.dirichlet = Dirichlet(bcs, self.space)
-        self._matrix = assemble_matrix(a, self.space, self.space, entity_maps)
-        load = assemble_vector(L, self.space, entity_maps)
-        fixed = self.dirichlet.values()
-        finite = all(np.isfinite(x).all() for x in (self._matrix.csr.data, load, fixed))
-        if not self.space.comm.allreduce(finite, op=MPI.LAND):
-            raise InputError(
-                "The forms or boundary values are NaN or infinite. Each coefficient's current "
-                "value is its mean: check that they are all set."
-            )
-        try:
-            self._operator = Operator(self._matrix, self.dirichlet.free, self._settings(options))
-        except SingularMatrix:
-            raise InputError(
-                "The operator a is singular, so the problem has no unique solution. Add Dirichlet "
-                "conditions (bcs=...) that hold every rigid motion or constant, check that no "
-                "coefficient of a is zero, and for a wave problem move off the resonance or add "
-                "damping."
-            ) from None
-        self.solution = self.solve(load[:, None], fixed[:, None])[:, 0]
-        self._residual = ufl.action(a, self.space.function(self.solution, "solution")) - L
+    def __init__(self, equation: Equation, options: Mapping[str, Any] | None):
+        self.space = space = equation.space
+        self._entity_maps = equation.entity_maps
+        self.dirichlet = Dirichlet(equation.bcs, space)
+        # Conjugating the equations keeps a complex symmetric matrix symmetric in real rows.
+        self._signs = np.resize([1.0, -1.0][: space.parts], space.layout.owned)
+        root = equation.newton(options) if equation.is_nonlinear else None
+        self._matrix = self._assemble_matrix(equation.jacobian(root), space)
+        if root is None:
+            load, fixed = self._assemble_vector(equation.L), self.dirichlet.values()
+            self._require_finite(np.concatenate([load, fixed]))
+        self._factorise(options)
+        if root is None:
+            self.solution = self.solve(load[:, None], fixed[:, None])[:, 0]
+            root = space.function(self.solution, "solution")
+        else:
+            self.solution = nodal_values(root, space, "The solution")
+        self._residual = equation.residual(root)
+        self._derivatives: dict[fem.Function, Sparse] = {}
 
-    def _settings(self, options: Mapping[str, Any] | None) -> Settings:
+    def _assemble_matrix(self, form: ufl.Form, columns: Space) -> Sparse:
+        matrix = assemble_matrix(form, self.space, columns, self._entity_maps)
+        self._require_finite(matrix.csr.data)
+        return matrix if self.space.parts == 1 else matrix.scaled(left=self._signs)
+
+    def _assemble_vector(self, form: ufl.Form) -> Array:
+        return self._signs * assemble_vector(form, self.space, self._entity_maps)
+
+    def _require_finite(self, values: Array) -> None:
+        if not self.space.comm.allreduce(np.isfinite(values).all(), op=MPI.LAND):
+            raise InputError(
+                "The forms, their derivatives or the boundary values are NaN or infinite. Each "
+                "coefficient's current value is its mean: check that they are all set."
+            )
+
+    def _factorise(self, options: Mapping[str, Any] | None) -> None:
         space = self.space
         settings = Settings(
-            "general", "statfem_pde_", dict(options or {}), space.components, space.cells.tdim
+            "general", "statfem_pde_", dict(options or {}), space.block_size, space.cells.tdim
         )
-        if settings.is_direct:
-            return settings
-        # Multigrid needs the modes that cost no energy; for a displacement, rotations too.
-        rotations = [space.rotations() / space.cells.diameter] if space.is_displacement else []
-        return replace(settings, near_kernel=np.hstack([space.constants(), *rotations]))
+        if not settings.is_direct:
+            # Multigrid needs the modes that cost no energy; for a displacement, rotations too.
+            rotations = [space.rotations() / space.cells.diameter] if space.is_displacement else []
+            settings = replace(settings, near_kernel=np.hstack([space.constants(), *rotations]))
+        try:
+            self._operator = Operator(self._matrix, self.dirichlet.free, settings)
+        except SingularMatrix:
+            raise InputError(
+                "The operator is singular, so the problem has no unique solution. In a wave "
+                "problem this is an undamped resonance: add damping or change the frequency. "
+                "Otherwise add Dirichlet conditions (bcs=...) that hold every rigid motion or "
+                "constant, and check that no coefficient is zero."
+            ) from None
+        if self._operator.condition > _DOUBTFUL_CONDITION:
+            warn(
+                f"The operator is nearly singular (condition {self._operator.condition:.0e}), "
+                "as close to a resonance or a mechanism. Expect few correct digits."
+            )
 
     def solve(self, loads: Array, fixed: Array) -> Array:
         """Solutions for blocks of loads and of Dirichlet values."""
@@ -98,16 +117,9 @@ class Problem:
             derivative = ufl.diff(moved, step)
             for index, unit in enumerate(np.eye(count)):
                 direction.value = unit.reshape(constant.ufl_shape)
-                loads[:, index] = -assemble_vector(derivative, self.space, self._entity_maps)
-        return self.solve(self._finite(loads), self.dirichlet.constant_sensitivity(constant))
-
-    def _finite(self, derivative: Array) -> Array:
-        if not self.space.comm.allreduce(np.isfinite(derivative).all(), op=MPI.LAND):
-            raise InputError(
-                "The forms have no finite derivative at an uncertain coefficient's current value, "
-                "which is its mean. Set that value, or make its logarithm the uncertain one."
-            )
-        return derivative
+                loads[:, index] = -self._assemble_vector(derivative)
+        self._require_finite(loads)
+        return self.solve(loads, self.dirichlet.constant_sensitivity(constant))
 
     def response(self, deviations: Sequence[tuple[fem.Function, Space, LinearMap]]) -> LinearMap:
         """The solution's first-order change when Functions deviate from their current values."""
@@ -125,27 +137,11 @@ class Problem:
         return direct + LinearMap.of(Solved(self._operator.factor, load.then(scaling)), scaling)
 
     def _derivative(self, function: fem.Function, space: Space) -> Sparse:
-        form = expand_derivatives(
-            ufl.derivative(self._residual, function, ufl.TrialFunction(space.V))
-        )
-        if form.empty():
-            return Sparse.zero(self.space.layout, space.layout)
-        matrix = assemble_matrix(form, self.space, space, self._entity_maps)
-        self._finite(matrix.csr.data)
-        return matrix
-
-
-def solution_space(a: object, L: object) -> fem.FunctionSpace:
-    """The one space of a bilinear and a linear UFL form."""
-    for name, form, rank, kind in (("a", a, 2, "bilinear"), ("L", L, 1, "linear")):
-        if isinstance(form, fem.Form):
-            raise InputError(f"{name} is compiled. Pass the UFL form, without dolfinx.fem.form.")
-        if not isinstance(form, ufl.Form) or len(form.arguments()) != rank:
-            raise InputError(
-                f"{name} must be a {kind} UFL form. For no load, use a Constant of zero times v dx."
+        if function not in self._derivatives:
+            direction = ufl.TrialFunction(space.V)
+            form = expand_derivatives(ufl.derivative(self._residual, function, direction))
+            zero = Sparse.zero(self.space.layout, space.layout)
+            self._derivatives[function] = (
+                zero if form.empty() else self._assemble_matrix(form, space)
             )
-    assert isinstance(a, ufl.Form) and isinstance(L, ufl.Form)
-    V, *others = (argument.ufl_function_space() for argument in (*a.arguments(), *L.arguments()))
-    if any(other != V for other in others):
-        raise InputError("The trial and test functions of a and L must all be on one space.")
-    return V
+        return self._derivatives[function]

@@ -98,6 +98,9 @@ class Cells:
         DOLFINx's own indices will not do: those of a refined mesh or a submesh depend on the
         partition.
         """
-        corners = self.x[self.nodes[cells, : len(self.vertices)]]
-        grid = ((corners - self.box[0]) * (2**32 / self.diameter) + 0.318).astype(np.uint64)
+        return self.point_keys(self.x[self.nodes[cells, : len(self.vertices)]])
+
+    def point_keys(self, points: Array) -> Keys:
+        """The same for any points of the mesh, with their coordinates on the last axis."""
+        grid = ((points - self.box[0]) * (2**32 / self.diameter) + 2**32 + 0.318).astype(np.uint64)
         return scramble(scramble(scramble(grid[..., 0]) + grid[..., 1]) + grid[..., 2])

@@ -120,9 +120,9 @@ def test_curved_cells_hold_their_bulge_and_not_their_hollow():
 def test_a_point_off_a_surface_is_refused_or_snapped():
     field = known(meshes.distributed(COMM, lambda: meshes.sphere(0), 3), plane)
     with pytest.raises(sf.InputError, match="outside"):
-        field.at([[0.4, 0.4, 0.4]])
+        field.at([[0.5, 0.5, 0.5]])
     with pytest.warns(sf.AccuracyWarning):
-        assert_close(field.at([[0.4] * 3], outside="snap").mean, [plane(np.ones(3) / 3)])
+        assert_close(field.at([[0.5] * 3], outside="snap").mean, [plane(np.ones(3) / 3)])
 
 
 def test_a_point_on_a_facet_takes_the_same_cell_on_any_number_of_ranks():

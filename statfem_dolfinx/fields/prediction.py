@@ -1,0 +1,99 @@
+"""A field's values at points or over regions, and its samples."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import overload
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from statfem_dolfinx.fields.affine import Affine
+from statfem_dolfinx.fields.laws import Law
+from statfem_dolfinx.fields.maps import LinearMap
+from statfem_dolfinx.fields.spread import standard_deviation
+from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.observations.operator import real_rows, values_at
+from statfem_dolfinx.observations.placement import Outside, Placement, place
+from statfem_dolfinx.runtime import single_threaded
+from statfem_dolfinx.spaces.space import joined
+
+
+class Prediction:
+    """A few values of a field, the same on every rank.
+
+    For a complex field, the real and imaginary parts of `std` are those of the field's real and
+    imaginary parts.
+
+    Attributes:
+        mean: At points, shape (n,) or (n, components).
+        std: The same shape. It does not include any sensor's noise.
+        relative_standard_error: That of `std`: zero, unless it had to be sampled.
+        dropped: The indices of points outside the mesh, whose results are NaN.
+        snapped: The indices of points that were moved onto the mesh.
+    """
+
+    def __init__(
+        self,
+        law: Law,
+        deviation: LinearMap,
+        mean: Array,
+        shape: tuple[int, ...],
+        placement: Placement | None = None,
+    ):
+        self._law, self._map = law, deviation
+        nobody = np.empty(0, dtype=int)
+        self.dropped, self.snapped = (
+            (placement.dropped, placement.snapped) if placement else (nobody, nobody)
+        )
+        self._blank = np.zeros(len(mean))
+        if placement:
+            self._blank.reshape(placement.count, -1)[self.dropped] = np.nan
+        std, self.relative_standard_error = standard_deviation(
+            law, deviation, is_local=placement is not None
+        )
+        parts = len(mean) // int(np.prod(shape))
+        self.mean: Array = joined(self._blank + mean, parts).reshape(shape)
+        self.std: Array = joined(self._blank + deviation.layout.gather(std), parts).reshape(shape)
+
+    @cached_property
+    @single_threaded
+    def cov(self) -> Array:
+        """The covariance of `mean.ravel().view(float)`. Its first use is collective."""
+        covariance = self._law.covariance_matrix(self._map)
+        np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0.0))
+        return covariance + self._blank + self._blank[:, None]
+
+
+class Samples(Sequence[fem.Function]):
+    """Samples of a field. Taking one is collective.
+
+    Each becomes a `Function` only when it is taken, because in parallel every `Function` holds
+    MPI communicators, of which there are about two thousand.
+    """
+
+    def __init__(self, value: Affine, columns: Array):
+        self._value = value
+        self._columns = columns
+
+    def __len__(self) -> int:
+        return self._columns.shape[1]
+
+    @overload
+    def __getitem__(self, index: int) -> fem.Function: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Samples": ...
+    def __getitem__(self, index: int | slice) -> "fem.Function | Samples":
+        if isinstance(index, slice):
+            return Samples(self._value, self._columns[:, index])
+        return self._value.function(self._columns[:, index], "sample")
+
+    def at(self, points: ArrayLike, *, outside: Outside = "error") -> Array:
+        """The samples at points, shape (samples, n) or (samples, n, components), on every rank."""
+        space = self._value.space
+        placement = place(space.cells, points, outside, "point")
+        H = real_rows(values_at(space, placement), space, space.parts)
+        values = joined(H.rows.gather(H @ self._columns), space.parts).T
+        values = values.reshape(len(self), placement.count, *space.shape)
+        values[:, placement.dropped] = np.nan
+        return values
