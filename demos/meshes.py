@@ -60,6 +60,40 @@ def subdivided(points, triangles):
     return np.vstack([points, (points[first] + points[second]) / 2]), finer
 
 
+def trisected(points, triangles):
+    """A closed, oriented surface with three times the triangles, by √3 subdivision."""
+    tails, heads = triangles.ravel(), np.roll(triangles, -1, axis=1).ravel()
+    forward, backward = tails * len(points) + heads, heads * len(points) + tails
+    order = np.argsort(forward)
+    twins = order[np.searchsorted(forward, backward, sorter=order) % len(order)]
+    if (forward[twins] != backward).any():
+        return points, triangles
+    centres = len(points) + np.array([twins, np.arange(len(twins))]) // 3
+    return np.vstack([points, points[triangles].mean(axis=1)]), np.column_stack([tails, *centres])
+
+
+def pebble(levels):
+    """A closed surface with a few lobes."""
+    points, triangles = sphere(levels)
+    x, y, z = points.T
+    radii = 1 + 0.25 * np.sin(3 * x + 1) * np.cos(2 * y) + 0.15 * np.sin(4 * z)
+    return points * radii[:, None], triangles
+
+
+def standing(points, up):
+    """Points turned so that the axis `up` is z, on z = 0, and 15.5 wide like the paper's bunny."""
+    points = (
+        points
+        @ {
+            "x": [[0, 0, 1], [0, 1, 0], [-1, 0, 0]],
+            "y": [[1, 0, 0], [0, 0, 1], [0, -1, 0]],
+            "z": np.eye(3),
+        }[up]
+    )
+    points = points - points.min(axis=0)
+    return points * 15.5 / points.max()
+
+
 def sphere(levels, half=False):
     """Points and triangles of the unit sphere or its upper half: an octahedron, subdivided."""
     points = np.array([[1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0], [0, 0, 1], [0, 0, -1.0]])
@@ -86,4 +120,4 @@ def read_surface(path):
         raise sf.InputError(f"{path} must hold a surface of triangles alone.")
     used, triangles = np.unique(surface.cells_dict["triangle"], return_inverse=True)
     points = np.pad(surface.points[used], ((0, 0), (0, 3 - surface.points.shape[1])))
-    return points.astype(float), triangles.reshape(-1, 3)
+    return points.astype(float), triangles.reshape(-1, 3).astype(np.int64)

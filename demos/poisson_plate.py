@@ -4,6 +4,8 @@ The model's source has the wrong mean and the wrong covariance. Synthetic readin
 true problem on a finer mesh, each with a new random source. --levels 3 is the paper's size.
 """
 
+import warnings
+
 from mpi4py import MPI
 
 import numpy as np
@@ -38,8 +40,8 @@ def true_mean(x, m=ufl):
     return m.sin(2 * np.pi * m.sqrt(x[0] ** 2 + x[1] ** 2)) * waves(x, m)
 
 
-def poisson(levels, source, covariance):
-    """The solution of −Δu = source(x) + a random field, with u = 0 on the boundary."""
+def poisson(levels, source, covariance, left=None, left_covariance=None):
+    """The solution of −Δu = source(x) + a random field, with u = left(y) at x = −1 and else 0."""
     domain = meshes.distributed(MPI.COMM_WORLD, lambda: plate(levels), gdim=2)
     V = fem.functionspace(domain, ("Lagrange", 1))
     u, v, s = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V, name="source")
@@ -47,19 +49,25 @@ def poisson(levels, source, covariance):
     L = ufl.inner(source(ufl.SpatialCoordinate(domain)) + s, v) * ufl.dx(degree=3)
     domain.topology.create_connectivity(1, 2)
     edge = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(domain.topology))
-    bcs = [fem.dirichletbc(default_scalar_type(0), edge, V)]
-    return sf.pde_prior(a, L, bcs=bcs, uncertain={s: covariance})
+    bcs, uncertain = [fem.dirichletbc(default_scalar_type(0), edge, V)], {s: covariance}
+    if left is not None:
+        g = fem.Function(V, name="left")
+        g.interpolate(lambda x: left(x[1]))
+        side = fem.locate_dofs_geometrical(V, lambda x: (x[0] < -1 + 1e-9) & (abs(x[1]) < 1 - 1e-9))
+        bcs.append(fem.dirichletbc(g, side))
+        uncertain |= {} if left_covariance is None else {g: left_covariance}
+    return sf.pde_prior(a, L, bcs=bcs, uncertain=uncertain)
 
 
-def model(levels):
+def model(levels, *left):
     covariance = sf.Matern(100.0, 0.05, boundary="neumann")
-    return poisson(levels, lambda x: -28 * np.pi**2 * waves(x), covariance)
+    return poisson(levels, lambda x: -28 * np.pi**2 * waves(x), covariance, *left)
 
 
-def synthetic_readings(levels, count):
+def synthetic_readings(levels, count, *left):
     """The coarse mesh's 432 vertices in a random order, and readings of the truth there."""
     covariance = sf.Matern(28.0, 0.2, boundary="neumann")
-    truth = poisson(levels, lambda x: -ufl.div(ufl.grad(true_mean(x))), covariance)
+    truth = poisson(levels, lambda x: -ufl.div(ufl.grad(true_mean(x))), covariance, *left)
     rng = np.random.default_rng(0)
     points = rng.permutation(plate(0)[0])
     return points, truth.sample(count, seed=0).at(points) + rng.normal(
@@ -68,12 +76,12 @@ def synthetic_readings(levels, count):
 
 
 def fuse(prior, points, values):
-    return sf.fit(
-        prior,
-        sf.Observations(points, values, NOISE, repeated=True),
-        discrepancy=sf.Matern(sf.Free(), sf.Free(), boundary="neumann"),
-        discrepancy_varies=True,
-    )
+    data = sf.Observations(points, values, NOISE, repeated=True)
+    discrepancy = sf.Matern(sf.Free(), sf.Free(), boundary="neumann")
+    # The paper's prior mean is further from the truth than its covariance allows. The table shows
+    # that as a small p, in place of a warning for each row.
+    with warnings.catch_warnings(action="ignore", category=sf.ConflictWarning):
+        return sf.fit(prior, data, discrepancy=discrepancy, discrepancy_varies=True)
 
 
 def relative_error(field):
@@ -99,14 +107,15 @@ def main(arguments=None):
     if len(values) > 1:
         scatter = np.sqrt(values.var(axis=0, ddof=1).mean())
         say(f"The readings scatter by {scatter:.2f}, which the discrepancy alone can explain.")
-    say("sensors  readings      σd   paper      ℓd   paper   error")
+    say("sensors  readings      σd   paper      ℓd   paper   error        p")
     for sensors in options.sensors:
         for readings in options.readings:
             posterior = fuse(prior, points[:sensors], values[:readings, :sensors])
             ours = [posterior.hyperparameters[f"discrepancy.{key}"] for key in ("sigma", "length")]
             theirs = PAPER.get((sensors, readings), (np.nan, np.nan))
             pairs = "".join(f"{a:8.3f}{b:8.3f}" for a, b in zip(ours, theirs, strict=True))
-            say(f"{sensors:7}{readings:10}{pairs}{relative_error(posterior.response):8.2f}")
+            error = relative_error(posterior.response)
+            say(f"{sensors:7}{readings:10}{pairs}{error:8.2f}{posterior.p_value:9.1g}")
 
     folder = common.fresh_folder(options.output)
     fields = {"prior": prior, "response": posterior.response}

@@ -21,22 +21,10 @@ from common import say
 VIEW = (0.25, -1.0, 0.25)
 
 
-def pebble():
-    """A closed surface with a few lobes."""
-    points, triangles = meshes.sphere(5)
-    x, y, z = points.T
-    return points * (1 + 0.25 * np.sin(3 * x + 1) * np.cos(2 * y) + 0.15 * np.sin(4 * z))[
-        :, None
-    ], triangles
-
-
 def surface(path, up, refinements):
     """The mesh, standing on z = 0, and three of its vertices that face the camera."""
-    points, triangles = pebble() if path is None else meshes.read_surface(path)
-    points = np.roll(points - points.min(axis=0), 2 - "xyz".index(up), axis=1)
-    points *= 15.5 / points.max()
-    if up == "y":  # face the camera as the file's own front does
-        points[:, :2] = np.column_stack([points[:, 1], points[:, 0].max() - points[:, 0]])
+    points, triangles = meshes.pebble(5) if path is None else meshes.read_surface(path)
+    points = meshes.standing(points, up)
     top = points[:, 2].max()
     nearness = [points @ VIEW - 5 * np.abs(points[:, 2] - h * top) for h in (0.2, 0.5, 0.85)]
     marks = points[np.argmax(nearness, axis=1)]

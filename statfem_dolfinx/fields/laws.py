@@ -39,6 +39,11 @@ class Law(ABC):
         """Those that `at` can set."""
         return ()
 
+    @property
+    def has_free(self) -> bool:
+        """Whether any of them is free."""
+        return any(isinstance(parameter.number, Free) for parameter in self.parameters)
+
     def at(self, values: Values) -> "Law":
         """The law with its free parameters set."""
         return self
@@ -142,8 +147,7 @@ class Single(Law):
         return self.source.parameters
 
     def at(self, values: Values) -> "Single":
-        is_fixed = not any(isinstance(x.number, Free) for x in self.parameters)
-        return self if is_fixed else Single(self.source, values)
+        return Single(self.source, values) if self.has_free else self
 
     @property
     def scale(self) -> float:
@@ -163,6 +167,9 @@ class Single(Law):
         if self.source not in loads:
             return {}
         return {self.source: self.scale**2 * self.distribution.covariance(loads[self.source])}
+
+    def gram(self, loads: Blocks) -> Array:
+        return self.scale**2 * self.distribution.gram(loads[self.source])
 
     def draw(self, noise: Noise) -> Blocks:
         return {self.source: self.scale * self.distribution.draw(noise)}
@@ -212,9 +219,6 @@ class Unscaled(Single):
     def scale(self) -> float:
         return 1.0
 
-    def gram(self, loads: Blocks) -> Array:
-        return self.distribution.gram(loads[self.source])
-
 
 def _entries(variables: Iterable[Variable]) -> int:
     return sum(variable.layout.size for variable in variables)
@@ -247,6 +251,10 @@ class Product(Law):
 
     def covariance(self, loads: Blocks) -> Blocks:
         return {x: block for part in self.parts for x, block in part.covariance(loads).items()}
+
+    def gram(self, loads: Blocks) -> Array:
+        first, *others = (x.gram(loads) for x in self.parts if loads.keys() & set(x.variables))
+        return sum(others, first)
 
     def draw(self, noise: Noise) -> Blocks:
         draws = (part.draw(noise.child(index)) for index, part in enumerate(self.parts))

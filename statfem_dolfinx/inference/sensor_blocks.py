@@ -25,9 +25,12 @@ class SensorBlocks:
 
     def __init__(self, observe: LinearMap, law: Product):
         self._observe = observe
-        self._parts = [part for part in law.parts if part.affects(observe)]
+        free = [part for part in law.parts if part.has_free]
+        # The parts that never change share their solves with the PDE.
+        parts = [*free, Product(part for part in law.parts if not part.has_free)]
+        self._parts = [part for part in parts if part.affects(observe)]
         self._size = law.size
-        self._kept: dict[Law, dict[tuple[float, ...], Array]] = {part: {} for part in law.parts}
+        self._kept: dict[Law, dict[tuple[float, ...], Array]] = {part: {} for part in parts}
 
     @cached_property
     def _loads(self) -> Blocks | None:

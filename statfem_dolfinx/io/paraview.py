@@ -10,6 +10,7 @@ from dolfinx.io import VTKFile
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.outputs import staged
+from statfem_dolfinx.spaces.assembly import is_complex
 
 
 def write_paraview(
@@ -41,12 +42,20 @@ def write_paraview(
         raise InputError("These fields differ in mesh or element. Write each kind to its own file.")
     comm = spaces[0].mesh.comm
     with staged(comm, path, overwrite) as scratch:
-        functions = []
+        named = {}
         for name, field in fields.items():
             is_field = isinstance(field, Field)
-            parts = {"_mean": field.mean, "_std": field.std()} if is_field else {"": field}
-            for suffix, function in parts.items():
-                functions.append(function.copy())
-                functions[-1].name = name + suffix
+            named |= (
+                {f"{name}_mean": field.mean, f"{name}_std": field.std()}
+                if is_field
+                else {name: field}
+            )
+        # DOLFINx writes a complex array as two, name_real and name_imag.
+        is_real = not is_complex(comm, *named.values())
+        functions = []
+        for name, given in named.items():
+            values = given.x.array.real if is_real else given.x.array
+            functions.append(fem.Function(given.function_space, name=name, dtype=values.dtype))
+            functions[-1].x.array[:] = values
         with VTKFile(comm, scratch, "w") as file:
             file.write_function(functions)

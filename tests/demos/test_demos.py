@@ -1,15 +1,20 @@
 import subprocess
 import sys
 
+import cavity
 import covariance_convergence
+import decisions
 import hemisphere
 import learn_hyperparameters
 import numpy as np
 import poisson_1d
 import poisson_plate
 import pytest
+import shells
 import steel_plate
 import surface_fields
+import thin_shell
+import uncertain_boundary
 
 from support import COMM, ROOT, public_data
 
@@ -95,6 +100,42 @@ def test_surface_fields_have_unit_variance(bunny):
         np.testing.assert_allclose(field.at(marks[:2]).std, 1, atol=0.1)
 
 
+def test_the_cavity_experiments():
+    prior = cavity.Cavity().prior(500.0)
+    found = {name: x.hyperparameters for name, (x, _) in cavity.experiments(prior).items()}
+    assert found["scaled by 0.75"]["rho"] == pytest.approx(0.75, abs=0.02)
+    assert (
+        found["model error"]["discrepancy.sigma"]
+        > 1e3 * found["a prior sample"]["discrepancy.sigma"]
+    )
+    assert len(cavity.conflict(prior)) == 1
+    before, after, truth = cavity.sweep([200.0, 510.0])
+    assert (after[2] - after[0] < (before[2] - before[0]) / 3).all()
+    assert (np.abs(after[1] - truth[1]) < after[2] - after[0]).all()
+
+
+def test_the_uncertain_boundary_nears_the_truth():
+    before, after = map(uncertain_boundary.score, uncertain_boundary.study(2, [432], 10).values())
+    assert after[0] < 0.6 * before[0] and after[1] < 0.6 * before[1] and after[2] > 0.9
+
+
+def test_the_shell_element_passes_its_checks():
+    assert shells.scordelis_lo(32) == pytest.approx(0.302, rel=0.02)
+    assert [shells.clamped_plate(16, t) for t in (1e-3, 1e-5)] == pytest.approx([1, 1], rel=0.002)
+
+
+def test_sensors_mend_the_shells_wrong_thickness():
+    model, posterior = (
+        row[2] for row in thin_shell.study(*thin_shell.surface(None, "z", 3000), [111])
+    )
+    assert posterior < model / 3
+
+
+def test_greedy_placement_beats_random():
+    design, greedy, others = decisions.placement(decisions.membrane(16), 6, trials=10)
+    assert greedy < min(others) and greedy == pytest.approx(np.sqrt(design.variance[-1]))
+
+
 @pytest.mark.serial
 @pytest.mark.parametrize(
     "command",
@@ -105,6 +146,11 @@ def test_surface_fields_have_unit_variance(bunny):
         "hemisphere --levels 5",
         "poisson_plate --sensors 30 --readings 2",
         "surface_fields --refine 0",
+        "cavity --frequencies 3",
+        "impedance_tube",
+        "uncertain_boundary --sensors 30",
+        "thin_shell --vertices 1000 --sensors 20",
+        "decisions --sensors 2",
     ],
 )
 def test_a_demo_runs_from_anywhere_and_draws(command, tmp_path):
