@@ -59,9 +59,7 @@ def main(arguments=None):
 
     design, greedy, others = placement(prior, options.sensors)
     say(f"RMS std left by {options.sensors} sensors: {greedy:.2e} if placed greedily;")
-    say(
-        f"{np.median(others):.2e} if at random, and {min(others):.2e} at best of {len(others)} tries."
-    )
+    say(f"{np.median(others):.2e} at random, and {min(others):.2e} at best of {len(others)} tries.")
 
     points = np.random.default_rng(1).uniform(0.05, 0.95, (40, 2))
     values = readings(points)

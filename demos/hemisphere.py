@@ -5,6 +5,7 @@ of σ = 0.1, length 0.4 and ν = 1. --levels 9 is the paper's size: 525,313 node
 """
 
 import time
+import warnings
 
 from mpi4py import MPI
 
@@ -44,7 +45,11 @@ class Hemisphere:
         """The posterior from the vertices of one level, its relative error, and its seconds."""
         points = meshes.sphere(level, half=True)[0]
         start = time.perf_counter()
-        posterior = sf.condition(self.prior, sf.Observations(points, harmonic(*points.T), noise))
+        # The paper's σ is small for this function. That spoils the error bars, not the rate.
+        with warnings.catch_warnings(action="ignore", category=sf.ConflictWarning):
+            posterior = sf.condition(
+                self.prior, sf.Observations(points, harmonic(*points.T), noise)
+            )
         mean, seconds = posterior.response.mean, time.perf_counter() - start
         return posterior, self.norm(mean - self.exact) / self.norm(self.exact), seconds
 

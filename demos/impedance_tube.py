@@ -63,9 +63,8 @@ def main(arguments=None):
     error = np.abs(acoustics.as_complex(prediction.mean) - exact).max() / np.abs(exact).max()
     say(f"The mean differs from the closed form by {error:.1e}.")
     covariance = prediction.cov[:2, :2]
-    say(
-        f"At the piston the two parts have a correlation of {covariance[0, 1] / np.sqrt(covariance.diagonal().prod()):.3f}."
-    )
+    correlation = covariance[0, 1] / np.sqrt(covariance.diagonal().prod())
+    say(f"At the piston the two parts have a correlation of {correlation:.3f}.")
 
     say(f"\nThe wall's admittance, guessed {GUESS} and truly {TRUE_ADMITTANCE}:")
     posteriors = tube.infer(passes=5)

@@ -22,7 +22,8 @@ import meshes
 from common import say
 
 NOISE = 0.005
-DISCREPANCY = sf.Matern([0.2, 0.3, 0.2], 3.5)
+FITTED = {"discrepancy": sf.Matern(sf.Free(), 3.5), "rho": sf.Free()}
+PAPERS = {"discrepancy": sf.Matern([0.2, 0.3, 0.2], 3.5)}
 
 
 def surface(path, up, vertices):
@@ -57,7 +58,7 @@ def mean_distance(first, second):
     return MPI.COMM_WORLD.allreduce(gaps.sum()) / index_map.size_global
 
 
-def study(points, triangles, counts):
+def study(points, triangles, counts, hyperparameters=FITTED):
     """Yields the sensors, a field, its error and the seconds for its mean, the model's first."""
     domain, rng = (
         meshes.distributed(MPI.COMM_WORLD, lambda: (points, triangles), 3),
@@ -76,7 +77,7 @@ def study(points, triangles, counts):
     yield None, prior, mean_distance(prior.mean, truth[0]), setting_up
     for count in counts:
         start, data = time.perf_counter(), sf.Observations(places[:count], values[:count], NOISE)
-        response = sf.condition(prior, data, discrepancy=DISCREPANCY).response
+        response = sf.fit(prior, data, **hyperparameters).response
         yield (
             data,
             response,
@@ -91,6 +92,7 @@ def main(arguments=None):
     parser.add_argument("--up", choices="xyz", default="z", help="the file's upward axis")
     parser.add_argument("--vertices", type=common.positive, default=4000, help="to refine towards")
     parser.add_argument("--sensors", type=common.positive, nargs="+", default=[111, 188, 255])
+    parser.add_argument("--no-fit", action="store_true", help="take the paper's ρ and discrepancy")
     options = parser.parse_args(arguments)
     say(f"The Scordelis-Lo roof sags by {shells.scordelis_lo(48):.4f}; the reference is 0.302.")
     if options.mesh and "bunny" in options.mesh.name:
@@ -98,7 +100,8 @@ def main(arguments=None):
 
     points, triangles = surface(options.mesh, options.up, options.vertices)
     say(f"On {len(points)} vertices\nsensors  mean error  of the model's  seconds")
-    for data, field, error, seconds in study(points, triangles, options.sensors):
+    rows = study(points, triangles, options.sensors, PAPERS if options.no_fit else FITTED)
+    for data, field, error, seconds in rows:
         if data is None:
             prior, model_error = field, error
         say(f"{len(data or ()):7}{error:12.4f}{error / model_error:16.2f}{seconds:9.1f}")

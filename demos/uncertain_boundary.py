@@ -45,9 +45,7 @@ def main(arguments=None):
     say("Along the left edge\nsensors   error     std  in 95% band")
     for sensors, prediction in edges.items():
         say("{:7}{:8.3f}{:8.3f}{:13.0%}".format(sensors, *score(prediction)))
-    say(
-        "The paper's Figure 20 likewise nears the truth, with narrowing bands, as sensors are added."
-    )
+    say("The paper's Figure 20 too nears the truth, with narrowing bands, as sensors are added.")
 
     def draw(axes):
         y = EDGE[:, 1]

@@ -2,12 +2,22 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 from dolfinx import fem
 
 from statfem_dolfinx.fields.maps import LinearMap
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.sparse import Sparse
-from statfem_dolfinx.spaces.space import Space
+from statfem_dolfinx.spaces.space import Space, joined
+
+
+class UniformFunction(fem.Function):
+    """A `Function` with one `value` all over the mesh, which stands for a `Constant`."""
+
+    value: Array
+
+    def __float__(self) -> float:
+        return float(self.value)
 
 
 @dataclass(frozen=True)
@@ -17,7 +27,7 @@ class Affine:
     space: Space
     offset: Array
     map: LinearMap
-    function_type: type = fem.Function
+    is_uniform: bool = False
 
     def then(self, matrix: Sparse, space: Space) -> "Affine":
         """This followed by a matrix into another space. Collective."""
@@ -29,4 +39,10 @@ class Affine:
 
     def function(self, values: Array, name: str) -> fem.Function:
         """Owned values as a `Function`. Collective."""
-        return self.space.function(values, name, self.function_type)
+        space = self.space
+        if not self.is_uniform:
+            return space.function(values, name)
+        function = space.function(values, name, UniformFunction)
+        first = max(space.comm.allgather(values[: space.components]), key=len)
+        function.value = np.reshape(joined(first, space.parts), space.shape)
+        return function

@@ -88,7 +88,7 @@ class MaternKernel(Kernel):
         self._shape.append(PerComponent(nu, "nu"))
 
     def _correlation(self, *shape: float) -> Correlation:
-        return _radial(partial(_matern, *shape))
+        return _radial(partial(_matern, shape[0]))
 
 
 def _radial(profile: Callable[[Array], Array]) -> Correlation:

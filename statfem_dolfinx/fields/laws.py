@@ -139,12 +139,12 @@ class Single(Law):
     def __init__(self, source: Source, values: Values | None = None):
         self.source = source
         self.variables = (source,)
-        self._values = values or {}
+        self._values, self._is_settled = values or {}, values is not None
         self._last_variance = Last[Array]()
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return self.source.parameters
+        return () if self._is_settled else self.source.parameters
 
     def at(self, values: Values) -> "Single":
         return Single(self.source, values) if self.has_free else self
@@ -269,6 +269,8 @@ class Product(Law):
 
         Without values, those whose shape is given; with them, those whose shape was free.
         """
-        for source in (part.source for part in self.parts if isinstance(part, Single)):
+        for source in (
+            part.source for part in self.parts if isinstance(part, Single) and part.parameters
+        ):
             if any(isinstance(p.number, Free) for p in source.shape) == (values is not None):
                 source.review(values or {})

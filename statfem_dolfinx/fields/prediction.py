@@ -12,7 +12,7 @@ from statfem_dolfinx.fields.affine import Affine
 from statfem_dolfinx.fields.laws import Law
 from statfem_dolfinx.fields.maps import LinearMap
 from statfem_dolfinx.fields.spread import standard_deviation
-from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.linalg.layout import Array, Indices
 from statfem_dolfinx.observations.operator import real_rows, values_at
 from statfem_dolfinx.observations.placement import Outside, Placement, place
 from statfem_dolfinx.runtime import single_threaded
@@ -42,10 +42,9 @@ class Prediction:
         placement: Placement | None = None,
     ):
         self._law, self._map = law, deviation
-        nobody = np.empty(0, dtype=int)
-        self.dropped, self.snapped = (
-            (placement.dropped, placement.snapped) if placement else (nobody, nobody)
-        )
+        nobody: Indices = np.empty(0, dtype=int)
+        self.dropped = placement.dropped if placement else nobody
+        self.snapped = placement.snapped if placement else nobody
         self._blank = np.zeros(len(mean))
         if placement:
             self._blank.reshape(placement.count, -1)[self.dropped] = np.nan

@@ -13,7 +13,7 @@ from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.fields.laws import Product, Single
 from statfem_dolfinx.fields.maps import LinearMap
 from statfem_dolfinx.fields.sources import Source
-from statfem_dolfinx.linalg.layout import Array, Layout
+from statfem_dolfinx.linalg.layout import Layout
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.runtime import single_threaded
 from statfem_dolfinx.spaces.assembly import is_complex
@@ -47,20 +47,6 @@ def independent(maps: Iterable[LinearMap]) -> Product:
     return law
 
 
-class UniformFunction(fem.Function):
-    """A `Function` with one value all over the mesh, which stands for a `Constant`."""
-
-    @property
-    def value(self) -> Array:
-        """That value, shaped like the `Constant`'s. Collective."""
-        V = self.function_space
-        value = max(V.mesh.comm.allgather(self.x.array[: V.dofmap.index_map_bs]), key=len)
-        return (value if np.iscomplex(value).any() else value.real).reshape(V.value_shape)
-
-    def __float__(self) -> float:
-        return float(self.value)
-
-
 def random_constant(
     constant: fem.Constant, distribution: Normal, near: Space, name: str
 ) -> tuple[Affine, list[Source]]:
@@ -72,4 +58,4 @@ def random_constant(
         sources.append(Source(one, std.parameter("scale")))
         deviation += LinearMap.of(sources[-1], Sparse.from_block(ones[:, None], space.layout, one))
     mean = nodal_values(np.array(constant.value), space, name)
-    return Affine(space, mean, deviation, UniformFunction), sources
+    return Affine(space, mean, deviation, is_uniform=True), sources

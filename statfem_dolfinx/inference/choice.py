@@ -96,7 +96,7 @@ def _sensor_estimate(model: Model, law: Product, values: Values) -> _Estimate:
             ).solve_seconds
         )
     solves, dense = channels * column, channels**3 / DENSE_FLOPS + 5e-8 * channels**2
-    shapes = [p for part in law.parts if isinstance(part, Single) for p in part.source.shape]
+    shapes = [p for p in law.parameters if p.kind != "scale"]
     shape_is_free = any(isinstance(parameter.number, Free) for parameter in shapes)
     if model.frees:
         solves, dense = (

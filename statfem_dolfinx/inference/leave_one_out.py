@@ -64,7 +64,8 @@ def _suspects(residuals: Residuals, diagonal: Array) -> Indices:
     """Remove the worst channel again and again, each time by a rank-one change of P."""
     weights, left = residuals.weights.copy(), diagonal.copy()
     limit = scipy.stats.norm.isf(_FALSE_ALARM / (2 * len(weights)))
-    removed, changes = [], np.empty((len(weights), 0))
+    removed: list[int] = []
+    changes = np.empty((len(weights), 0))
     while len(removed) < _MOST_SUSPECTS:
         scores = np.abs(weights) / np.sqrt(left)
         if scores[worst := int(scores.argmax())] <= limit:

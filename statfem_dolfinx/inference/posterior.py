@@ -76,8 +76,8 @@ class Posterior:
         self._route.tidy()
         if self.p_value < _CONFLICT:
             warn(
-                f"The readings conflict with the prior: they are {self._evidence.misfit:.4g} "
-                f"variances from it, where about {self._evidence.freedom} are expected. The error "
+                f"The readings conflict with the prior: their χ² is {self._evidence.misfit:.4g} "
+                f"for {self._evidence.freedom} degrees of freedom. The error "
                 "bars are too narrow. Look at leave_one_out(), check the units and the noise, or "
                 "fit a discrepancy.",
                 ConflictWarning,

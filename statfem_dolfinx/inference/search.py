@@ -81,7 +81,7 @@ def _axis(parameter: Parameter, typical: float, low: float, high: float) -> Axis
 
 def _sources(model: Model) -> list[Single]:
     parts = (*model.prior_law.parts, *model.discrepancy_law.parts)
-    return [part for part in parts if isinstance(part, Single)]
+    return [part for part in parts if isinstance(part, Single) and part.has_free]
 
 
 def shape_search(model: Model) -> tuple[dict[Free, Axis], list[dict[Free, float]]]:

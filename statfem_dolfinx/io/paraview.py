@@ -42,7 +42,7 @@ def write_paraview(
         raise InputError("These fields differ in mesh or element. Write each kind to its own file.")
     comm = spaces[0].mesh.comm
     with staged(comm, path, overwrite) as scratch:
-        named = {}
+        named: dict[str, fem.Function] = {}
         for name, field in fields.items():
             is_field = isinstance(field, Field)
             named |= (

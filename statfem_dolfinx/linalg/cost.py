@@ -30,7 +30,7 @@ class Cost:
     def factor_seconds(self) -> float:
         """The time to assemble, analyse and factorise."""
         n = self.nodes
-        flops = {1: 10 * n, 2: 35 * n**1.5, 3: 20 * n**2}[self.dimension] * self.width**3
+        flops = {1: 10 * n, 2: 55 * n**1.5, 3: 20 * n**2}[self.dimension] * self.width**3
         return flops / DENSE_FLOPS + 1e-8 * self.entries + 2e-6 * n * self.width
 
     @property

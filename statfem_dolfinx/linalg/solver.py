@@ -19,7 +19,7 @@ from statfem_dolfinx.linalg.sparse import Sparse
 _WORKSPACE_ERRORS = {-8, -9, -11, -14, -15, -17, -20}
 _SINGULAR_ERRORS = {-6, -10}
 _MEMORY_ERRORS = {-5, -7, -13, -19}
-_EXTRA_WORKSPACE_PERCENT = (20, 200, 800, 3200, 12800)
+_EXTRA_WORKSPACE_PERCENT = (100, 400, 1600, 6400)
 
 
 class SingularMatrix(ArithmeticError):

@@ -13,7 +13,7 @@ from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.observations.placement import Outside, require_same
 from statfem_dolfinx.observations.readings import Observations
 from statfem_dolfinx.observations.sensors import Sensors, sensors_of
-from statfem_dolfinx.parameters import Values
+from statfem_dolfinx.parameters import Parameter, Values
 from statfem_dolfinx.spaces.quantity import Operator, Quantity
 from statfem_dolfinx.spaces.space import Space, joined
 
@@ -74,7 +74,8 @@ class Channels:
     def _take_values(self) -> np.ndarray:
         """Set the values and their noise, and return the rows of all sets that were read."""
         readings = max(len(x._table(x.values)) for x in self.sets)
-        tables, parameters = [], []
+        tables = []
+        parameters: list[Parameter] = []
         with failing_together(self._comm):
             for number, (data, sensors) in enumerate(zip(self.sets, self._sensors, strict=True)):
                 table = _real_tables(data, sensors, readings)

@@ -62,14 +62,14 @@ class Quantity:
         means = {x: state.space.function(state.rows(), "mean") for x, state in states.items()}
         self.value = ufl.replace(expression, means)
         self.slopes = []
+        if field.space.parts == 2:
+            _require_holomorphic(expression, placeholder)
         for x, (space, _) in states.items():
             slope = expand_derivatives(
                 ufl.derivative(self.value, means[x], ufl.TestFunction(space.V))
             )
             if extract_arguments(slope):
                 self.slopes.append(Slope(None if x is placeholder else x, space, slope))
-                if space.parts == 2:
-                    _require_holomorphic(slope)
         if not self.slopes or self.slopes[0].coefficient is not None:
             raise InputError(
                 "The quantity does not depend on the field. Build it from its argument."
@@ -91,9 +91,10 @@ class Quantity:
             ) from None
 
 
-def _require_holomorphic(slope: ufl.core.expr.Expr) -> None:
-    kinds = (ufl.algebra.Conj, ufl.algebra.Real, ufl.algebra.Imag)
-    if any(extract_arguments(node) for kind in kinds for node in extract_type(slope, kind)):
+def _require_holomorphic(expression: ufl.core.expr.Expr, field: ufl.Coefficient) -> None:
+    kinds = (ufl.algebra.Abs, ufl.algebra.Conj, ufl.algebra.Real, ufl.algebra.Imag)
+    nodes = (node for kind in kinds for node in extract_type(expand_derivatives(expression), kind))
+    if any(x is field for node in nodes for x in extract_coefficients(node)):
         raise InputError(
             "The quantity conjugates a complex field or takes its real, imaginary or absolute "
             "value. Use ufl.dot or indices in place of ufl.inner, and take parts of the result."

@@ -157,6 +157,32 @@ def test_two_batches_give_the_same_answer_as_one(method):
         assert_close(everywhere(found.std())[0], everywhere(expected.std())[0])
 
 
+def test_a_fitted_posterior_is_a_prior_with_nothing_left_free():
+    prior, rng = (
+        poisson_prior(lagrange(square(6)), sf.Matern(sf.Free(), 0.4)),
+        np.random.default_rng(0),
+    )
+    data = sf.Observations(rng.random((5, 2)), rng.normal(0.05, 0.02, (4, 5)), 0.01, repeated=True)
+    response = sf.fit(
+        prior, data, discrepancy=sf.Matern(sf.Free(), sf.Free()), discrepancy_varies=True
+    ).response
+    before = response.at([[0.5, 0.5]])
+    after = sf.condition(response, sf.Observations([[0.5, 0.5]], before.mean, before.std))
+    assert_close(after.response.at([[0.5, 0.5]]).std, before.std / np.sqrt(2))
+
+
+def test_results_can_be_shown_by_one_rank_alone():
+    p = poisson(lagrange(square(4)))
+    prior = sf.pde_prior(
+        p.a, p.L, bcs=p.bcs, uncertain={p.f: sf.Matern(1, 0.5), p.k: sf.Normal(0.1)}
+    )
+    posterior = sf.condition(prior, sf.Observations([[0, 0.5]], [0.0], 0.1), method="sparse")
+    k = posterior.input(p.k).mean
+    if COMM.rank == 0:
+        assert f"log evidence {-np.log(0.1 * np.sqrt(2 * np.pi)):.3f}" in str(posterior)
+        assert float(k) == 1.0
+
+
 def test_a_trend_may_be_any_list_of_functions():
     V, rng = lagrange(square(5)), np.random.default_rng(0)
     prior, one = sf.random_field(V, sf.Matern(1, 0.5)), fem.Function(V)

@@ -184,7 +184,7 @@ def test_mcmc_against_quadrature():
     """One number has a prior, and the other is uniform in its logarithm."""
     V, x = lagrange(mesh.create_unit_interval(COMM, 8)), np.arange(9) / 8
     y, C = (
-        np.sin(5 * x[:6]) + [0.3, -0.2, 0.1, -0.3, 0.2, 0.0],
+        np.sin(5 * x[:6]) + np.array([0.3, -0.2, 0.1, -0.3, 0.2, 0.0]),
         np.exp(-((x - x[:, None]) ** 2) / 0.18),
     )
     belief = scipy.stats.gamma(3, scale=0.4)

@@ -122,7 +122,7 @@ def test_an_uncertain_dirichlet_field_against_numpy():
 
 @pytest.fixture(scope="module")
 def channel():
-    """Stokes flow that Taylor-Hood elements hold exactly: u = (f y (1 − y)/2μ, 0), p = g (1 − y)."""
+    """Stokes flow, exact in Taylor-Hood elements: u = (f y (1 − y)/2μ, 0), p = g (1 − y)."""
     domain = square(5)
     parts = [
         basix.ufl.element("P", "triangle", 2, shape=(2,)),
