@@ -21,10 +21,12 @@ class Sparse:
     """A distributed sparse matrix that is never changed. Everything here is collective.
 
     Attributes:
-        csr: This rank's rows, with global column indices and no stored zeros.
+        csr: This rank's rows, with sorted global column indices and no stored zeros.
     """
 
     def __init__(self, csr: csr_array, rows: Layout, columns: Layout):
+        # SciPy would otherwise sort in place when it likes, under the plans that are cached here.
+        csr.sum_duplicates()
         csr.eliminate_zeros()
         self.csr = csr
         self.rows = rows
@@ -99,7 +101,6 @@ class Sparse:
         if (missing := self.diagonal() == 0).any():
             csr = csr + Sparse.diagonal_of(np.where(missing, np.inf, 0.0), rows).csr
             csr.data[csr.data == np.inf] = 0.0
-        csr = csr if csr.has_sorted_indices else csr.sorted_indices()
         pointers, indices = (x.astype(PETSc.IntType, copy=False) for x in (csr.indptr, csr.indices))
         return pointers, indices, csr.data.astype(PETSc.ScalarType, copy=False)
 
@@ -153,7 +154,7 @@ class Sparse:
     def _local(self) -> csr_array:
         """This rank's rows, with its own columns first and then those that it must fetch."""
         parts = (self.csr.data, self._halo.places, self.csr.indptr)
-        return csr_array(parts, (self.rows.owned, self._halo.size))
+        return csr_array(parts, (self.rows.owned, self._halo.size), copy=True)
 
     @cached_property
     def _split(self) -> tuple[csr_array, Indices, csr_array]:

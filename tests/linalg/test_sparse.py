@@ -25,8 +25,14 @@ def test_products_match_numpy_also_on_ranks_without_rows(m, n, k, seed):
     A, B = (rng.normal(size=s) * (rng.random(s) < 0.6) for s in ((m, n), (n, k)))
     left, right = distribute(A), distribute(B)
     assert_close(left.rows.gather(left @ B[left.columns.mine]), A @ B)
-    product = (left @ right).T
-    assert_close(product.rows.gather(product.csr.toarray()), (A @ B).T)
+    product, unit = left @ right, distribute(np.eye(k))
+    for matrix, expected in (
+        (product @ unit, A @ B),
+        (abs(product), abs(A @ B)),
+        (product @ unit, A @ B),
+        (product.T, B.T @ A.T),
+    ):
+        assert_close(matrix.rows.gather(matrix.csr.toarray()), expected)
 
 
 @pytest.mark.parametrize("size", [1, 2, 30])
