@@ -80,7 +80,7 @@ def test_the_hemisphere_converges_at_least_at_rate_2():
 
 
 def test_the_poisson_plates_discrepancy_has_the_readings_scatter():
-    prior, (points, values) = poisson_plate.model(2), poisson_plate.synthetic_readings(2, 10)
+    prior, (points, values) = poisson_plate.model(2), poisson_plate.synthetic_readings(2, 40)
     posterior = poisson_plate.fuse(prior, points, values)
     scatter = np.sqrt(values.var(axis=0, ddof=1).mean())
     assert np.sqrt(np.mean(posterior.response.at(points).std ** 2)) == pytest.approx(
