@@ -37,30 +37,40 @@ def many_points(clock, cells, points):
         posterior.response.at(np.random.default_rng(1).random((points, 2)))
 
 
-def poisson_posterior(domain, sensors, method):
+def poisson_prior(domain):
     V = fem.functionspace(domain, ("Lagrange", 1))
     u, v, f = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
     f.x.array[:] = 1.0
     edge = fem.locate_dofs_geometrical(V, lambda x: (np.abs(x[:2] - 0.5) > 0.5 - 1e-9).any(axis=0))
-    prior = sf.pde_prior(
+    return sf.pde_prior(
         ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx,
         f * v * ufl.dx,
         bcs=[fem.dirichletbc(0.0, edge, V)],
         uncertain={f: sf.Matern(problems.SIGMA, problems.LENGTH, boundary="neumann")},
     )
-    data = sf.Observations(*problems.deflections(sensors), problems.SENSOR_NOISE)
-    return sf.condition(prior, data, method=method).solution
 
 
 def statfem(clock, cells, sensors, std, method="sensor"):
     domain = mesh.create_unit_square(COMM, cells, cells)
+    data = sf.Observations(*problems.deflections(sensors), problems.SENSOR_NOISE)
     with clock("mean"):
-        solution = poisson_posterior(domain, sensors, method)
+        solution = sf.condition(poisson_prior(domain), data, method=method).solution
         mean = solution.mean
     if std:
         with clock("std"):
             solution.std()
     return mean.x.array
+
+
+def update(clock, cells, sensors):
+    data = sf.Observations(*problems.deflections(sensors), problems.SENSOR_NOISE)
+    posterior = sf.condition(
+        poisson_prior(mesh.create_unit_square(COMM, cells, cells)), data, method="sensor"
+    )
+    posterior.at_sensors()
+    with clock("100 updates"):
+        for step in range(100):
+            posterior.update(data.values * (1 + step / 1e3)).at_sensors()
 
 
 def elasticity(clock, cells, iterative):

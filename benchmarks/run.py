@@ -112,10 +112,11 @@ def scaling():
 
 
 def others():
-    """100,000 readings; 3D elasticity with 229,635 unknowns; a fit on 24,960 nodes"""
+    """100,000 readings; 3D elasticity with 229,635 unknowns; updates; a fit"""
     measure("ours.many_points", cells=500, points=100_000)
     for iterative in (False, True):
         measure("ours.elasticity", cells=26, iterative=iterative)
+    measure("ours.update", cells=316, sensors=120)
     measure("ours.plate_fit", levels=3, sensors=120)
 
 

@@ -80,5 +80,5 @@ class Route(ABC):
         """Free what only other values of the free numbers would need."""
 
     @abstractmethod
-    def spread(self, part: Single, values: Values) -> float:
-        """The typical size at the sensors of a source at scale one."""
+    def variances(self, part: Single, values: Values) -> Array:
+        """Roughly, the variance at each channel of a source at scale one."""

@@ -115,18 +115,22 @@ class ScaleSearch:
 
     def __init__(self, route: Route, shapes: Values):
         self._route, model = route, route.model
-        self._signed_rho, self._scatter, size = _reading_scales(model)
-        self._rho = abs(self._signed_rho)
+        self._rho, self._scatter, size = _reading_scales(model)
         self.axes: dict[Free, Axis] = {}
+        rho = abs(self._rho)
         for parameter in model.rhos:
-            self._add(parameter, shapes, self._rho, self._rho / 1e3, self._rho * 1e3)
-        for parameter in model.channels.parameters:
-            self._add(parameter, shapes, self._scatter, self._scatter / 1e6, 10 * size)
+            self._add(parameter, shapes, rho, rho / 1e3, rho * 1e3)
+        for index, parameter in enumerate(model.channels.parameters):
+            # A set that was dropped whole has no channel, and then any scale will do.
+            channel = (model.channels.noise_index == index).any(axis=0).argmax()
+            scatter = self._scatter[channel]
+            self._add(parameter, shapes, scatter, scatter / 1e6, 10 * size[channel])
         self._scaled = [
             (part, scale)
             for part in _sources(model)
             if (scale := part.source.scale) is not None and isinstance(scale.number, Free)
         ]
+        headroom = 1e3 * (size / self._scatter).max()
         for free, gain in self._gains(shapes).items():
             scale = next(scale for _, scale in self._scaled if scale.number is free)
             if gain == 0:
@@ -134,67 +138,71 @@ class ScaleSearch:
                     f"{scale.name} has no effect on any reading, so fit cannot learn it. "
                     "Give it a number, or add a sensor that feels it."
                 )
-            self._add(
-                scale, shapes, self._scatter / gain, self._scatter / gain / 1e5, 1e3 * size / gain
-            )
+            self._add(scale, shapes, 1 / gain, 1e-5 / gain, headroom / gain)
 
     def _add(self, parameter: Parameter, shapes: Values, *defaults: float) -> None:
         free = parameter.number
         if isinstance(free, Free) and free not in self.axes and free not in shapes:
-            self.axes[free] = _axis(parameter, *defaults)
+            self.axes[free] = _axis(parameter, *map(float, defaults))
 
     def _gains(self, shapes: Values) -> dict[Free, float]:
-        """The size at the sensors that a unit of each free scale brings."""
+        """The share of the readings' scatter that a unit of each free scale brings."""
         model, gains = self._route.model, dict[Free, float]()
         for part, scale in self._scaled:
             assert isinstance(scale.number, Free)
             rho = self._rho if part in model.prior_law.parts else 1.0
-            gain = rho * self._route.spread(part, shapes)
-            gains[scale.number] = math.hypot(gains.get(scale.number, 0.0), gain)
+            shares = np.maximum(self._route.variances(part, shapes), 0.0) / self._scatter**2
+            gains[scale.number] = math.hypot(
+                gains.get(scale.number, 0.0), rho * math.sqrt(shares.mean())
+            )
         return gains
 
     def starts(self, shapes: Values) -> list[dict[Free, float]]:
         """Starts that put most of the scatter down to the signal, and most to the noise."""
         gains, model = self._gains(shapes), self._route.model
+        noises = [p.number for p in model.channels.parameters if p.number in self.axes]
         starts = []
         for signal, noise in _SHARES:
-            wanted = {p.number: noise * self._scatter for p in model.channels.parameters}
-            wanted |= {p.number: self._signed_rho for p in model.rhos}
-            each = signal * self._scatter / math.sqrt(max(len(gains), 1))
+            wanted = {x: noise * axis.typical for x, axis in self.axes.items() if x in noises}
+            wanted |= {p.number: self._rho for p in model.rhos if isinstance(p.number, Free)}
+            each = signal / math.sqrt(max(len(gains), 1))
             wanted |= {free: each / gain for free, gain in gains.items() if gain > 0}
             start = {x: axis.start(wanted.get(x, axis.typical)) for x, axis in self.axes.items()}
             starts += [start] if start not in starts else []
         return starts
 
 
-def _reading_scales(model: Model) -> tuple[float, float, float]:
-    """A least-squares ρ, the readings' scatter about that fit, and their size about ρ = 0."""
-    table, trend = model.channels.values, model.trend_at_sensors
-    basis = np.linalg.qr(trend)[0]
-    mean = np.nanmean(table, axis=0)
-    within = float(np.nanmean((table - mean) ** 2))
-    data, prior = (x - basis @ (basis.T @ x) for x in (mean, model.prior_at_sensors))
-    given = [p.number for p in model.rhos if not isinstance(p.number, Free)]
-    rho = float(np.mean(np.abs(given))) if len(given) == len(model.rhos) else 1.0
-    residual = data - rho * prior
-    if len(given) < len(model.rhos) and prior @ prior > 1e-20 * (model.prior_at_sensors**2).sum():
-        rho = float(data @ prior / (prior @ prior))
-        residual = data - rho * prior
-    elif given:
-        residual = (
-            mean - model.rho_at_sensors(dict.fromkeys(model.frees, 1.0)) * model.prior_at_sensors
-        )
-        residual -= basis @ (basis.T @ residual)
-    scatter = math.sqrt((residual**2).mean() + within)
-    # Readings that the model fits to round-off still have a size; all zeros have only their noise.
-    noise = model.channels.noise(dict.fromkeys(model.frees, 0.0))
-    level = max(np.abs(mean).max(), np.abs(rho * model.prior_at_sensors).max())
-    floor = max(1e-7 * level, 0.1 * float(np.median(noise[np.isfinite(noise)])))
-    scatter = max(scatter, floor)
-    if scatter == 0:
+def _reading_scales(model: Model) -> tuple[float, Array, Array]:
+    """A least-squares ρ, and for each channel its set's scatter about that fit and about ρ = 0.
+
+    Sets are sized apart because they may be in different units, as strains and forces are.
+    """
+    channels = model.channels
+
+    def by_set(squares: Array) -> Array:
+        sets = channels.set_index
+        return np.sqrt(np.bincount(sets, squares)[sets] / np.bincount(sets)[sets])
+
+    mean = np.nanmean(channels.values, axis=0)
+    within = np.nanmean((channels.values - mean) ** 2, axis=0)
+    expected = model.rho_at_sensors(dict.fromkeys(model.frees, 1.0)) * model.prior_at_sensors
+    noise = channels.noise(dict.fromkeys(model.frees, 0.0)).min(axis=0)
+    level = by_set(mean**2 + within + expected**2 + noise**2)
+    if not level.all():
         raise InputError(
-            "All readings and the prior's mean are zero, so there is no scale to fit. "
+            "The readings and the prior's mean are all zero, so there is no scale to fit. "
             "Give the noise as a number."
         )
-    size = max(scatter, math.sqrt((data**2).mean()), math.sqrt(((rho * prior) ** 2).mean()))
+    basis = np.linalg.qr(model.trend_at_sensors / level[:, None])[0]
+    data, prior = (x / level - basis @ (basis.T @ (x / level)) for x in (mean, expected))
+    rho, factor = float(np.abs(model.rho(dict.fromkeys(model.frees, 1.0))).mean()), 1.0
+    if (
+        any(isinstance(p.number, Free) for p in model.rhos)
+        and prior @ prior > 1e-20 * ((expected / level) ** 2).sum()
+    ):
+        rho = factor = float(data @ prior / (prior @ prior))
+    # Readings that the model fits to round-off, or to within their noise, still have a size.
+    floor = np.maximum(1e-7 * level, 0.1 * by_set(noise**2))
+    scatter = np.maximum(by_set((level * (data - factor * prior)) ** 2 + within), floor)
+    size = np.maximum(scatter, level * by_set(np.maximum(data**2, (factor * prior) ** 2)))
     return model.comm.bcast((rho or 1.0, scatter, size))

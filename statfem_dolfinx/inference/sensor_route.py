@@ -48,9 +48,9 @@ class SensorRoute(Route):
         self._prior.keep_last()
         self._discrepancy.keep_last()
 
-    def spread(self, part: Single, values: Values) -> float:
+    def variances(self, part: Single, values: Values) -> Array:
         blocks = self._prior if part in self.model.prior_law.parts else self._discrepancy
-        return math.sqrt(max(blocks.unit(part, values).diagonal().mean(), 0.0))
+        return blocks.unit(part, values).diagonal()
 
     def evidence(self, values: Values) -> Evidence:
         model = self.model

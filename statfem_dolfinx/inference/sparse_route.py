@@ -49,14 +49,12 @@ class SparseRoute(Route):
         self._analyses = defaultdict[int | None, Analysis](Analysis)
         self._last = Last[_System]()
 
-    def spread(self, part: Single, values: Values) -> float:
+    def variances(self, part: Single, values: Values) -> Array:
         model = self.model
         is_prior = part in model.prior_law.parts
         observe = model.prior_observed if is_prior else model.discrepancy_observed
         draws = part.at(values).distribution.draw(Noise(0, range(8)))
-        return math.sqrt(
-            (observe.layout.gather(observe.forward({part.source: draws}, 8)) ** 2).mean()
-        )
+        return (observe.layout.gather(observe.forward({part.source: draws}, 8)) ** 2).mean(axis=1)
 
     def evidence(self, values: Values) -> Evidence:
         model = self.model

@@ -30,6 +30,7 @@ class Channels:
         input_matrices: The channels' derivatives by uncertain coefficients in their quantities.
         values: Shape (readings, channels), NaN where missing; the same on every rank.
         sensor: The sensor of each channel.
+        set_index: The set of each channel.
         entry: The entry of the field that each channel reads, or -1 if it reads no single one.
         noise_index: Which of `parameters` is each value's noise, or -1 where it is given.
         is_local: Whether every sensor is at a point.
@@ -61,6 +62,7 @@ class Channels:
         self._starts = np.cumsum([0, *(widths * np.diff(firsts))])
         self._rows = self._take_values()
         self.sensor = self._sensor_of_row[self._rows]
+        self.set_index = np.searchsorted(self._starts, self._rows, side="right") - 1
         entries = (
             np.tile(np.repeat(x.entries, x.parts), n)
             for x, n in zip(self._sensors, np.diff(firsts), strict=True)

@@ -100,6 +100,25 @@ def test_each_kind_learns_its_own_noise():
     )
 
 
+def test_the_fit_does_not_depend_on_the_units_of_each_kind():
+    V, rng = lagrange(square(12)), np.random.default_rng(0)
+    points = rng.random((2, 40, 2))
+    truth = np.sin(4 * points[0, :, 0]), 4 * np.cos(4 * points[1, :, 0])
+    values = truth + rng.normal(size=(2, 40)) * [[0.2], [1.0]]
+
+    def fitted(modulus):
+        stress = {"quantity": lambda u: constant(V.mesh, modulus) * u.dx(0)}
+        data = [
+            sf.Observations(points[0], values[0], sf.Free()),
+            sf.Observations(points[1], modulus * values[1], sf.Free(), **stress),
+        ]
+        posterior = sf.fit(sf.random_field(V, sf.Matern(sf.Free(), sf.Free(), 2.0)), data)
+        assert not posterior.at_bounds
+        return np.array(list(posterior.hyperparameters.values())) / [1, 1, modulus, 1, 1, 1]
+
+    np.testing.assert_allclose(fitted(2e11), fitted(1.0), rtol=1e-5)
+
+
 def test_stress_and_reaction_force_hold_the_uncertain_modulus():
     """Under a given load the stress is the load, whatever the modulus turns out to be."""
     domain = mesh.create_rectangle(COMM, [[0, 0], [2, 0.5]], [4, 2], mesh.CellType.quadrilateral)
