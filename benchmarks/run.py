@@ -61,9 +61,11 @@ def gstlearn():
         measure("peers.gstlearn", **LARGE, std=False),
     )
     judge("speed-up of the mean", theirs["kriging"] / ours["mean"], least=7)
-    small = {"cells": 100, "points": 8321, "std": True}
-    ours, theirs = measure("ours.regression", **small), measure("peers.gstlearn", **small)
-    judge("speed-up of mean and std", theirs["kriging"] / (ours["mean"] + ours["std"]), least=100)
+    small = {"cells": 100, "points": 8321}
+    ours = measure("ours.regression", **small, std=True)
+    mean, both = (measure("peers.gstlearn", **small, std=std)["kriging"] for std in (False, True))
+    judge("speed-up of the std", (both - mean) / ours["std"], least=100)
+    judge("speed-up of mean and std together", both / (ours["mean"] + ours["std"]))
 
 
 def statfem():

@@ -1,3 +1,4 @@
+import time
 from pathlib import Path
 
 from mpi4py import MPI
@@ -27,6 +28,7 @@ def pytest_runtest_logreport(report):
             f"\nFAILED on rank {MPI.COMM_WORLD.rank}: {report.nodeid}\n{report.longrepr}",
             flush=True,
         )
+        time.sleep(1)  # for mpiexec to pass the output on
         MPI.COMM_WORLD.Abort(1)
 
 

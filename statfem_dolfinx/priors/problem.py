@@ -114,7 +114,7 @@ class Problem:
             direction = fem.Constant(self.space.mesh, zeros)
             step = ufl.variable(fem.Constant(self.space.mesh, default_scalar_type(0)))
             moved = ufl.replace(self._residual, {constant: constant + step * direction})
-            derivative = ufl.diff(moved, step)
+            derivative = expand_derivatives(ufl.diff(moved, step))
             for index, unit in enumerate(np.eye(count)):
                 direction.value = unit.reshape(constant.ufl_shape)
                 loads[:, index] = -self._assemble_vector(derivative)

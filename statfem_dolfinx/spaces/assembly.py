@@ -10,7 +10,7 @@ import ufl
 from dolfinx import default_scalar_type, fem, la
 from dolfinx.fem import petsc
 from dolfinx.mesh import EntityMap
-from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
+from ufl.algorithms import extract_coefficients, extract_type
 from ufl.algorithms.analysis import extract_constants
 
 from statfem_dolfinx.errors import InputError
@@ -36,7 +36,7 @@ def assemble_matrix(
 
 def assemble_dofs(form: ufl.Form, space: Space, entity_maps: EntityMaps = None) -> Array:
     """A linear form, which may be empty, at the owned degrees of freedom."""
-    if expand_derivatives(form).empty():
+    if form.empty():
         return np.zeros(space.dofs.owned)
     vector = fem.assemble_vector(fem.form(form, entity_maps=entity_maps))
     vector.scatter_reverse(la.InsertMode.add)
