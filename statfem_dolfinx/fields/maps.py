@@ -67,7 +67,7 @@ class LinearMap:
 
     def forward(self, values: Blocks, columns: int) -> Array:
         """The map applied to blocks of this many columns."""
-        total = np.zeros((self.layout.owned, columns))
+        total = np.zeros((self.layout.owned, columns), order="F")
         for weight, matrix, operand in self.terms:
             if isinstance(operand, Solved) and any(x in values for x in operand.load.operands()):
                 block = operand.factor.solve(operand.load.forward(values, columns))

@@ -114,15 +114,17 @@ class SpdeField(Markov):
             block = half[:, columns]
             other = self._core(block, odd) if pairs else self.covariance(block)
             gram[np.ix_(felt, felt[columns])] = inner(comm, half, other)
-        return (gram + gram.T) / 2
+        return (self._c if pairs else 1.0) * (gram + gram.T) / 2
 
     def _core(self, values: Array, odd: int) -> Array:
-        """c M λ^-odd f(λ) values."""
+        """M λ^-odd f(λ) values."""
         loads = self._M @ values
         loads = self._M @ self._L_factor.solve(loads) if odd else loads
-        result = self._c * self._fractions.constant * loads
+        if not self._poles:
+            return loads
+        result = self._fractions.constant * loads
         for r, _, factor in self._poles:
-            result += self._c * r * (self._M @ factor.solve(loads))
+            result += r * (self._M @ factor.solve(loads))
         return result
 
     @cached_property

@@ -13,12 +13,13 @@ from statfem_dolfinx.inference.route import Route
 from statfem_dolfinx.inference.sensor_route import SensorRoute
 from statfem_dolfinx.inference.sparse_route import SparseRoute, singles
 from statfem_dolfinx.linalg.cost import DENSE_FLOPS, Cost
+from statfem_dolfinx.linalg.factor import Factor
 from statfem_dolfinx.parameters import Free, Values
 from statfem_dolfinx.runtime import memory_per_rank
 
 # Typical counts in a fit: evaluations of the evidence, and those among them with a new length.
 _SENSOR_EVALUATIONS, _SENSOR_SHAPES, _SPARSE_EVALUATIONS = 300, 40, 120
-# Below this many seconds the sensor route is taken unseen: it copes with any noise.
+# The sensor route copes with any noise, so the sparse one has to save at least this many seconds.
 _QUICK = 0.5
 
 
@@ -51,16 +52,10 @@ def choose_route(model: Model, method: str, values: Values) -> Route:
     if method == "auto" and fitting:
         method = min(fitting, key=lambda name: fitting[name].seconds + _QUICK * (name == "sparse"))
     if method not in fitting:
-        name = (
-            min(estimates, key=lambda x: estimates[x].bytes_per_rank)
-            if method == "auto"
-            else method
-        )
-        mend = (
-            f"Use method='{next(iter(fitting))}'."
-            if fitting
-            else ("Use more machines, fewer sensors, a coarser mesh or a whole ν + d/2.")
-        )
+        leanest = min(estimates, key=lambda name: estimates[name].bytes_per_rank)
+        name = leanest if method == "auto" else method
+        mend = "Use more machines, fewer sensors, a coarser mesh or a whole ν + d/2."
+        mend = f"Use method='{leanest}'." if fitting else mend
         raise InputError(
             f"The {name} route would need about {estimates[name].bytes_per_rank / 1e9:.3g} GB a "
             f"rank for {len(model.channels)} channels, and there are {memory / 1e9:.3g} GB. {mend}"
@@ -75,34 +70,28 @@ def _suits_sparse(model: Model, law: Product, values: Values) -> bool:
     if not model.channels.is_local:
         return False
     distributions = (part.at(values).distribution for part in singles(law))
-    solves = (x.factor for x in model.prior._value.map.operands() if isinstance(x, Solved))
     direct = all(x.is_direct for x in distributions if isinstance(x, Markov))
-    return direct and all(factor.settings.is_direct for factor in solves)
+    return direct and all(factor.settings.is_direct for factor in _pde_factors(model))
+
+
+def _pde_factors(model: Model) -> list[Factor]:
+    operands = model.prior_observed.operands()
+    return list(dict.fromkeys(x.factor for x in operands if isinstance(x, Solved)))
 
 
 def _sensor_estimate(model: Model, law: Product, values: Values) -> _Estimate:
-    channels, space = len(model.channels), model.space
+    channels, dimension = len(model.channels), model.space.cells.tdim
     column = sum(
-        Cost(part.source.layout.size, 1, space.cells.tdim).solve_seconds
+        Cost(part.source.layout.size, 1, dimension).solve_seconds
         * part.at(values).distribution.solves
         for part in law.parts
         if isinstance(part, Single)
     )
-    if any(isinstance(x, Solved) for x in model.prior._value.map.operands()):
-        column += (
-            2
-            * Cost(
-                space.layout.size // space.components, space.components, space.cells.tdim
-            ).solve_seconds
-        )
+    column += 2 * sum(factor.cost.solve_seconds for factor in _pde_factors(model))
     solves, dense = channels * column, channels**3 / DENSE_FLOPS + 5e-8 * channels**2
-    shapes = [p for p in law.parameters if p.kind != "scale"]
-    shape_is_free = any(isinstance(parameter.number, Free) for parameter in shapes)
-    if model.frees:
-        solves, dense = (
-            solves * (_SENSOR_SHAPES if shape_is_free else 1),
-            dense * _SENSOR_EVALUATIONS,
-        )
+    shape_is_free = any(isinstance(p.number, Free) and p.kind != "scale" for p in law.parameters)
+    solves *= _SENSOR_SHAPES if shape_is_free else 1
+    dense *= _SENSOR_EVALUATIONS if model.frees else 1
     matrices = 6 + len(law.parts) * (6 if shape_is_free else 1)
     return _Estimate(solves + dense, 8.0 * matrices * channels**2)
 
@@ -117,9 +106,8 @@ def _sparse_estimate(model: Model, values: Values) -> _Estimate:
     copies = 1
     if model.varies:
         copies = len(grouped(model.channels, dict.fromkeys(model.frees, 1.0) | dict(values)))
-    solves = {x for x in model.prior._value.map.operands() if isinstance(x, Solved)}
     total = unknowns(model.prior_law) + copies * unknowns(model.discrepancy_law)
-    total += 2 * sum(solved.layout.size for solved in solves)
+    total += 2 * sum(factor.layout.size for factor in _pde_factors(model))
     nodes = max(space.layout.size // space.components, 1)
     cost = Cost(nodes, math.ceil(total / nodes), space.cells.tdim)
     seconds = (cost.factor_seconds + 0.02) * (_SPARSE_EVALUATIONS if model.frees else 1)

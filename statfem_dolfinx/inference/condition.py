@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.errors import Degenerate, InputError
 from statfem_dolfinx.fields.covariance import Covariance
 from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.inference.choice import choose_route
@@ -49,4 +49,11 @@ def condition(
             f"condition needs numbers, but these are Free: {names}. "
             "Call fit with the same arguments to learn them."
         )
-    return Posterior(choose_route(model, method, {}), {})._finished()
+    route = choose_route(model, method, {})
+    try:
+        return Posterior(route, {})._finished()
+    except Degenerate:
+        if method != "auto" or route.name == "sensor":
+            raise
+    # Readings that fix each other to within their noise defeat the sparse route alone.
+    return Posterior(choose_route(model, "sensor", {}), {})._finished()

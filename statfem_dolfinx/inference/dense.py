@@ -55,9 +55,11 @@ class SensorCovariance:
         # The contrasts hold noise alone; complete the Cholesky factor with their covariance.
         mixed = self._contrasts(noise[np.ix_(self._order, self._order)])
         self._lower[rank:, :rank] = cross = _solve(leading, mixed[:, :rank].T).T
-        rest, failed = lapack.dpotrf(
-            self._contrasts(mixed.T) - cross @ cross.T, lower=True, clean=True
-        )
+        own = self._contrasts(mixed.T)
+        rest, failed = lapack.dpotrf(own - cross @ cross.T, lower=True, clean=True)
+        if failed:  # round-off in the last pivots has swamped what the contrasts say of them
+            self._lower[rank:, :rank] = 0.0
+            rest, failed = lapack.dpotrf(own, lower=True, clean=True)
         if failed:
             raise _contradiction()
         self._lower[rank:, rank:] = rest

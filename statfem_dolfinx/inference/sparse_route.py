@@ -17,7 +17,7 @@ from statfem_dolfinx.inference.conditioned import Border, Conditioned
 from statfem_dolfinx.inference.model import Model
 from statfem_dolfinx.inference.repeats import LOG_2PI, Pooled, grouped
 from statfem_dolfinx.inference.route import Evidence, Residuals, Route
-from statfem_dolfinx.inference.sparse_system import PlainNoise, SparseSystem
+from statfem_dolfinx.inference.sparse_system import sparse_system
 from statfem_dolfinx.linalg.factor import Analysis
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.noise import Noise
@@ -150,11 +150,8 @@ class _System:
         observe = readings.observe
         parts = singles(readings.law)
         fields = [part for part in parts if isinstance(part.distribution, Markov)]
-        self.held = (
-            SparseSystem(fields, observe, readings.variance, model.space.cells.tdim, analysis)
-            if fields
-            else PlainNoise(readings.variance)
-        )
+        dimension = model.space.cells.tdim
+        self.held = sparse_system(fields, observe, readings.variance, dimension, analysis)
 
         # The border holds the Constants, divided by their scales, and then the trend.
         few = [part for part in parts if isinstance(part.distribution, StandardNormal)]

@@ -1,5 +1,6 @@
 """Markov sources together with their readings, as one sparse system."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,14 +14,18 @@ from statfem_dolfinx.linalg.blocks import Combination, Numbering, times
 from statfem_dolfinx.linalg.condensed import CondensedFactor
 from statfem_dolfinx.linalg.factor import Analysis, Factor
 from statfem_dolfinx.linalg.layout import Array, Indices, send
+from statfem_dolfinx.linalg.noise import Noise
 from statfem_dolfinx.linalg.selected import inverse_diagonal
 from statfem_dolfinx.linalg.solver import Settings, SingularMatrix
 from statfem_dolfinx.linalg.sparse import Sparse
 
 # A reading whose noise is below this share of its signal would swamp the prior in HᵀH/σ².
 _PRECISE = 1e-3
+# Below this share, HᵀH/σ² leaves no digits of the evidence even where the readings fix the field.
+_VERY_PRECISE = 3e-7
 # A step of iterative refinement that changes a solution by more than this shows a failure.
 _LOST_DIGITS = 1e-4
+_FEW_LOST_DIGITS = 1e-9
 _PREFIX = "statfem_sparse_"
 
 
@@ -36,6 +41,7 @@ class SparseSystem:
         variance: The diagonal of R, on every rank.
         dimension: That of the mesh.
         analysis: The series of systems that this one belongs to.
+        precise_share: Of its signal, the noise below which a reading is precise.
     """
 
     def __init__(
@@ -45,6 +51,7 @@ class SparseSystem:
         variance: Array,
         dimension: int,
         analysis: Analysis,
+        precise_share: float = _PRECISE,
     ):
         self._rows = rows = observe.layout
         self._system = system = MarkovSystem(rows.comm)
@@ -54,7 +61,7 @@ class SparseSystem:
         seen = system.express(observe)
         signal, owner = _survey(seen, rows.owned)
         own_variance = variance[rows.mine]
-        precise = own_variance < (_PRECISE * signal) ** 2
+        precise = own_variance < (precise_share * signal) ** 2
         if rows.comm.allreduce(int((~precise & (own_variance == 0)).sum())):
             raise _degenerate()
         self._weight = np.divide(1.0, own_variance, out=np.zeros(rows.owned), where=~precise)
@@ -71,6 +78,7 @@ class SparseSystem:
             noise = Sparse.diagonal_of(rows.fetch(own_variance / size**2, picks), pick.rows)
             system.add(multiplier, [*times(1.0, pick, seen), (-1.0, noise, multiplier)])
 
+        self.precise_count = pick.rows.size
         self._numbering = numbering = Numbering(rows.comm, system.unknowns)
         self._seen = numbering.matrix_of(seen, rows)
         self._picked = numbering.matrix_of([(1.0, pick.T, multiplier)], rows)
@@ -99,21 +107,35 @@ class SparseSystem:
     def solve(self, residuals: Array) -> tuple[Array, Array]:
         """For columns r given on every rank: the unknowns' mean, and S⁻¹ r on every rank."""
         own = residuals[self._rows.mine]
-        unknowns = self._solve(self._weighted.T @ own + self._picked.T @ own)
+        unknowns = self._solve(self._loads(own))
         weights = self._weight[:, None] * (own - self._seen @ unknowns) - self._picked @ unknowns
         return unknowns, self._rows.gather(weights)
 
+    def _loads(self, own: Array) -> Array:
+        return self._weighted.T @ own + self._picked.T @ own
+
     def _solve(self, loads: Array) -> Array:
+        solution, error = self._refined(loads)
+        if not error <= _LOST_DIGITS:
+            raise _degenerate()
+        return solution
+
+    def _refined(self, loads: Array) -> tuple[Array, float]:
+        """A solution after one step of iterative refinement, and that step's relative size."""
         try:
             solution = self._factor.solve(loads)
         except SingularMatrix:
-            raise _degenerate() from None
+            return loads, math.inf
         correction = self._factor.solve(loads - self._factor.matrix @ solution)
-        comm = self._rows.comm
-        change, size = (comm.allreduce((x**2).sum(axis=0)) for x in (correction, solution))
-        if not (change <= _LOST_DIGITS**2 * size).all():
-            raise _degenerate()
-        return solution + correction
+        change, size = (
+            self._rows.comm.allreduce((x**2).sum(axis=0)) for x in (correction, solution)
+        )
+        error = math.sqrt((change / np.where(size > 0, size, 1.0)).max(initial=0.0))
+        return solution + correction, error if math.isfinite(error) else math.inf
+
+    def error(self) -> float:
+        """The relative error of a solve, for readings at random."""
+        return self._refined(self._loads(Noise(0, range(1)).normal(self._rows.indices)))[1]
 
     def sources(self, unknowns: Array) -> Blocks:
         """The sources' values for a block of the unknowns."""
@@ -138,6 +160,24 @@ class SparseSystem:
             return np.zeros(output.layout.owned)
         probes = self._numbering.matrix_of(combination, output.layout)
         return inverse_diagonal(self._factor.matrix, self._numbering, probes)
+
+
+def sparse_system(
+    parts: Sequence[Single], observe: LinearMap, variance: Array, dimension: int, analysis: Analysis
+) -> "SparseSystem | PlainNoise":
+    """The system in the form that keeps the most digits. Collective.
+
+    Where precise readings outnumber the unknowns that they fix, it is their own unknowns that are
+    ill determined, and Gᵀ R⁻¹ G is sound.
+    """
+    if not parts:
+        return PlainNoise(variance)
+    system = SparseSystem(parts, observe, variance, dimension, analysis)
+    if system.precise_count and variance.all() and (error := system.error()) > _FEW_LOST_DIGITS:
+        other = SparseSystem(parts, observe, variance, dimension, Analysis(), _VERY_PRECISE)
+        if other.precise_count < system.precise_count and other.error() < error:
+            return other
+    return system
 
 
 class PlainNoise:
@@ -178,6 +218,6 @@ def _survey(seen: Combination, count: int) -> tuple[Array, Indices]:
 def _degenerate() -> Degenerate:
     return Degenerate(
         "The sparse system is singular to working precision: the noise is negligible, and some "
-        "readings are fixed by the others or by the model (sensors at one place, or more in a "
-        "cell than it has nodes). Give a larger noise, or use method='sensor'."
+        "readings are fixed by the others or by the model, as when there are more of them than "
+        "nodes. Give a larger noise, or use method='sensor'."
     )

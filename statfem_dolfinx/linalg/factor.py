@@ -65,12 +65,17 @@ class Factor:
         self._state = analysis.state
         return self._state
 
+    @property
+    def cost(self) -> Cost:
+        """That of factorising it."""
+        width = self.settings.block_size
+        return Cost(self.layout.size // width, width, self.settings.dimension)
+
     def _group_count(self) -> int:
         settings, comm = self.settings, self.layout.comm
         if not settings.is_direct:
             return 1
-        nodes = self.layout.size // settings.block_size
-        needed = Cost(nodes, settings.block_size, settings.dimension).bytes
+        needed = self.cost.bytes
         memory = memory_per_rank(comm)
         if needed > memory * comm.size:
             raise InputError(

@@ -16,6 +16,9 @@ from scipy.sparse import csr_array, vstack
 
 from statfem_dolfinx.linalg.layout import Array, Halo, Indices, Layout, send
 
+# From this many rows on, changing a block's memory order costs as much as the product.
+_LONG = 20_000
+
 
 class Sparse:
     """A distributed sparse matrix that is never changed. Everything here is collective.
@@ -172,11 +175,21 @@ class Sparse:
         if self.rows.comm.size == 1:
             if isinstance(other, Sparse):
                 return Sparse(self.csr @ other.csr, self.rows, other.columns)
-            return self.csr @ other
+            return _times(self.csr, other)
         if isinstance(other, Sparse):
             right = vstack([other.csr, *self._halo.exchange(other.csr)], format="csr")
             return Sparse(self._local() @ right, self.rows, other.columns)
         own, touched, outer = self._split
-        product = own @ other
+        product = _times(own, other)
         product[touched] += outer @ np.concatenate([other[:0], *self._halo.exchange(other)])
         return product
+
+
+def _times(csr: csr_array, block: Array) -> Array:
+    """Long columns stay in the Fortran order that the solver needs; SciPy would transpose them."""
+    if max(csr.shape) < _LONG:
+        return csr @ block
+    product = np.empty((csr.shape[0], block.shape[1]), np.result_type(csr.dtype, block), order="F")
+    for index in range(block.shape[1]):
+        product[:, index] = csr @ block[:, index]
+    return product

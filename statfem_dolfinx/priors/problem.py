@@ -126,15 +126,17 @@ class Problem:
         load = direct = LinearMap(self.space.layout)
         for function, space, deviation in deviations:
             if self._in_forms(function):
-                load += -1.0 * deviation.then(self._derivative(function, space))
+                load += deviation.then(self._derivative(function, space))
             if self.dirichlet.uses(function):
                 fixed = deviation.then(self.dirichlet.function_sensitivity(function, space))
                 direct += fixed
-                load += -1.0 * fixed.then(self._matrix)
+                load += fixed.then(self._matrix)
         if not load.terms:
             return direct
         scaling = Sparse.diagonal_of(self._operator.scaling, self.space.layout)
-        return direct + LinearMap.of(Solved(self._operator.factor, load.then(scaling)), scaling)
+        # The change of the solution cancels that of the residual.
+        solved = Solved(self._operator.factor, load.then(scaling))
+        return direct + -1.0 * LinearMap.of(solved, scaling)
 
     def _derivative(self, function: fem.Function, space: Space) -> Sparse:
         if function not in self._derivatives:

@@ -129,6 +129,29 @@ def test_more_precise_sensors_than_the_prior_has_freedom(method):
     )
 
 
+@pytest.mark.parametrize(("method", "noise"), [("sensor", 1e-10), ("sparse", 1e-7)])
+def test_far_more_precise_sensors_than_nodes_give_least_squares(method, noise):
+    grid, rng = Grid(15), np.random.default_rng(0)
+    prior, points = poisson_prior(lagrange(square(15))), rng.random((1200, 2))
+    H = grid.evaluation(points)[:, grid.free]
+    values = prior.sample(seed=0).at(points)[0] + rng.normal(0, noise, 1200)
+    posterior = sf.condition(prior, sf.Observations(points, values, noise), method=method)
+    prediction = posterior.solution.at(grid.points)
+    # The sensor route subtracts from the prior's variance, and resolves 1e-7 of its root.
+    resolution = {"sensor": 2e-7 * prior.at(points).std.max(), "sparse": 1e-2 * noise}[method]
+    exact = np.linalg.lstsq(H, values)[0], noise * np.sqrt(np.linalg.inv(H.T @ H).diagonal())
+    found = prediction.mean[grid.free], prediction.std[grid.free]
+    np.testing.assert_allclose(found, exact, rtol=0, atol=resolution)
+
+
+def test_auto_falls_back_where_the_sparse_route_cannot_cope(monkeypatch):
+    monkeypatch.setattr(choice, "_QUICK", -1.0)
+    prior, points = sf.random_field(lagrange(square(6)), sf.Matern(1, 0.4)), [[0.3, 0.4]] * 2
+    noisy, precise = (sf.condition(prior, sf.Observations(points, [1, 2], x)) for x in (0.1, 1e-10))
+    assert (noisy.method, precise.method) == ("sparse", "sensor")
+    assert_close(precise.response.at(points).mean, [1.5, 1.5])
+
+
 @ROUTES
 def test_exact_readings_that_must_agree_are_refused(method):
     prior = poisson_prior(lagrange(square(6)))
