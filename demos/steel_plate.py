@@ -190,7 +190,7 @@ def report(plate, posterior, folder):
         {"displacement, mm": posterior.response}, folder / "displacement.png", observations=sensors
     )
     common.picture({"strain xx, yy, xy": strains}, folder / "strain.png", observations=sensors)
-    say(f"\nPictures and ParaView files are in {folder}")
+    say(f"\nThe results are in {folder}")
 
 
 def main(arguments=None):

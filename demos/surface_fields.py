@@ -77,7 +77,7 @@ def main(arguments=None):
     common.picture(samples, folder / "samples.png", view=VIEW)
     common.picture(covariances, folder / "covariances.png", view=VIEW)
     sf.write_paraview(folder / "fields.pvd", samples | covariances)
-    say(f"Pictures and ParaView files are in {folder}")
+    say(f"The results are in {folder}")
 
 
 if __name__ == "__main__":

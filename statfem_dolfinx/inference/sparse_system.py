@@ -135,7 +135,10 @@ class SparseSystem:
 
     def error(self) -> float:
         """The relative error of a solve, for readings at random."""
-        return self._refined(self._loads(Noise(0, range(1)).normal(self._rows.indices)))[1]
+        try:
+            return self._refined(self._loads(Noise(0, range(1)).normal(self._rows.indices)))[1]
+        except MemoryError:  # pivots that are all put off make one dense front
+            return math.inf
 
     def sources(self, unknowns: Array) -> Blocks:
         """The sources' values for a block of the unknowns."""

@@ -39,7 +39,11 @@ def read_observations(
     places = (
         _find_coordinates(header, path) if coordinates is None else _select(coordinates, header)
     )
-    others = [column for column in range(len(header)) if column not in places]
+    # A comma at the end of every line makes a column with neither a name nor a value.
+    used = (
+        column for column, name in enumerate(header) if name or "".join(rows[:, column]).strip()
+    )
+    others = [column for column in used if column not in places]
     readings = others if values is None else _select(values, header)
     if not readings or len({*places, *readings}) < len(places) + len(readings):
         raise InputError(

@@ -19,7 +19,7 @@ from statfem_dolfinx.linalg.sparse import Sparse
 _WORKSPACE_ERRORS = {-8, -9, -11, -14, -15, -17, -20}
 _SINGULAR_ERRORS = {-6, -10}
 _MEMORY_ERRORS = {-5, -7, -13, -19}
-_EXTRA_WORKSPACE_PERCENT = (100, 400, 1600, 6400)
+_EXTRA_WORKSPACE_PERCENT = (100, 400, 1600, 6400, 25600, 102400)
 
 
 class SingularMatrix(ArithmeticError):
@@ -90,7 +90,7 @@ class Solver:
                 break
         if status in _SINGULAR_ERRORS:
             raise SingularMatrix
-        if status in _MEMORY_ERRORS:
+        if status in _MEMORY_ERRORS | _WORKSPACE_ERRORS:
             raise MemoryError(
                 f"MUMPS ran out of memory on a matrix of {layout.size} rows. "
                 "Use more machines, a coarser mesh, or an iterative solver."

@@ -69,6 +69,7 @@ def test_covariances_converge_at_rate_2_up_to_5000_cells():
     np.testing.assert_allclose(list(rates.values()), 2, atol=0.1)
 
 
+@pytest.mark.serial
 def test_sigma_and_length_are_learnt():
     np.testing.assert_allclose(learn_hyperparameters.learn(41, 100), [0.15, 1.0], rtol=0.05)
 
@@ -79,6 +80,7 @@ def test_the_hemisphere_converges_at_least_at_rate_2():
     assert (np.log2(np.divide(errors[:-1], errors[1:])) > 1.9).all()
 
 
+@pytest.mark.serial
 def test_the_poisson_plates_discrepancy_has_the_readings_scatter():
     prior, (points, values) = poisson_plate.model(2), poisson_plate.synthetic_readings(2, 40)
     posterior = poisson_plate.fuse(prior, points, values)

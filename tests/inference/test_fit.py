@@ -163,6 +163,7 @@ def test_no_solve_is_repeated_for_a_parameter_that_does_not_enter_it(monkeypatch
 
 
 @pytest.mark.long
+@pytest.mark.serial
 def test_the_smoothness_can_be_learnt():
     V, x = lagrange(mesh.create_unit_interval(COMM, 200)), np.linspace(0, 1, 201)
     values = sf.random_field(V, sf.Matern(1.0, 0.1, 1.3)).sample(seed=0).at(x)[0]

@@ -28,6 +28,10 @@ def test_coordinates_are_found_by_header_and_the_rest_are_values(tmp_path, heade
     np.testing.assert_array_equal(data.values, [[1, 4], [np.nan, np.nan]])
 
 
+def test_a_trailing_comma_is_no_column(tmp_path):
+    assert read(tmp_path, "x,u,\n1,2,\n3,4,\n").values.tolist() == [2, 4]
+
+
 def test_columns_by_name_or_index(tmp_path):
     data = read(tmp_path, "name,east,north,head\nwell,1,2,3\n", coordinates=["east", 2], values=-1)
     assert data.points.tolist() == [[1, 2]] and data.values.tolist() == [3]
