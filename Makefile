@@ -21,9 +21,10 @@ $(VENV)/installed: pyproject.toml
 demo: install
 	$(BIN)/mpiexec -n $(RANKS) $(BIN)/python demos/steel_plate.py $(if $(DATA),--data "$(DATA)") $(ARGS)
 
+# In parallel the long tests take 2 ranks and the others 3; test-complex runs those on 2.
 test: install
 	timeout $(LIMIT) $(PYTEST)
-	timeout $(LIMIT) $(BIN)/mpiexec -n 2 $(PYTEST) -m "not serial"
+	timeout $(LIMIT) $(BIN)/mpiexec -n 2 $(PYTEST) -m "long and not serial"
 	$(YIELD) timeout $(LIMIT) $(BIN)/mpiexec -n 3 $(PYTEST) -m "not serial and not long"
 
 # The two builds of PETSc overwrite each other, so the complex one has an environment of its own.
