@@ -24,7 +24,7 @@ class Pooled:
 
     def __init__(self, channels: Channels, values: Values):
         noise = channels.noise(values)
-        self._read = read = np.isfinite(noise)
+        read = np.isfinite(noise)
         best = noise.min(axis=0)
         if len(clashing := np.flatnonzero((noise == 0).sum(axis=0) > 1)):
             raise InputError(
