@@ -1,1 +1,1 @@
-"""Tables in and results out."""
+"""Tables and meshes in, and results out."""

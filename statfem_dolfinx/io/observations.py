@@ -1,136 +1,90 @@
-"""Readings from a CSV file."""
+"""Readings from a table."""
 
-import csv
 import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
-import numpy as np
+from mpi4py import MPI
 
-from statfem_dolfinx.errors import InputError
-from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.errors import failing_together
+from statfem_dolfinx.io.inputs import Notes, read_on_root
+from statfem_dolfinx.io.table_input.extract import Readings, extract
+from statfem_dolfinx.io.table_input.request import Column, Columns, Request, Where
 from statfem_dolfinx.observations.readings import Observations
-
-type Columns = Sequence[str | int] | str | int | None
-
-# "x", "X [mm]", "x-coordinate (m)", "pos_x" and "x_km", but not "x-displacement".
-_PLACE = r"(?:coord(?:inate)?|pos(?:ition)?)"
-_UNIT = r"(?:\s*\[.*\]|\s*\(.*\)|[-_ /](?:[kcmuµn]?m|in|ft))"
-_COORDINATE = re.compile(rf"(?:{_PLACE}[-_ ]?)?([xyz])(?:[-_ ]?{_PLACE})?{_UNIT}?", re.IGNORECASE)
 
 
 def read_observations(
-    path: str | os.PathLike, *, noise: Any, coordinates: Columns = None, values: Columns = None
+    path: str | os.PathLike,
+    *,
+    noise: Any,
+    coordinates: Columns | None = None,
+    values: Columns | Sequence[Columns] | None = None,
+    sensor_names: Column | None = None,
+    where: Where | None = None,
+    missing: str | float | Sequence[str | float] = (),
+    repeated: Literal[False, "long", "wide"] = False,
+    reading: Column | None = None,
+    coordinate_scale: float = 1.0,
+    value_scale: float = 1.0,
+    sheet: str | int | None = None,
+    lines: tuple[int, int | None] | None = None,
+    delimiter: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    comments: str | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    **options: Any,
 ) -> Observations:
-    """Read a comma-separated UTF-8 table with a header and one sensor a row.
+    """Read a CSV, TSV, whitespace or xlsx table with one sensor a row. Collective.
 
-    An empty cell or NaN is a missing value. Every rank that calls this reads the file.
+    The layout is found from the file; where that is ambiguous, the error names the line and the
+    argument that settles it. A column is given by its header, with or without the unit, or by its
+    index from 0. A table may have up to 500 MB and 50 million cells.
 
     Args:
-        path: The file.
-        noise: As for `Observations`.
-        coordinates: The columns of the position, by name or index. By default x, y and z are
-            found by their headers.
-        values: The columns of the reading's components. By default, all the others.
+        path: The file. Rank 0 reads it.
+        noise: As for `Observations`, or the header of a column of standard deviations, or a list
+            of headers, one for each column or component of the values.
+        coordinates: The columns of the position. By default x, y and z are found by header.
+        values: The columns of the reading's components. By default, all that have no other use.
+        sensor_names: The column of names. By default, one headed "name", "id" or the like.
+        where: Which rows to keep, by column: a function of its numbers, as in
+            `{"sigma": lambda s: s >= 0}`, or the number, text or list of them that it must hold.
+        missing: What marks a missing value, besides an empty cell, NaN, NA, N/A, #N/A and null.
+        repeated: "long" if a sensor has a row for each reading. "wide" if each column of `values`
+            is a reading; for vectors, `values` is then a list of each reading's columns.
+        reading: In long form, the column that says which reading a row belongs to.
+        coordinate_scale: A factor on the coordinates, such as 1e-3 from mm to m.
+        value_scale: A factor on the values and on a column of noise.
+        sheet: The workbook's sheet, by name or index, if it has several.
+        lines: The first and last line of the table, header included, counted from 1.
+        delimiter: What separates cells; " " is any run of blanks.
+        decimal: The decimal mark. If it is given, the other mark may separate thousands.
+        encoding: That of a text file, such as "cp1251".
+        comments: The characters that start a comment line; "" for none. By default # and %.
+        comm: The ranks that call this.
+        options: `quantity`, `component`, `direction` and `name`, as for `Observations`.
     """
-    header, rows, lines = _read_table(Path(path))
-    places = (
-        _find_coordinates(header, path) if coordinates is None else _select(coordinates, header)
+    with failing_together(comm):
+        request = Request(
+            noise=noise, coordinates=coordinates, values=values, sensor_names=sensor_names,
+            where=where, missing=missing, repeated=repeated, reading=reading,
+            coordinate_scale=coordinate_scale, value_scale=value_scale, sheet=sheet, lines=lines,
+            delimiter=delimiter, decimal=decimal, encoding=encoding, comments=comments,
+        )  # fmt: skip
+        if unknown := sorted(options.keys() - {"quantity", "component", "direction", "name"}):
+            raise TypeError(f"read_observations() has no argument {unknown[0]!r}.")
+
+    def reader(file: Path, notes: Notes) -> Readings:
+        return extract(file, request, notes)
+
+    found: Readings = comm.bcast(read_on_root(comm, path, reader))
+    return Observations(
+        found.points,
+        found.values,
+        noise if found.noise is None else found.noise,
+        repeated=bool(repeated),
+        sensor_names=found.names,
+        **options,
     )
-    # A comma at the end of every line makes a column with neither a name nor a value.
-    used = (
-        column for column, name in enumerate(header) if name or "".join(rows[:, column]).strip()
-    )
-    others = [column for column in used if column not in places]
-    readings = others if values is None else _select(values, header)
-    if not readings or len({*places, *readings}) < len(places) + len(readings):
-        raise InputError(
-            f"{path} needs at least one column of values, and no column may be used twice. "
-            f"Choose coordinates=[...] and values=[...] among {header}."
-        )
-    points, table = (
-        np.column_stack([_numbers(rows[:, c], header[c], lines, path) for c in columns])
-        for columns in (places, readings)
-    )
-    if len(blank := np.flatnonzero(np.isnan(points).any(axis=1))):
-        raise InputError(f"{path}, line {lines[blank[0]]}: a coordinate is missing. Fill it in.")
-    return Observations(points, table[:, 0] if len(readings) == 1 else table, noise)
-
-
-def _read_table(path: Path) -> tuple[list[str], np.ndarray, list[int]]:
-    """The header, the cells below it, and each row's line in the file."""
-    try:
-        with path.open(newline="", encoding="utf-8-sig") as file:
-            reader = csv.reader(file, skipinitialspace=True)
-            numbered = [(reader.line_num, row) for row in reader if "".join(row).strip()]
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    except (UnicodeDecodeError, csv.Error):
-        raise InputError(f"{path} is not UTF-8 text. Save it as CSV in UTF-8.") from None
-    if len(numbered) < 2:
-        raise InputError(f"{path} has no readings. It needs a header and a row for each sensor.")
-    (_, header), *body = numbered
-    header = [name.strip() for name in header]
-    if len(header) == 1:
-        raise InputError(f"{path} has one column, {header[0]!r}. Separate columns with commas.")
-    if all(_is_number(name) for name in header):
-        raise InputError(f"{path} starts with numbers. Add a header line, such as x,y,value.")
-    for line, row in body:
-        if len(row) != len(header):
-            raise InputError(
-                f"{path}, line {line}: {len(row)} cells under {len(header)} headers. "
-                "Separate cells with commas and write decimals with a point."
-            )
-    return header, np.array([row for _, row in body], dtype=object), [line for line, _ in body]
-
-
-def _find_coordinates(header: list[str], path: str | os.PathLike) -> list[int]:
-    matches = ((_COORDINATE.fullmatch(name), column) for column, name in enumerate(header))
-    found = sorted((match[1].lower(), column) for match, column in matches if match)
-    if "".join(axis for axis, _ in found) not in ("x", "xy", "xyz"):
-        raise InputError(
-            f"Cannot tell which columns of {path} are x, y and z. "
-            f"Choose coordinates=[...] among {header}."
-        )
-    return [column for _, column in found]
-
-
-def _select(wanted: Columns, header: list[str]) -> list[int]:
-    columns = []
-    for key in [wanted] if isinstance(wanted, str | int) else wanted or ():
-        if isinstance(key, int | np.integer) and -len(header) <= key < len(header):
-            columns.append(int(key) % len(header))
-        elif isinstance(key, str) and header.count(key.strip()) == 1:
-            columns.append(header.index(key.strip()))
-        else:
-            raise InputError(
-                f"{key!r} names no single column. Give an index from 0, or one of {header}."
-            )
-    if not columns:
-        raise InputError(f"No columns were chosen. Choose among {header}.")
-    return columns
-
-
-def _numbers(cells: np.ndarray, name: str, lines: list[int], path: str | os.PathLike) -> Array:
-    text = np.strings.strip(cells.astype(str))
-    text = np.where(text == "", "nan", text)
-    try:
-        if (np.strings.find(text, "_") < 0).all():  # Python would read 1_000 as a number
-            return text.astype(float)
-    except ValueError:
-        pass
-    line, cell = next((n, x) for n, x in zip(lines, text, strict=True) if not _is_number(x))
-    raise InputError(
-        f"{path}, line {line}: '{cell}' in column {name!r} is not a number. Leave a missing "
-        "value empty, or choose the columns to read with values=[...]."
-    )
-
-
-def _is_number(text: str) -> bool:
-    try:
-        float(text)
-    except ValueError:
-        return False
-    return "_" not in text

@@ -54,19 +54,20 @@ def place(cells: Cells, points: ArrayLike, outside: Outside, noun: str) -> Place
         close, distances = near_surface(cells, padded[missing])
         found.append((missing[close.held], close))
         missing, projection = missing[~close.found], distances[close.found].max(initial=0.0)
+    hint = _units_hint(cells, padded, missing, noun)
     if len(missing) and outside == "error":
         raise InputError(
-            f"{_outside_message(cells, padded, missing, noun)} Correct them, or pass "
+            f"{_outside_message(cells, padded, missing, noun)}{hint} Correct them, or pass "
             "outside='drop' to leave them out or outside='snap' to move them onto the mesh."
         )
     if len(missing) and outside == "drop":
-        warn(f"Dropped {len(missing)} {noun}(s) outside the mesh: {listing(missing)}.")
+        warn(f"Dropped {len(missing)} {noun}(s) outside the mesh: {listing(missing)}.{hint}")
     if len(missing) and outside == "snap":
         moved, distances = nearest(cells, padded[missing])
         found.append((missing[moved.held], moved))
         warn(
             f"Snapped {len(missing)} {noun}(s) onto the mesh, by up to {distances.max():.3g}: "
-            f"{listing(missing)}."
+            f"{listing(missing)}.{hint}"
         )
     return Placement(
         len(padded),
@@ -101,19 +102,24 @@ def _padded(points: Array, gdim: int) -> Array:
 
 
 def _outside_message(cells: Cells, points: Array, missing: Indices, noun: str) -> str:
-    shown = 3 if points[:, cells.gdim :].any() else cells.gdim
-
-    def show(point: Array) -> str:
-        return "(" + ", ".join(f"{x:.8g}" for x in point[:shown]) + ")"
-
-    message = (
+    return (
         f"{len(missing)} of {len(points)} {noun}s are outside the mesh: index {listing(missing)}. "
-        f"The first is at {show(points[missing[0]])}."
+        f"The first is at {_shown(points[missing[0]], cells, points)}."
     )
-    if 2 * len(missing) > len(points):
-        low, high = cells.box
-        message += (
-            f" The mesh spans {show(low)} to {show(high)} and the {noun}s span "
-            f"{show(points.min(axis=0))} to {show(points.max(axis=0))}: are the units the same?"
-        )
-    return message
+
+
+def _units_hint(cells: Cells, points: Array, missing: Indices, noun: str) -> str:
+    """Both bounding boxes, if most points miss the mesh."""
+    if 2 * len(missing) <= len(points):
+        return ""
+    corners = (*cells.box, points.min(axis=0), points.max(axis=0))
+    low, high, least, most = (_shown(corner, cells, points) for corner in corners)
+    return (
+        f" The mesh spans {low} to {high} and the {noun}s span {least} to {most}: are the units "
+        "the same, and the origin? read_observations takes coordinate_scale=, read_mesh scale=."
+    )
+
+
+def _shown(point: Array, cells: Cells, points: Array) -> str:
+    axes = 3 if points[:, cells.gdim :].any() else cells.gdim
+    return "(" + ", ".join(f"{x:.8g}" for x in point[:axes]) + ")"

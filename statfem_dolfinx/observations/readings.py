@@ -31,6 +31,7 @@ class Observations:
         direction: The direction d that is read, shape (gdim,) or (n, gdim), of any length: d·u
             of a vector, and d·ε·d of a tensor, as a strain gauge does.
         name: In a list of several sets, the prefix of this one's hyperparameters.
+        sensor_names: A name for each sensor, which `write_table` puts beside the results.
     """
 
     regions: tuple[ufl.Measure, ...] = ()
@@ -46,6 +47,7 @@ class Observations:
         component: int | None = None,
         direction: ArrayLike | None = None,
         name: str | None = None,
+        sensor_names: ArrayLike | None = None,
     ):
         self.points = checked_points(points)
         self.points.flags.writeable = False
@@ -53,6 +55,7 @@ class Observations:
             raise InputError("Give a component or a direction, not both.")
         self.quantity, self.component, self.name = quantity, component, name
         self.direction = None if direction is None else _unit_directions(direction, len(self))
+        self.sensor_names = checked_names(sensor_names, len(self))
         self._take(values, noise, repeated)
 
     @classmethod
@@ -143,6 +146,20 @@ def checked_points(points: ArrayLike) -> Array:
     bad = np.flatnonzero(~np.isfinite(array).all(axis=1))
     if len(bad):
         raise InputError(f"Point {listing(bad)} has a NaN or infinite coordinate. Leave it out.")
+    return array
+
+
+def checked_names(names: ArrayLike | None, sensors: int) -> np.ndarray | None:
+    """A copy of the names, as text."""
+    if names is None:
+        return None
+    array = np.asarray(names, dtype=None if isinstance(names, np.ndarray) else object)
+    if array.shape != (sensors,):
+        raise InputError(
+            f"sensor_names has shape {array.shape}. Give a list of {sensors}, one for each point."
+        )
+    array = array.astype(np.dtypes.StringDType())
+    array.flags.writeable = False
     return array
 
 

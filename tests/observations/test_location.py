@@ -139,3 +139,11 @@ def test_a_point_on_a_facet_takes_the_same_cell_on_any_number_of_ranks():
 def test_wrong_units_are_suggested():
     with pytest.raises(sf.InputError, match=r"mesh spans \(0, 0\) to \(1, 1\).*units"):
         known(square(2), plane).at([[200, 300], [500, 100]])
+
+
+@pytest.mark.parametrize("outside", ["drop", "snap"])
+def test_wrong_units_are_suggested_when_most_points_are_dropped_or_snapped(outside):
+    field = sf.random_field(lagrange(square(4)), sf.Matern(1.0, 0.6))
+    boxes = r"spans \(0, 0\) to \(1, 1\) and the points span \(0.5, 0.5\) to \(900, 700\).*units"
+    with pytest.warns(sf.AccuracyWarning, match=boxes):
+        field.at([[0.5, 0.5], [900, 300], [200, 700]], outside=outside)

@@ -1,0 +1,1 @@
+"""From a table, as a laboratory saved it, to arrays."""
