@@ -257,6 +257,18 @@ def test_a_surface_in_which_three_sheets_meet(read, name, options):
     assert mesh.topology.index_map(0).size_global == 5
 
 
+@pytest.mark.parametrize("name", ["a.stl", "a.ply", "a.msh"])
+def test_a_text_file_as_a_windows_editor_saves_it(read, name):
+    def write(path):
+        options = {"binary": False} | ({"file_format": "gmsh22"} if name == "a.msh" else {})
+        meshio.write_points_cells(
+            path, 3 * np.eye(3), [("triangle", np.array([[0, 1, 2]], "i4"))], **options
+        )
+        path.write_bytes((path.read_text() + "\n\n").replace("\n", "\r\n").encode("utf-16"))
+
+    assert middles(read(name, write).mesh, 2) == [[1, 1, 1]]
+
+
 def test_quadrilaterals_colours_groups_and_relative_indices(read):
     off = f"COFF # coloured\n4  1 0\n{SQUARE.replace(' 0\n', ' 0 255 0 0\n')}\n4 0 1 2 3 0.5 0 0\n"
     assert middles(read("a.off", off, gdim=3).mesh, 2) == [[0.5, 0.5, 0]]

@@ -114,7 +114,7 @@ def test_long_and_wide_forms_give_the_same_repeated_readings(tmp_path_factory, s
 
 @serial
 def test_gaps_in_long_form_and_times_as_headers(read):
-    text = "name,x,t,u,s\nB,2,0,1,.1\nA,1,0,2,.2\nA,1,5,3,.3\n"
+    text = "name,x,t,u,s\nB,2,0,1,.1\nA,1,0.0,2,.2\nA,1,5,3,.3\n"
     data = read(text, noise="s", repeated="long", reading="t")
     assert data.sensor_names.tolist() == ["B", "A"]
     assert_array_equal(data.values, [[1, 2], [np.nan, 3]])

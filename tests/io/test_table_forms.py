@@ -77,6 +77,7 @@ def test_any_text_gives_readings_or_an_input_error(read, text, start):
     [
         "x,u,\n0.5,1250.5,\n2,-3,\n,,\n",
         "sep=|\nx|u\n0.5|1250.5\n2|-3\n",
+        "x,u\nmm,1\n0.5,1250.5\n2,-3",
         "x,u\nmm,µm\n---,---\n0.5,1250.5\n2,-3",
         'Place,Result\n"x\n[mm]","u\n[mm]"\n0.5,1250.5\n2,-3\n',
         "% Model: beam\n% Nodes: 2\n% x     u (m)\n0.5   1250.5\n2  -3  \n",
@@ -103,6 +104,7 @@ def test_fortran_drops_the_letter_of_a_long_exponent(read):
     [
         ("x,u\n1,2\n\n2,two\n", "line 4: 'two' in column 'u'"),
         ('x,u,name\n1,2,"a\nb"\n2,1_0,c\n', "line 4: '1_0'"),
+        ("x,u\nabout 1,about 2\n3,4\n", "line 2: 'about 1'"),
         ("x,u\n1,2\n2,3-4\n", "line 3: '3-4'"),
         ("x,u\n1,2\n2,10²\n", "line 3: '10²'"),
         ("x,u\n1,2\n2,1e999\n", "line 3: .* is infinite"),

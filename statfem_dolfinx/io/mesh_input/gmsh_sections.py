@@ -8,7 +8,7 @@ import numpy as np
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.io.mesh_input.elements import Malformed
-from statfem_dolfinx.io.mesh_input.scanning import numbers, whole
+from statfem_dolfinx.io.mesh_input.scanning import numbers, plain_text, whole
 from statfem_dolfinx.linalg.layout import Array, Indices
 
 
@@ -17,6 +17,8 @@ class Sections:
 
     def __init__(self, path: Path):
         self._data = path.read_bytes()
+        if not re.search(rb"\$MeshFormat\s+\S+ +1", self._data):
+            self._data = plain_text(path)
         header = re.match(
             rb"\s*(\S+) +([01]) +([48])\s*?\n(.{0,4})", self.body("MeshFormat") or b"", re.S
         )

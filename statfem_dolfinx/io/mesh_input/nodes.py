@@ -12,6 +12,8 @@ from statfem_dolfinx.linalg.layout import Array, Indices
 
 # Distances below this part of the mesh's extent are round-off.
 _ROUND_OFF = 1e-12
+# The cube of a larger coordinate overflows.
+_ABSURD = 1e100
 
 
 def renumbered(
@@ -19,10 +21,10 @@ def renumbered(
 ) -> tuple[Array, Indices]:
     """The points that cells use, and each old node's index among them, or -1."""
     used = np.flatnonzero(np.bincount(cells.ravel(), minlength=len(points)))
-    index, kept = np.full(len(points), -1), np.asarray(points[used], dtype=float)
+    index, kept = np.full(len(points), -1), points[used].astype(float)
     index[used] = np.arange(len(used))
-    if not np.isfinite(kept).all():
-        raise InputError(f"{source} has a NaN or infinite coordinate. Export the mesh again.")
+    if not (np.abs(kept) < _ABSURD).all():
+        raise InputError(f"{source} has a coordinate that is NaN or huge. Export the mesh again.")
     if merge is False:
         return kept, index
     # Exact copies first: a thousand nodes at one place would make half a million pairs.

@@ -11,7 +11,9 @@ from statfem_dolfinx.io.table_input.titles import axes, matching, tidy
 
 # How far down the header is looked for.
 HEAD_LINES = 500
-_STARTS_AS_NUMBER = re.compile(r"(?!1/)[-+−(]?[.,]?\d")
+_STARTS_AS_NUMBER = re.compile(r"[-+−(]?[.,]?\d")
+_LENGTH = re.compile(r"[\[(]?(?:[kcmuμn]?m|in|ft|px)[\])]?")
+_OF_A_READING = re.compile(r"(?:^|\s)(?!1/)[-+−(<>~]?(?:[.,]?\d|nan$|inf$|n/a$)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -110,13 +112,21 @@ def _completed(
             )
     for below in rows[position + 1 : position + 4]:
         cells = [tidy(cell) for cell in below.as_headers[0]]
-        if any(_STARTS_AS_NUMBER.match(cell) for cell in cells):
+        if not _are_units(cells, titles):
             break
         last_line = below.last_line
         if len(cells) == len(titles) and not _is_comment(below, request):
             units = [cell.strip("[]()-=_ ") for cell in cells]
             titles = [f"{x} [{u}]" if u and x else x for x, u in zip(titles, units, strict=True)]
     return Header(titles, last_line, delimiter)
+
+
+def _are_units(cells: list[str], titles: list[str]) -> bool:
+    """Whether a row has a length under a coordinate, or else nothing that a reading could have."""
+    under = [cells[column] for _, column in axes(titles) if column < len(cells)]
+    if under and all(_LENGTH.fullmatch(cell) for cell in under):
+        return True
+    return not any(_OF_A_READING.search(cell) for cell in cells if not cell.startswith("["))
 
 
 def _headerless(source: str, splits: dict[str | None, list[Row]], request: Request) -> Header:

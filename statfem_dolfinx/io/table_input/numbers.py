@@ -88,7 +88,7 @@ class Numbers:
         if any(letter in text for letter in "dDqQ"):
             text = _FORTRAN_LETTER.sub("e", text)
         # Fortran drops the letter from an exponent of three digits.
-        return re.sub(r"(?m)(\.\d{3,})(?=[-+][123]\d\d$)", r"\1e", text)
+        return re.sub(r"(?m)(\.\d{3,}+)(?=[-+][123]\d\d$)", r"\1e", text)
 
     def _shown_mark(self) -> str:
         """The decimal mark that some cell leaves no doubt about."""

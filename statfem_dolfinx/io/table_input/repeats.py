@@ -1,5 +1,7 @@
 """Repeated readings in long form, where a sensor has several rows."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from statfem_dolfinx.io.inputs import Notes
@@ -37,6 +39,8 @@ def arrange(
         labels = grid.cells[:, reading_column]
         if (labels == "").any():
             raise grid.error(int((labels == "").argmax()), "the reading has no label. Fill it in.")
+        with suppress(ValueError):  # 1 and 1.0 are one reading
+            labels = np.strings.replace(labels, ",", ".").astype(float)
         reading = _numbered(labels)[0]
     shape = (int(reading.max()) + 1, len(firsts))
     require_small(

@@ -70,6 +70,10 @@ def _is_one_row(text: str, delimiter: str) -> bool:
         return False
 
 
+def _without_stray_quotes(line: str, delimiter: str) -> str:
+    return line if _is_one_row(line, delimiter) else line.replace('"', "")
+
+
 def _split(line: str, delimiter: str) -> list[str]:
     reader = csv.reader([_plain(line, delimiter)], delimiter=delimiter, skipinitialspace=True)
     return [cell.strip(BLANKS) for cell in next(reader)] or [""]
@@ -99,7 +103,7 @@ def _body(
     require_small(source, cells=text.count("\n") * width)
     if '"' in text and request.comment_marks:
         marked = rf"(?m)^ *[{re.escape(''.join(request.comment_marks))}].*"
-        text = re.sub(marked, lambda comment: comment[0].replace('"', ""), text)
+        text = re.sub(marked, lambda line: _without_stray_quotes(line[0], delimiter), text)
     stream = io.TextIOWrapper(io.BytesIO(_plain(text, delimiter).encode()), "utf-8", newline="\n")
     reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True, strict=True)
     parts: list[tuple[np.ndarray, np.ndarray]] = [(np.empty((0, width), TEXT), np.empty(0, int))]

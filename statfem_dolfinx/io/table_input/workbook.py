@@ -29,7 +29,16 @@ def read_workbook(path: Path, data: bytes, request: Request) -> Grid:
         workbook = CalamineWorkbook.from_filelike(_with_errors_as_text(path, data))
         name = _sheet_name(path, workbook, request.sheet)
         rows = workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
-    except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError) as error:
+    except InputError:
+        raise
+    except (
+        CalamineError,
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        RuntimeError,
+        ValueError,
+    ) as error:
         raise InputError(
             f"{path} is a damaged or incomplete workbook ({error}). Save it again as xlsx or CSV."
         ) from None
