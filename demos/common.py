@@ -7,6 +7,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
+
 import statfem_dolfinx as sf
 
 COMM = MPI.COMM_WORLD
@@ -43,6 +45,13 @@ def say(*text):
     """Print once, however many ranks there are."""
     if COMM.rank == 0:
         print(*text, flush=True)
+
+
+def gathered(function):
+    """A small Function's values, on every rank."""
+    V = function.function_space
+    owned = function.x.array[: V.dofmap.index_map.size_local * V.dofmap.index_map_bs]
+    return np.concatenate(COMM.allgather(owned.real))
 
 
 def fresh_folder(folder):

@@ -5,14 +5,16 @@ from pathlib import Path
 import basix.ufl
 import numpy as np
 from dolfinx import mesh as dmesh
+from scipy.spatial import Delaunay
 
 import statfem_dolfinx as sf
 
 
-def distributed(comm, build, gdim):
-    """A mesh from the points and triangles that `build` returns on rank 0."""
-    points, cells = build() if comm.rank == 0 else (np.empty((0, gdim)), np.empty((0, 3)))
-    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(gdim,))
+def distributed(comm, build, gdim, cell="triangle"):
+    """A mesh from the points and cells that `build` returns on rank 0."""
+    nothing = (np.empty((0, gdim)), np.empty((0, 3 if cell == "triangle" else 4)))
+    points, cells = build() if comm.rank == 0 else nothing
+    element = basix.ufl.element("Lagrange", cell, 1, shape=(gdim,))
     return dmesh.create_mesh(comm, cells.astype(np.int64), element, points.astype(float))
 
 
@@ -48,6 +50,37 @@ def plate_with_hole(half_width, half_height, radius, around, rings, centre=(0, 0
     )
     points = np.column_stack([nodes.real, nodes.imag])[first] + centre
     return points, merged[np.concatenate(triangles)]
+
+
+def l_shape(cells):
+    """Points and quadrilaterals of the square (0, 2)² less its upper right quarter."""
+    i, j = np.indices((2 * cells, 2 * cells)).reshape(2, -1)
+    first, side = (i * (2 * cells + 1) + j)[(i < cells) | (j < cells)], 2 * cells + 1
+    used, quads = np.unique(first[:, None] + [0, side, 1, side + 1], return_inverse=True)
+    return np.column_stack(np.divmod(used, side)) / cells, quads.reshape(-1, 4)
+
+
+def porous(cells, voids=7, seed=3):
+    """Points and triangles of the unit square with round voids at random."""
+    rng, holes = np.random.default_rng(seed), []
+    while len(holes) < voids:
+        centre, radius = rng.uniform(0.17, 0.83, 2) @ [1, 1j], rng.uniform(0.06, 0.11)
+        if all(abs(centre - c) > radius + r + 0.07 for c, r in holes):
+            holes.append((centre, radius))
+    centres, radii = np.array(holes).T
+    grid = np.indices((cells + 1, cells + 1)).reshape(2, -1).T @ [1, 1j] / cells
+    is_edge = np.maximum(abs(grid.real - 0.5), abs(grid.imag - 0.5)) == 0.5
+    is_clear = (abs(grid[:, None] - centres) > radii.real + 0.6 / cells).all(axis=1)
+    counts = np.maximum(np.round(2 * np.pi * radii.real * cells), 8)
+    rims = [
+        c + r * np.exp(2j * np.pi * np.arange(n) / n)
+        for (c, r), n in zip(holes, counts, strict=True)
+    ]
+    nodes = np.concatenate([grid[is_edge | is_clear], *rims])
+    points = np.column_stack([nodes.real, nodes.imag])
+    triangles = Delaunay(points).simplices
+    is_solid = (abs(nodes[triangles, None] - centres) > radii.real + 1e-9).any(axis=1).all(axis=1)
+    return points, triangles[is_solid]
 
 
 def subdivided(points, triangles):

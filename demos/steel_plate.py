@@ -6,6 +6,7 @@ points that were not used test the result. Units are mm and MPa.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from mpi4py import MPI
@@ -38,11 +39,18 @@ class Plate:
     V: fem.FunctionSpace
     E: fem.Constant
     nu: fem.Constant
-    prior: sf.Field
+    a: ufl.Form
+    L: ufl.Form
+    bcs: list
+    uncertain: dict
+
+    @cached_property
+    def prior(self):
+        return sf.pde_prior(self.a, self.L, bcs=self.bcs, uncertain=self.uncertain)
 
 
 def plate_model(around=64, young=STEEL_E, poisson=STEEL_NU):
-    """The prior of the plate's displacement."""
+    """The plate's forms, and what is uncertain in them."""
     geometry = (WIDTH / 2, HEIGHT / 2, RADIUS, around, around // 5, CENTRE)
     mesh = meshes.distributed(MPI.COMM_WORLD, lambda: meshes.plate_with_hole(*geometry), gdim=2)
     V = fem.functionspace(mesh, ("Lagrange", 2, (2,)))
@@ -74,7 +82,7 @@ def plate_model(around=64, young=STEEL_E, poisson=STEEL_NU):
         nu: sf.Normal(0.03),
         traction: sf.Normal(0.01 * TRACTION),
     }
-    return Plate(V, E, nu, sf.pde_prior(a, L, bcs=bcs, uncertain=uncertain))
+    return Plate(V, E, nu, a, L, bcs, uncertain)
 
 
 def is_interior(points):

@@ -39,6 +39,8 @@ def staged(comm: MPI.Comm, path: str | os.PathLike, overwrite: bool) -> Iterator
                 written = sorted(scratch.iterdir(), key=lambda file: file.name == target.name)
                 for file in written:
                     _require_free(target.parent / file.name, overwrite)
+                    with file.open("rb") as content:  # or a power cut could leave it empty
+                        os.fsync(content.fileno())
                 for file in written:
                     file.replace(target.parent / file.name)
     finally:

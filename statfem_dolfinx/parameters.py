@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, Literal
 
 import numpy as np
@@ -108,6 +108,20 @@ def checked_number(value: object, name: str, *, zero: bool = False) -> Number:
     elif number < 0 or (number == 0 and not zero):
         least = "zero or positive" if zero else "positive"
         raise InputError(f"{name} must be {least}, not {number:g}.")
+    return number
+
+
+def checked_count(value: object, name: str, least: int = 1) -> int:
+    """`value` as a whole number, from `least` up."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
+    return int(value)
+
+
+def checked_probability(value: object) -> float:
+    """`value` as a float strictly between 0 and 1."""
+    if not _is_real(value) or not 0 < (number := float(np.asarray(value))) < 1:
+        raise InputError(f"A probability is between 0 and 1, not {value!r}.")
     return number
 
 

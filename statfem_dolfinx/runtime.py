@@ -1,7 +1,10 @@
 """The machine as the library sees it: threads, memory and the terminal."""
 
+import signal
 import sys
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, wraps
 from pathlib import Path
 
@@ -51,13 +54,49 @@ def memory_per_rank(comm: MPI.Comm) -> float:
     return comm.allreduce(share, op=MPI.MIN)
 
 
-def progress_bar(comm: MPI.Comm, label: str, total: int, shown: bool) -> tqdm:
+class Progress:
+    """A bar whose `update` is collective, and is where Ctrl-C stops all ranks together."""
+
+    def __init__(self, comm: MPI.Comm, bar: tqdm):
+        self._comm, self._bar, self._is_interrupted = comm, bar, False
+
+    def update(self, steps: int = 1, note: str | None = None) -> None:
+        """Advance the bar."""
+        if note is not None:
+            self._bar.set_postfix_str(note, refresh=False)
+        self._bar.update(steps)
+        if self._comm.allreduce(self._is_interrupted, op=MPI.LOR):
+            raise KeyboardInterrupt
+
+    def interrupt(self, *_: object) -> None:
+        """Stop at the next update: a rank that left now would keep the others waiting."""
+        if self._is_interrupted:
+            raise KeyboardInterrupt
+        self._is_interrupted = True
+
+
+@contextmanager
+def progress_bar(comm: MPI.Comm, label: str, total: int, shown: bool) -> Iterator[Progress]:
     """A bar on rank 0 that is gone when the work is done, and is sparing in a log file."""
     interval = 0.1 if sys.stderr.isatty() else 5.0
     hidden = not shown or comm.rank > 0
-    return tqdm(
-        desc=label, total=total, disable=hidden, leave=False, mininterval=interval, miniters=0
+    defers = (
+        comm.size > 1
+        and threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
     )
+    with tqdm(
+        desc=label, total=total, disable=hidden, leave=False, mininterval=interval, miniters=0
+    ) as bar:
+        progress = Progress(comm, bar)
+        if defers:
+            signal.signal(signal.SIGINT, progress.interrupt)
+        try:
+            yield progress
+            progress.update(0)
+        finally:
+            if defers:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 class Last[T]:

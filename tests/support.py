@@ -142,3 +142,18 @@ def dense_posterior(mean, covariance, G, y, errors, T=None):
     logdet = np.linalg.slogdet(S)[1] - np.linalg.slogdet(spread)[1]
     evidence = -0.5 * (rest @ inverse @ rest + logdet + (len(y) - len(beta)) * np.log(2 * np.pi))
     return np.r_[mean + gain @ rest, beta], held + effect @ spread @ effect.T, evidence
+
+
+def bar(cells=16, comm=COMM, length=1.0):
+    """−(exp(κ) u')' = 0, held at 0 and pulled at the tip: u(tip) = force ∫ exp(−κ)."""
+    domain = mesh.create_interval(comm, cells, [0.0, length])
+    V, kappa = lagrange(domain), fem.Function(fem.functionspace(domain, ("DG", 0)), name="kappa")
+    u, v, force = ufl.TrialFunction(V), ufl.TestFunction(V), constant(domain, 1.0)
+    a = ufl.exp(kappa) * ufl.inner(u.dx(0), v.dx(0)) * ufl.dx
+    L = ufl.inner(force, v.dx(0)) * ufl.dx
+    held = fem.locate_dofs_geometrical(V, lambda x: x[0] == 0)
+    bcs = [fem.dirichletbc(constant(domain, 0.0), held, V)]
+    centres = (np.arange(cells) + 0.5) * length / cells
+    return SimpleNamespace(
+        V=V, Q=kappa.function_space, kappa=kappa, force=force, a=a, L=L, bcs=bcs, centres=centres
+    )

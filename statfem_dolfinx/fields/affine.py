@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from statfem_dolfinx.fields.maps import LinearMap
+from statfem_dolfinx.fields.sources import Blocks
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.spaces.space import Space, joined
@@ -37,12 +38,19 @@ class Affine:
         """This with a further random part."""
         return replace(self, map=self.map + other)
 
+    def values(self, sources: Blocks, count: int) -> Array:
+        """A block of it for `count` columns of its variables. Collective."""
+        return self.offset[:, None] + self.map.forward(sources, count)
+
+    def uniform(self, rows: Array) -> Array:
+        """For one that stands for a `Constant`: one cell's rows, on every rank. Collective."""
+        return max(self.space.comm.allgather(rows[: self.space.components]), key=len)
+
     def function(self, values: Array, name: str) -> fem.Function:
         """Owned values as a `Function`. Collective."""
         space = self.space
         if not self.is_uniform:
             return space.function(values, name)
         function = space.function(values, name, UniformFunction)
-        first = max(space.comm.allgather(values[: space.components]), key=len)
-        function.value = np.reshape(joined(first, space.parts), space.shape)
+        function.value = np.reshape(joined(self.uniform(values), space.parts), space.shape)
         return function

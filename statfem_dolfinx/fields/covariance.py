@@ -1,5 +1,6 @@
 """What a covariance must provide, and the one for Constants."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ import ufl
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.maps import LinearMap
 from statfem_dolfinx.linalg.layout import Array
-from statfem_dolfinx.parameters import Kind, Number, Parameter, checked_number
+from statfem_dolfinx.parameters import Free, Kind, Number, Parameter, checked_number
 from statfem_dolfinx.spaces.expressions import nodal_values
 from statfem_dolfinx.spaces.space import Space
 
@@ -117,3 +118,16 @@ class Normal:
 
     def __repr__(self) -> str:
         return f"Normal({self._std})"
+
+
+def log_normal(mean: float, std: float) -> tuple[float, float]:
+    """The mean and standard deviation of log E, for a log-normal E with these.
+
+    Write the modulus as `ufl.exp(kappa)`, and give `kappa` the first as its value and the second
+    as its `sigma`.
+    """
+    numbers = (checked_number(mean, "mean"), checked_number(std, "std", zero=True))
+    if any(isinstance(x, Free) for x in numbers):
+        raise InputError("log_normal needs numbers. Put a Free() in the covariance instead.")
+    variance = math.log1p((std / mean) ** 2)
+    return math.log(mean) - variance / 2, math.sqrt(variance)

@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Mapping
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import ufl
@@ -15,7 +15,9 @@ from statfem_dolfinx.errors import InputError, failing_together
 from statfem_dolfinx.fields.affine import Affine
 from statfem_dolfinx.fields.laws import Law
 from statfem_dolfinx.fields.maps import LinearMap
+from statfem_dolfinx.fields.marginals import Marginals
 from statfem_dolfinx.fields.prediction import Prediction, Samples
+from statfem_dolfinx.fields.simulator import Simulator
 from statfem_dolfinx.fields.spread import deviations, sampled_std, standard_deviation
 from statfem_dolfinx.linalg.layout import Array, Layout
 from statfem_dolfinx.linalg.sparse import Sparse
@@ -28,6 +30,7 @@ from statfem_dolfinx.observations.operator import (
 )
 from statfem_dolfinx.observations.placement import Outside, place
 from statfem_dolfinx.observations.readings import checked_regions
+from statfem_dolfinx.parameters import checked_count
 from statfem_dolfinx.runtime import single_threaded
 from statfem_dolfinx.spaces.expressions import interpolation_matrix, nodal_values
 from statfem_dolfinx.spaces.quantity import Operator, Quantity, State
@@ -37,13 +40,20 @@ from statfem_dolfinx.spaces.space import Space, split
 class Field:
     """A random function on a finite element space: a random field, a prior or a posterior.
 
-    Fields come from `random_field`, `pde_prior` and `Posterior`, and never change. Everything
-    here is collective, the first use of `mean` included: call it on all ranks.
+    Fields come from `random_field`, the priors and `Posterior`, and never change. Everything here
+    is collective, the first use of `mean` included: call it on all ranks.
     """
 
-    def __init__(self, value: Affine, law: Law, inputs: Mapping[Any, Affine]):
-        self._value = value
-        self._law = law
+    def __init__(
+        self,
+        value: Affine,
+        law: Law,
+        inputs: Mapping[Any, Affine | None],
+        *,
+        simulator: Simulator | None = None,
+    ):
+        self._value, self._law, self._simulator = value, law, simulator
+        # An input is `None` if its correlation with the field was not kept.
         self._inputs = inputs
 
     def __repr__(self) -> str:
@@ -80,8 +90,7 @@ class Field:
         Args:
             samples: Estimate it from this many samples instead. In 3D that can be far quicker.
         """
-        if samples is not None and (not isinstance(samples, Integral) or samples < 1):
-            raise InputError(f"samples must be a whole number from 1 up, not {samples!r}.")
+        samples = None if samples is None else checked_count(samples, "samples")
         values, error = (
             self._std if samples is None else sampled_std(self._law, self._value.map, samples)
         )
@@ -89,11 +98,36 @@ class Field:
         function.relative_standard_error = error
         return function
 
+    @single_threaded
+    def quantile(self, probability: float, *, samples: int = 4096) -> fem.Function:
+        """The value that the field stays below with this probability, at every node.
+
+        It is exact for a Gaussian field, and otherwise from samples. The result's
+        `probability_error` then bounds the standard error of the probability that it stands for.
+        """
+        marginals = Marginals(self._law, self._value.map, self._std[0])
+        values, error = marginals.quantile(probability, samples)
+        function = self._value.function(self._mean + values, "quantile")
+        function.probability_error = error
+        return function
+
+    @single_threaded
+    def skewness(self, *, samples: int = 4096) -> fem.Function:
+        """The skewness at every node, which is zero where the field is not random.
+
+        It is exact for a Gaussian field and for polynomial chaos, and otherwise from samples. The
+        result has a `standard_error`.
+        """
+        values, error = Marginals(self._law, self._value.map, self._std[0]).skewness(samples)
+        function = self._value.function(values, "skewness")
+        function.standard_error = error
+        return function
+
     @property
     def covariance_error(self) -> float:
         """The error that approximating a covariance adds to the mesh's, relative to its variance.
 
-        It is zero unless a Matérn field has a fractional ν + d/2.
+        It comes from a Matérn field with a fractional ν + d/2, or from terms that were left out.
         """
         return self._law.error
 
@@ -216,12 +250,36 @@ class Field:
         def state(field: Field) -> State:
             return State(field._value.space, lambda: field._mean)
 
-        inputs = {key: state(Field(value, self._law, {})) for key, value in self._inputs.items()}
+        inputs = {
+            key: State(self._value.space, _unlinked)
+            if x is None
+            else state(Field(x, self._law, {}))
+            for key, x in self._inputs.items()
+        }
         return Quantity(quantity, state(self), inputs)
 
     def _through(self, matrices: Mapping[Any, Sparse], rows: Layout) -> LinearMap:
         """The sum of matrices times the uncertain coefficients' maps; `None` is this field."""
         total = LinearMap(rows)
         for key, matrix in matrices.items():
-            total += (self._value if key is None else self._inputs[key]).map.then(matrix)
+            value = self._value if key is None else self._inputs[key]
+            total += (value or _unlinked()).map.then(matrix)
         return total
+
+
+def input_among[T](fields: Mapping[Any, T], coefficient: Any) -> T:
+    """The entry for this very coefficient; UFL's own comparison would build an expression."""
+    for known, field in fields.items():
+        if known is coefficient:
+            return field
+    raise InputError(
+        "This coefficient was not declared uncertain. Pass one of the keys of the "
+        "uncertain={...} that the prior was made with. A monte_carlo prior keeps none of them."
+    )
+
+
+def _unlinked() -> NoReturn:
+    raise InputError(
+        "The quantity holds an uncertain coefficient, whose correlation with this field was not "
+        "kept. Give it to monte_carlo as one of its quantities=..., or use chaos_prior."
+    )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -11,6 +11,7 @@ import numpy as np
 
 from statfem_dolfinx.errors import InputError, failing_together
 from statfem_dolfinx.fields.sources import Distribution
+from statfem_dolfinx.linalg.lattice import Lattice
 from statfem_dolfinx.linalg.layout import Array, inner, largest
 from statfem_dolfinx.linalg.low_rank import pivoted_cholesky, root_times
 from statfem_dolfinx.linalg.noise import Keys, Noise, uniform
@@ -19,6 +20,8 @@ from statfem_dolfinx.spaces.space import Space
 
 _TILE = 512
 _MOST_RANK = 600
+# From so many loaded nodes on, an FFT is worth while, and a root of low rank is worth trying.
+_FEW_LOADS, _DENSE = 250, 8 * _MOST_RANK
 # Relative to the largest variance: below the first a remainder is round-off, and samples have the
 # covariance to within the second.
 _NEGLIGIBLE, _SAMPLE_TOLERANCE = 1e-13, 1e-4
@@ -29,6 +32,7 @@ class Correlation(NamedTuple):
 
     pairs: Callable[[Array, Array], Array]
     table: Callable[[Array, Array], Array]
+    is_radial: bool = False
 
 
 class KernelField(Distribution):
@@ -36,7 +40,8 @@ class KernelField(Distribution):
 
     def __init__(self, space: Space, correlation: Correlation, length: float):
         self.layout, self._comm, self._cells = space.layout, space.comm, space.cells
-        self._correlation, self._nodes = correlation, space.points
+        self._correlation, self._nodes, self._length = correlation, space.points, length
+        self._cache = space.cache
         self._points = space.points[:, : space.cells.gdim] / length
 
     def check(self) -> None:
@@ -79,19 +84,35 @@ class KernelField(Distribution):
         for rank in range(self._comm.size):
             yield self._comm.bcast(arrays, root=rank)
 
-    def _is_dense(self, loads: Array) -> bool:
-        """Whether so many nodes are loaded that a root of low rank is worth trying."""
-        return self._comm.allreduce(int(loads.any(axis=1).sum())) > 8 * _MOST_RANK
+    @cached_property
+    def _convolution(self) -> Callable[[Array], Array] | None:
+        """The product by FFT, if the kernel is radial and the nodes are on a lattice."""
+        if not self._correlation.is_radial:
+            return None
+        if "lattice" not in self._cache:
+            self._cache["lattice"] = Lattice.of(self.layout, self._nodes[:, : self._cells.gdim])
+        if (lattice := self._cache["lattice"]) is None:
+            return None
+        spectrum = lattice.spectrum(lambda x: self._correlation.pairs(x / self._length, 0.0 * x))
+        return partial(lattice.times, spectrum)
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether each product evaluates the kernel at all pairs of nodes."""
+        return self._convolution is None and (self.layout.size <= _DENSE or self.root is None)
 
     def covariance(self, loads: Array) -> Array:
-        if self._is_dense(loads) and (root := self.root) is not None:
+        loaded = self._comm.allreduce(int(loads.any(axis=1).sum()))
+        if loaded > _FEW_LOADS and (convolution := self._convolution) is not None:
+            return convolution(loads)
+        if loaded > _DENSE and (root := self.root) is not None:
             return root @ inner(self._comm, root, loads)
         return self._product(self._points, loads)
 
     def gram(self, loads: Array) -> Array:
-        if self._is_dense(loads):
-            return super().gram(loads)
         loaded = loads.any(axis=1)
+        if self._comm.allreduce(int(loaded.sum())) > _DENSE:
+            return super().gram(loads)
         return inner(self._comm, loads[loaded], self._product(self._points[loaded], loads))
 
     def variance_of(self, matrix: Sparse) -> Array:
@@ -137,7 +158,7 @@ class KernelField(Distribution):
 
     def _remainder(self, block: Array) -> Array:
         columns = self._leading[0]
-        return self._product(self._points, block) - columns @ inner(self._comm, columns, block)
+        return self.covariance(block) - columns @ inner(self._comm, columns, block)
 
     @cached_property
     def _remainder_norm(self) -> float:

@@ -26,7 +26,8 @@ class Kernel(Covariance):
 
     Distances are those of the surrounding space, also on a surface, and the boundary has no
     effect. The matrix is never stored, but a product with it takes time nodes², unless the kernel
-    is smooth enough to have a low rank. On a large mesh prefer `Matern`.
+    is smooth enough to have a low rank, or is built in and on a regular grid. On a large mesh
+    prefer `Matern`.
 
     Args:
         function: k(x, y), symmetric and positive semidefinite. x and y have the coordinates on
@@ -93,7 +94,9 @@ class MaternKernel(Kernel):
 
 def _radial(profile: Callable[[Array], Array]) -> Correlation:
     return Correlation(
-        lambda x, y: profile(np.linalg.norm(x - y, axis=-1)), lambda x, y: profile(cdist(x, y))
+        lambda x, y: profile(np.linalg.norm(x - y, axis=-1)),
+        lambda x, y: profile(cdist(x, y)),
+        is_radial=True,
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from statfem_dolfinx.errors import TooLarge
 from statfem_dolfinx.fields.maps import LinearMap
 from statfem_dolfinx.fields.markov import MarkovSystem
-from statfem_dolfinx.fields.sources import Blocks, Distribution, Markov, Source, Variable
+from statfem_dolfinx.fields.sources import Blocks, Distribution, Finite, Markov, Source, Variable
 from statfem_dolfinx.linalg.layout import Array, chunks, inner, summed
 from statfem_dolfinx.linalg.noise import Noise
 from statfem_dolfinx.linalg.selected import FEW_ROWS
@@ -128,6 +128,16 @@ class Law(ABC):
         """The number of entries in all its variables."""
         return _entries(self.variables)
 
+    @property
+    def unconditioned(self) -> tuple["Single", ...]:
+        """Its sources as they were before any readings."""
+        return ()
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the variables are."""
+        return all(part.distribution.is_gaussian for part in self.unconditioned)
+
     def affects(self, output: LinearMap) -> bool:
         """Whether the map uses any of the law's variables."""
         return bool(self._inputs(output))
@@ -148,6 +158,10 @@ class Single(Law):
 
     def at(self, values: Values) -> "Single":
         return Single(self.source, values) if self.has_free else self
+
+    @property
+    def unconditioned(self) -> tuple["Single", ...]:
+        return (self,)
 
     @property
     def scale(self) -> float:
@@ -195,7 +209,7 @@ class Single(Law):
             system = MarkovSystem(layout.comm)
             system.add_source(self.source, distribution, 1.0)
             return system.variance(output)
-        if (matrix := output.as_matrix()) is not None:
+        if not isinstance(distribution, Finite) and (matrix := output.as_matrix()) is not None:
             return distribution.variance_of(matrix)
         if (root := distribution.root) is not None:
             variance = np.zeros(output.layout.owned)
@@ -244,6 +258,14 @@ class Product(Law):
 
     def at(self, values: Values) -> "Product":
         return Product(part.at(values) for part in self.parts)
+
+    @property
+    def unconditioned(self) -> tuple[Single, ...]:
+        return tuple(single for part in self.parts for single in part.unconditioned)
+
+    @property
+    def is_gaussian(self) -> bool:
+        return all(part.is_gaussian for part in self.parts)
 
     @property
     def error(self) -> float:

@@ -58,6 +58,12 @@ class LinearMap:
         identity = Sparse.diagonal_of(np.ones(self.layout.owned), self.layout)
         return Sparse.sum([(weight, matrix or identity) for weight, matrix, _ in self.terms])
 
+    def matrix_for(self, variable: Variable) -> Sparse:
+        """The matrix of the terms whose operand is this variable."""
+        own = LinearMap(self.layout, tuple(x for x in self.terms if x.operand is variable))
+        matrix = own.as_matrix() if own.terms else None
+        return matrix or Sparse.zero(self.layout, variable.layout)
+
     def operands(self) -> Iterator["Variable | Solved"]:
         """Every variable and solve that the map uses, at any depth."""
         for term in self.terms:
@@ -78,6 +84,12 @@ class LinearMap:
             block = block if matrix is None else matrix @ block
             total += block if weight == 1 else weight * block
         return total
+
+    def columns_of(self, variable: Variable) -> Array:
+        """The matrix from a short variable to a few rows, on every rank."""
+        layout = variable.layout
+        units: Blocks = {variable: layout.unit_columns(slice(None))}
+        return self.layout.gather(self.forward(units, layout.size))
 
     def adjoint(self, block: Array) -> Blocks:
         """The transposed map applied to a block."""

@@ -1,5 +1,6 @@
 """Markov sources and the PDEs that they drive, as one sparse symmetric system."""
 
+import copy
 import math
 
 from mpi4py import MPI
@@ -22,6 +23,13 @@ class MarkovSystem(BlockSystem):
         self._scales: dict[Variable, float] = {}
         self._distributions: list[Markov] = []
         self._solutions: dict[Solved, Combination] = {}
+
+    def copy(self) -> "MarkovSystem":
+        """One that can grow without changing this one."""
+        other = copy.copy(self)
+        other.unknowns, other.blocks = list(self.unknowns), list(self.blocks)
+        other._solutions = dict(self._solutions)
+        return other
 
     def add_source(self, source: Variable, distribution: Markov, scale: float) -> None:
         """Add a source's unknowns. Variables that were never added count as zero."""

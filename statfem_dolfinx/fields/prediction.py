@@ -8,9 +8,11 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.affine import Affine
 from statfem_dolfinx.fields.laws import Law
 from statfem_dolfinx.fields.maps import LinearMap
+from statfem_dolfinx.fields.marginals import Marginals, SobolIndices
 from statfem_dolfinx.fields.spread import standard_deviation
 from statfem_dolfinx.linalg.layout import Array, Indices
 from statfem_dolfinx.observations.operator import real_rows, values_at
@@ -51,9 +53,44 @@ class Prediction:
         std, self.relative_standard_error = standard_deviation(
             law, deviation, is_local=placement is not None
         )
-        parts = len(mean) // int(np.prod(shape))
-        self.mean: Array = joined(self._blank + mean, parts).reshape(shape)
-        self.std: Array = joined(self._blank + deviation.layout.gather(std), parts).reshape(shape)
+        self._shape, self._mean = shape, mean[deviation.layout.mine]
+        self._marginals = Marginals(law, deviation, std)
+        self.mean, self.std = self._shaped(self._mean), self._shaped(std)
+
+    def _shaped(self, owned: Array) -> Array:
+        """Owned rows as an array shaped like `mean`, with any further axes in front."""
+        rows = (self._map.layout.gather(owned).T + self._blank).T
+        parts = len(rows) // int(np.prod(self._shape))
+        return joined(rows, parts).T.reshape((*owned.shape[1:], *self._shape))
+
+    @single_threaded
+    def quantile(self, probability: float, *, samples: int = 2**14) -> Array:
+        """As `Field.quantile`, shaped like `mean`. Collective."""
+        return self._shaped(self._mean + self._marginals.quantile(probability, samples)[0])
+
+    @single_threaded
+    def skewness(self, *, samples: int = 2**14) -> Array:
+        """As `Field.skewness`, shaped like `mean`. Collective."""
+        return self._shaped(self._marginals.skewness(samples)[0])
+
+    @single_threaded
+    def density(self, values: ArrayLike, *, samples: int = 2**16) -> Array:
+        """The probability density of each entry at some values, shape (values, *mean.shape).
+
+        Collective. It is exact for a Gaussian field, and otherwise a kernel estimate from samples.
+        It is NaN where the field is not random.
+        """
+        grid = np.atleast_1d(np.asarray(values, dtype=float))
+        if grid.ndim > 1:
+            raise InputError(f"values has shape {grid.shape}. Give a list of numbers.")
+        return self._shaped(self._marginals.density(grid - self._mean[:, None], samples))
+
+    @single_threaded
+    def sobol_indices(self) -> SobolIndices:
+        """For polynomial chaos, the inputs' shares of the variance. Collective."""
+        return SobolIndices(
+            *({k: self._shaped(x) for k, x in kind.items()} for kind in self._marginals.sobol())
+        )
 
     @cached_property
     @single_threaded

@@ -12,6 +12,7 @@ from statfem_dolfinx.fields.covariance import Covariance, Normal, checked_covari
 from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.fields.laws import Product, Single
 from statfem_dolfinx.fields.maps import LinearMap
+from statfem_dolfinx.fields.simulator import LinearSimulator
 from statfem_dolfinx.fields.sources import Source
 from statfem_dolfinx.linalg.layout import Layout
 from statfem_dolfinx.linalg.sparse import Sparse
@@ -36,7 +37,7 @@ def random_field(V: fem.FunctionSpace, covariance: Covariance, mean: Any = 0.0) 
         space = Space(V, space.cells, True) if is_complex(space.comm, mean) else space
     deviation = checked_covariance(covariance, "The field").discretise(space, "prior")
     value = Affine(space, nodal_values(mean, space, "mean"), deviation)
-    return Field(value, independent([deviation]), {})
+    return Field(value, independent([deviation]), {}, simulator=LinearSimulator(value))
 
 
 def independent(maps: Iterable[LinearMap]) -> Product:

@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
+
 from statfem_dolfinx.linalg.blocks import BlockSystem, Combination
 from statfem_dolfinx.linalg.layout import Array, Layout, inner
 from statfem_dolfinx.linalg.noise import Noise
@@ -20,6 +22,7 @@ class Distribution(ABC):
     layout: Layout
     error = 0.0
     solves = 0
+    is_gaussian = True
 
     @abstractmethod
     def covariance(self, loads: Array) -> Array:
@@ -64,20 +67,68 @@ class Markov(Distribution):
         """log |det| of that matrix."""
 
 
-class StandardNormal(Distribution):
+class Finite(Distribution):
+    """A short vector that is a function of a *germ* of independent standard normal numbers.
+
+    The germ's first rows set any random hyperparameters, and given those it is Gaussian.
+    Subclasses define `root` and `root_given`.
+
+    Attributes:
+        hyperparameters: Their names.
+    """
+
+    hyperparameters: tuple[str, ...] = ()
+
+    def __init__(self, layout: Layout, error: float = 0.0):
+        self.layout, self.error = layout, error
+
+    @property
+    def germ_size(self) -> int:
+        """The germ's number of rows."""
+        return len(self.hyperparameters) + self.layout.size
+
+    def hyperparameter_values(self, normals: Array) -> Array:
+        """Those that the germ's first rows stand for. It does not communicate."""
+        return normals
+
+    def root_given(self, values: Array) -> Array:
+        """The matrix from the rest of the germ to all entries. It does not communicate."""
+        raise NotImplementedError
+
+    def from_germ(self, germ: Array) -> Array:
+        """A block for columns of germs, which are the same on every rank."""
+        comm, count = self.layout.comm, len(self.hyperparameters)
+        if count == 0:
+            return self.root_given(np.empty(0))[self.layout.mine] @ germ
+        # Each column takes an eigenproblem, so the ranks share them out.
+        own = np.array_split(germ, comm.size, axis=1)[comm.rank]
+        values = self.hyperparameter_values(own[:count])
+        columns = [
+            self.root_given(x) @ rest for x, rest in zip(values.T, own[count:].T, strict=True)
+        ]
+        table = np.concatenate(comm.allgather(np.reshape(columns, (-1, self.layout.size))))
+        return table.T[self.layout.mine]
+
+    def draw(self, noise: Noise) -> Array:
+        return self.from_germ(noise.normal(np.arange(self.germ_size)))
+
+    def covariance(self, loads: Array) -> Array:
+        root = self.root
+        assert root is not None
+        return root @ inner(self.layout.comm, root, loads)
+
+
+class StandardNormal(Finite):
     """A few independent standard normal numbers."""
 
-    def __init__(self, layout: Layout):
-        self.layout = layout
+    def root_given(self, values: Array) -> Array:
+        return np.eye(self.layout.size)
+
+    def from_germ(self, germ: Array) -> Array:
+        return germ[self.layout.mine]
 
     def covariance(self, loads: Array) -> Array:
         return loads
-
-    def draw(self, noise: Noise) -> Array:
-        return noise.normal(self.layout.indices)
-
-    def variance_of(self, matrix: Sparse) -> Array:
-        return matrix.csr.power(2).sum(axis=1)
 
     @property
     def root(self) -> Array:
@@ -104,11 +155,15 @@ class Source(Variable):
     is_sparse = True
 
     def __init__(
-        self, layout: Layout, scale: Parameter | None = None, shape: tuple[Parameter, ...] = ()
+        self,
+        layout: Layout,
+        scale: Parameter | None = None,
+        shape: tuple[Parameter, ...] = (),
+        *,
+        error: float = 0.0,
     ):
         super().__init__(layout)
-        self.scale = scale
-        self.shape = shape
+        self.scale, self.shape, self._error = scale, shape, error
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -117,11 +172,15 @@ class Source(Variable):
 
     def distribution(self, values: Values) -> Distribution:
         """The distribution at scale one. Collective."""
-        return StandardNormal(self.layout)
+        return StandardNormal(self.layout, self._error)
 
     def length_range(self, values: Values) -> tuple[float, float]:
         """The node spacing and the mesh's extent, in the units of its length parameter."""
         raise NotImplementedError
+
+    def length_limits(self) -> tuple[float, float]:
+        """The shortest and longest length that it can take at all."""
+        return 0.0, np.inf
 
     def review(self, values: Values) -> None:
         """Warn if these values are more than the mesh can do justice to. Collective."""

@@ -11,19 +11,18 @@ from typing import Any
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
 from statfem_dolfinx.fields.anisotropy import Anisotropy
-from statfem_dolfinx.linalg.layout import Array, Layout
-from statfem_dolfinx.linalg.noise import Keys, uniform
+from statfem_dolfinx.linalg.noise import Keys
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.parameters import Values
 from statfem_dolfinx.runtime import Last
 from statfem_dolfinx.spaces.assembly import assemble_matrix, assemble_vector
+from statfem_dolfinx.spaces.cellwise import Cellwise
 from statfem_dolfinx.spaces.space import Space
 
 
@@ -113,41 +112,14 @@ class SpdeOperator:
         return stiffness, boundary
 
     def root(self, mass: float, stiffness: float, boundary: float) -> tuple[Sparse, Keys]:
-        """A matrix R with R Rᵀ equal to this weighted sum, and a name for each owned column.
-
-        The sum is assembled from cells, so the cells' Cholesky factors side by side are a root
-        (Croci, Giles, Rognes and Farrell, Efficient white noise sampling and coupling for
-        multilevel Monte Carlo with nonnested meshes).
-        """
-        rows, keys, matrices = self._cellwise
-        weights = (mass, stiffness, boundary)
-        factors = np.linalg.cholesky(sum(w * m for w, m in zip(weights, matrices, strict=True)))
-        columns = Layout(self.space.comm, keys.size)
-        j = columns.indices.reshape(len(rows), 1, rows.shape[1])
-        return Sparse.from_broadcast(rows[:, :, None], j, factors, self.space.layout, columns), keys
+        """A matrix R with R Rᵀ equal to this weighted sum, and a name for each owned column."""
+        M, K, B = (cellwise := self._cellwise).matrices
+        M = M.sum(axis=2)[:, :, None] * np.eye(M.shape[2]) if self.is_lumped else M
+        return cellwise.root(mass * M + stiffness * K + boundary * B), cellwise.keys
 
     @cached_property
-    def _cellwise(self) -> tuple[Array, Array, list[Array]]:
-        """Each cell's rows, names and three matrices, in an order that the geometry fixes."""
-        space, cells = self.space, self.space.cells
-        vertex_keys = cells.vertex_keys(slice(None))
-        linear = basix.create_element(basix.ElementFamily.P, cells.type, 1)
-        rank = uniform(vertex_keys) @ linear.tabulate(0, space.scalars[0].points)[0, :, :, 0].T
-        order = np.argsort(rank, axis=1)
-        keys = vertex_keys.sum(axis=1)[:, None] + np.arange(order.shape[1], dtype=np.uint64)
-        rows = np.take_along_axis(space.cell_dofs(slice(cells.count)), order, axis=1)
-
-        broken = fem.functionspace(space.mesh, ("DG", space.degree))
-        nodes = np.take_along_axis(broken.dofmap.list[: cells.count], order, axis=1)
-        i, j = (a.ravel() for a in np.broadcast_arrays(nodes[:, :, None], nodes[:, None, :]))
-        matrices = []
-        for form in self._forms(broken, cells.boundary):
-            csr = fem.assemble_matrix(fem.form(form)).to_scipy()
-            entries = np.asarray(csr[i, j]).real if len(i) else np.empty(0)
-            matrices.append(entries.reshape(cells.count, order.shape[1], order.shape[1]))
-        if self.is_lumped:
-            matrices[0] = matrices[0].sum(axis=2)[:, :, None] * np.eye(order.shape[1])
-        return rows, keys.ravel(), matrices
+    def _cellwise(self) -> Cellwise:
+        return Cellwise(self.space, lambda V: self._forms(V, self.space.cells.boundary))
 
 
 class Metric:

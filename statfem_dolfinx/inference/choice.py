@@ -10,6 +10,7 @@ from statfem_dolfinx.fields.sources import Markov
 from statfem_dolfinx.inference.model import Model
 from statfem_dolfinx.inference.repeats import grouped
 from statfem_dolfinx.inference.route import Route
+from statfem_dolfinx.inference.sensor_blocks import is_mode
 from statfem_dolfinx.inference.sensor_route import SensorRoute
 from statfem_dolfinx.inference.sparse_route import SparseRoute, singles
 from statfem_dolfinx.linalg.cost import DENSE_FLOPS, Cost
@@ -92,7 +93,7 @@ def _sensor_estimate(model: Model, law: Product, values: Values) -> _Estimate:
     shape_is_free = any(isinstance(p.number, Free) and p.kind != "scale" for p in law.parameters)
     solves *= _SENSOR_SHAPES if shape_is_free else 1
     dense *= _SENSOR_EVALUATIONS if model.frees else 1
-    matrices = 6 + len(law.parts) * (6 if shape_is_free else 1)
+    matrices = 6 + sum(not is_mode(part) for part in law.parts) * (6 if shape_is_free else 1)
     return _Estimate(solves + dense, 8.0 * matrices * channels**2)
 
 
@@ -110,5 +111,7 @@ def _sparse_estimate(model: Model, values: Values) -> _Estimate:
     total += 2 * sum(factor.layout.size for factor in _pde_factors(model))
     nodes = max(space.layout.size // space.components, 1)
     cost = Cost(nodes, math.ceil(total / nodes), space.cells.tdim)
-    seconds = (cost.factor_seconds + 0.02) * (_SPARSE_EVALUATIONS if model.frees else 1)
+    # Finite differences take two evaluations a number, in as many steps as there are numbers.
+    evaluations = max(_SPARSE_EVALUATIONS, 2 * len(model.frees) ** 2) if model.frees else 1
+    seconds = (cost.factor_seconds + 0.02) * evaluations
     return _Estimate(seconds, cost.bytes / model.comm.size)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from statfem_dolfinx.fields.laws import Law
+from statfem_dolfinx.fields.laws import Law, Single
 from statfem_dolfinx.fields.maps import LinearMap, added
 from statfem_dolfinx.fields.sources import Blocks, Variable
 from statfem_dolfinx.linalg.layout import Array, inner
@@ -91,6 +91,14 @@ class Conditioned(Law, ABC):
     @property
     def error(self) -> float:
         return self._prior.error
+
+    @property
+    def unconditioned(self) -> tuple[Single, ...]:
+        return self._prior.unconditioned
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self._prior.is_gaussian
 
     @cached_property
     def _border_effect(self) -> Blocks:

@@ -68,14 +68,13 @@ def search(model: Model, method: str, progress: bool) -> tuple[Route, dict[Free,
     if not model.frees:
         return route, {}, Peak({}, math.nan, converged=True)
 
-    with progress_bar(model.comm, "fit: starts", len(shapes) + 1, progress) as bar:
+    with progress_bar(model.comm, "fit", len(shapes) + 1, progress) as bar:
         best = -math.inf
 
         def tick(height: float) -> None:
             nonlocal best
             best = max(best, height)
-            bar.set_postfix_str(f"best {best:.3f}", refresh=False)
-            bar.update(0)
+            bar.update(0, f"best {best:.3f}")
 
         scales = ScaleSearch(route, middle)
         axes = shape_axes | scales.axes
@@ -83,7 +82,6 @@ def search(model: Model, method: str, progress: bool) -> tuple[Route, dict[Free,
         for shape in shapes:
             profile.append(_best_scales(route, scales, shape, tick))
             bar.update()
-        bar.set_description("fit: climb")
         objective = Objective(route, list(axes.values()), {}, tick)
         peaks = [objective.climb(start.values) for start in _promising(profile)]
         bar.update()
@@ -97,7 +95,7 @@ def _best_scales(
     objective = Objective(route, list(scales.axes.values()), shape, tick)
     peaks = [
         objective.climb(start, rough=True)
-        if route.scales_are_cheap
+        if route.scales_are_cheap and route.model.chaos is None
         else Peak(dict(shape) | start, objective.height(start))
         for start in scales.starts(shape)
     ]

@@ -2,17 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from numbers import Integral
-from typing import Any
 
 import numpy as np
 import scipy.special
-from arviz_stats.base import array_stats
 from numpy.typing import ArrayLike
 
 from statfem_dolfinx.errors import InputError, warn
 from statfem_dolfinx.fields.covariance import Covariance
 from statfem_dolfinx.fields.field import Field
+from statfem_dolfinx.inference.chains import Chains
 from statfem_dolfinx.inference.fit import search
 from statfem_dolfinx.inference.metropolis import metropolis
 from statfem_dolfinx.inference.model import Model
@@ -23,10 +21,8 @@ from statfem_dolfinx.inference.trend import Trend
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.observations.channels import Data
 from statfem_dolfinx.observations.placement import Outside
-from statfem_dolfinx.parameters import Free, Number
+from statfem_dolfinx.parameters import Free, Number, checked_count, checked_probability
 from statfem_dolfinx.runtime import progress_bar, single_threaded
-
-_MOST_R_HAT, _LEAST_ESS = 1.05, 100
 
 
 @single_threaded
@@ -44,7 +40,7 @@ def mcmc(
     chains: int = 4,
     seed: int = 0,
     progress: bool = True,
-) -> "Chains":
+) -> "HyperparameterChains":
     """Sample every `Free` from its posterior, where `fit` would take one value. Collective.
 
     A `Free` without a prior is uniform in its logarithm between its bounds. It warns if the chains
@@ -56,8 +52,7 @@ def mcmc(
         seed: The same seed gives the same chains. The other arguments are as for `fit`.
     """
     for name, number, least in (("draws", draws, 10), ("chains", chains, 2), ("seed", seed, 0)):
-        if not isinstance(number, Integral) or number < least:
-            raise InputError(f"{name} must be a whole number from {least} up, not {number!r}.")
+        checked_count(number, name, least)
     model = Model(prior, observations, discrepancy, rho, trend, discrepancy_varies, outside)
     if not model.frees:
         raise InputError("Nothing is Free, so there is nothing to sample. Call condition.")
@@ -78,41 +73,20 @@ def mcmc(
         free: np.vectorize(axis.value)(points[..., i])
         for i, (free, axis) in enumerate(axes.items())
     }
-    result = Chains(route, values, densities)
+    result = HyperparameterChains(route, values, densities)
     if not result.converged:
         warn(f"The chains have not converged. Take more draws, or give the Frees priors.\n{result}")
     return result
 
 
-class Chains:
-    """Draws of the free numbers; print it for a summary.
-
-    Attributes:
-        draws: By name, shape (chains, draws).
-        r_hat: By name, the rank-normalised split R̂.
-        ess: By name, the bulk effective sample size.
-        converged: Whether every R̂ is below 1.05 and every effective size above 100.
-    """
+class HyperparameterChains(Chains):
+    """`Chains` of the free numbers, which can also predict. They come from `mcmc`."""
 
     def __init__(self, route: Route, values: dict[Free, Array], log_densities: Array):
-        self._route, self._values, self._log_densities = route, values, log_densities
+        self._route, self._values = route, values
         parameters = route.model.parameters
-        self.draws = {p.name: values[p.number] for p in parameters if isinstance(p.number, Free)}
-        self.r_hat = {name: float(array_stats.rhat(x)) for name, x in self.draws.items()}
-        self.ess = {name: float(array_stats.ess(x)) for name, x in self.draws.items()}
-        self.converged = all(
-            self.r_hat[x] < _MOST_R_HAT and self.ess[x] > _LEAST_ESS for x in self.draws
-        )
-
-    def to_arviz(self) -> Any:
-        """The draws as ArviZ's `DataTree`."""
-        try:
-            from arviz_base import from_dict
-        except ImportError as error:
-            raise ImportError(
-                'to_arviz needs ArviZ: pip install "statfem-dolfinx[arviz]"'
-            ) from error
-        return from_dict({"posterior": self.draws, "sample_stats": {"lp": self._log_densities}})
+        draws = {p.name: values[p.number] for p in parameters if isinstance(p.number, Free)}
+        super().__init__(route.model.comm, draws, log_densities)
 
     @single_threaded
     def at(
@@ -130,8 +104,7 @@ class Chains:
                 response.
             draws: How many, evenly spaced, to condition on.
         """
-        if not isinstance(draws, Integral) or draws < 1:
-            raise InputError(f"draws must be a whole number from 1 up, not {draws!r}.")
+        draws = checked_count(draws, "draws")
         total = self._log_densities.size
         means, stds = [], []
         for index in np.unique(np.linspace(0, total - 1, draws).astype(int)):
@@ -142,19 +115,6 @@ class Chains:
             means.append(prediction.mean)
             stds.append(prediction.std)
         return Mixture(np.array(means), np.array(stds))
-
-    def __repr__(self) -> str:
-        width = max(map(len, self.draws))
-        lines = [
-            f"{'':<{width}}"
-            + "".join(f"{x:>11}" for x in ("median", "2.5%", "97.5%", "R-hat", "ESS"))
-        ]
-        for name, draws in self.draws.items():
-            quantiles = "".join(f"{x:11.4g}" for x in np.quantile(draws, [0.5, 0.025, 0.975]))
-            lines.append(
-                f"{name:<{width}}{quantiles}{self.r_hat[name]:11.3f}{self.ess[name]:11.0f}"
-            )
-        return "\n".join(lines)
 
 
 @dataclass(frozen=True)
@@ -177,8 +137,7 @@ class Mixture:
 
     def quantile(self, probability: float) -> Array:
         """The value that the mixture stays below with this probability."""
-        if not 0 < probability < 1:
-            raise InputError(f"A probability is between 0 and 1, not {probability!r}.")
+        probability = checked_probability(probability)
         means, stds = self._real()
         own = means + scipy.special.ndtri(probability) * stds
         low, high = own.min(axis=0), own.max(axis=0)

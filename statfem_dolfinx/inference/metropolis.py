@@ -11,7 +11,7 @@ from statfem_dolfinx.linalg.layout import Array
 
 _TUNING_ROUNDS = 5
 # Of the Student's t from which independent proposals come: tails heavier than any posterior's.
-_FREEDOM = 4
+FREEDOM = 4
 
 
 def metropolis(
@@ -36,7 +36,7 @@ def metropolis(
         points, heights = np.empty((chains, steps, len(mode))), np.empty((chains, steps))
         for chain, step in np.ndindex(chains, steps):
             point, height = states[chain]
-            trial, correction = comm.bcast(_propose(point, centre, root, rng, step % 2 == 1))
+            trial, correction = comm.bcast(propose(point, centre, root, rng, step % 2 == 1))
             new = log_density(trial)
             if math.log(1 - rng.random()) < new - height + correction:
                 states[chain] = (trial, new)
@@ -47,23 +47,28 @@ def metropolis(
     history = np.empty((chains, 0, len(mode)))
     for _ in range(_TUNING_ROUNDS):
         history = np.concatenate([history, advance(draws // _TUNING_ROUNDS)[0]], axis=1)
-        recent = history[:, history.shape[1] // 3 :].reshape(-1, len(mode))
-        # The old covariance counts as a few draws, in case the chains have hardly moved.
-        spread = np.atleast_2d(np.cov(recent.T)) + 5 / len(recent) * root @ root.T
-        centre, root = recent.mean(axis=0), np.linalg.cholesky(spread)
+        centre, root = retuned(history, root)
     return advance(draws)
 
 
-def _propose(
+def retuned(history: Array, root: Array) -> tuple[Array, Array]:
+    """The mean and a root of the covariance of the later draws, shape (chains, draws, unknowns)."""
+    recent = history[:, history.shape[1] // 3 :].reshape(-1, len(root))
+    # The old covariance counts as a few draws, in case the chains have hardly moved.
+    spread = np.atleast_2d(np.cov(recent.T)) + 5 / len(recent) * root @ root.T
+    return recent.mean(axis=0), np.linalg.cholesky(spread)
+
+
+def propose(
     point: Array, centre: Array, root: Array, rng: np.random.Generator, independent: bool
 ) -> tuple[Array, float]:
     """A trial point, and the log of the proposal's density backwards over forwards."""
     size, step = len(point), root @ rng.normal(size=len(point))
     if not independent:
         return point + 2.4 / math.sqrt(size) * step, 0.0
-    trial = centre + step / math.sqrt(rng.chisquare(_FREEDOM) / _FREEDOM)
+    trial = centre + step / math.sqrt(rng.chisquare(FREEDOM) / FREEDOM)
     here, there = ((np.linalg.solve(root, x - centre) ** 2).sum() for x in (point, trial))
-    return trial, (_FREEDOM + size) / 2 * math.log((_FREEDOM + there) / (_FREEDOM + here))
+    return trial, (FREEDOM + size) / 2 * math.log((FREEDOM + there) / (FREEDOM + here))
 
 
 def _widths(log_density: Callable[[Array], float], mode: Array) -> Array:

@@ -3,14 +3,16 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.affine import Affine
+from statfem_dolfinx.fields.chaos import Chaos
 from statfem_dolfinx.fields.covariance import Covariance, checked_covariance
 from statfem_dolfinx.fields.field import Field
-from statfem_dolfinx.fields.laws import Product
+from statfem_dolfinx.fields.laws import Product, Single
 from statfem_dolfinx.fields.maps import LinearMap
 from statfem_dolfinx.fields.random_field import independent
 from statfem_dolfinx.fields.sources import Variable
@@ -20,6 +22,13 @@ from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.observations.channels import Channels, Data
 from statfem_dolfinx.observations.placement import Outside
 from statfem_dolfinx.parameters import Free, Number, Parameter, Values, real_number
+
+
+class SeenChaos(NamedTuple):
+    """A polynomial chaos in the prior, and the readings of each polynomial as columns."""
+
+    source: Chaos
+    at_sensors: Array
 
 
 class Model:
@@ -33,6 +42,7 @@ class Model:
         discrepancy_observed: H d.
         prior_at_sensors: H times the mean of u.
         trend_at_sensors: H T.
+        chaos: The prior's chaos, if it is not Gaussian and has not yet been conditioned.
     """
 
     def __init__(
@@ -67,6 +77,11 @@ class Model:
         self.prior_observed = prior._through(matrices, channels.layout)
         self.prior_law = Product([prior._law])
         self.prior_at_sensors = self.channels.measure(prior._mean[:, None])[:, 0]
+
+        self.chaos = None
+        for part in self.prior_law.parts:
+            if isinstance(part, Single) and isinstance(part.source, Chaos) and not part.is_gaussian:
+                self.chaos = SeenChaos(part.source, self.prior_observed.columns_of(part.source))
 
         self.discrepancy = LinearMap(space.layout)
         if discrepancy is not None:

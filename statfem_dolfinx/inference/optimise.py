@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.optimize
 
 from statfem_dolfinx.errors import Degenerate
-from statfem_dolfinx.inference.route import Evidence, Route
+from statfem_dolfinx.inference.chaos_evidence import correction
+from statfem_dolfinx.inference.route import Route
 from statfem_dolfinx.inference.search import Axis
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.parameters import Free, Values
@@ -16,7 +18,8 @@ from statfem_dolfinx.parameters import Free, Values
 # In coordinates, so a tenth of a percent: wide enough to step over the evidence's round-off.
 _STEP = 1e-3
 # A gain in log evidence that no test could tell from none.
-_NEGLIGIBLE = 1e-4
+_NEGLIGIBLE, _NEGLIGIBLE_IF_SAMPLED = 1e-4, 3e-2
+_CHAOS_SAMPLES = 256
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,8 @@ class Objective:
     def __init__(
         self, route: Route, axes: Sequence[Axis], fixed: Values, tick: Callable[[float], None]
     ):
+        self._chaos = route.model.chaos
+        self._negligible = _NEGLIGIBLE if self._chaos is None else _NEGLIGIBLE_IF_SAMPLED
         self._route, self._axes, self._fixed, self._tick = route, axes, dict(fixed), tick
         ends = [(axis.coordinate(axis.low), axis.coordinate(axis.high)) for axis in axes]
         self._low, self._high = np.reshape(ends, (-1, 2)).T
@@ -49,16 +54,20 @@ class Objective:
         moving = {axis.free: axis.value(x) for axis, x in zip(self._axes, point, strict=True)}
         return self._fixed | moving
 
-    def _evaluate(self, point: Array) -> tuple[float, Evidence | None]:
-        values = self._values(point)
+    def _evaluate(self, point: Array) -> tuple[float, Callable[[], dict[Free, float]]]:
+        """The height, and a function for those of its derivatives that are cheap."""
+        values, extra = self._values(point), None
         try:
             evidence = self._route.evidence(values)
             height = evidence.log() + sum(_log_prior(*entry) for entry in values.items())
         except Degenerate:
-            return -math.inf, None
+            return -math.inf, dict
+        if self._chaos is not None:
+            extra = correction(self._chaos.source.basis, evidence.shrinkage(), _CHAOS_SAMPLES)
+            height = self._route.model.comm.bcast(height + extra.log)
         height = height if math.isfinite(height) else -math.inf
         self._tick(height)
-        return height, evidence
+        return height, partial(evidence.gradient, extra)
 
     def height(self, values: Values) -> float:
         """The objective at these values."""
@@ -83,15 +92,18 @@ class Objective:
         return moved
 
     def _with_gradient(self, point: Array) -> tuple[float, Array]:
-        height, evidence = self._evaluate(point)
+        height, cheap = self._evaluate(point)
         gradient = np.zeros(len(point))
-        if evidence is None or height == -math.inf:
+        if height == -math.inf:
             return -math.inf, gradient
-        known = evidence.gradient()
-        del evidence
+        known = cheap()
+        del cheap
         # Backwards: the scales come last, and can reuse the factors at this point's lengths.
         for index, axis in reversed(list(enumerate(self._axes))):
             exact = axis.free in known
+            if exact and axis.free.prior is None:
+                gradient[index] = known[axis.free] * axis.slope(point[index])
+                continue
             step = _STEP / 100 if exact else _STEP
             ends = [self._moved(point, index, point[index] + d) for d in (-step, step)]
             if exact:
@@ -109,11 +121,12 @@ class Objective:
         if len(point) == 0:
             return Peak(self._values(point), self._evaluate(point)[0], converged=True)
         for _ in range(1 if rough else 4):
-            point, height, gradient = self._ascend(point, 1e-2 if rough else 1e-5)
+            point, height, gradient = self._ascend(point, 1e-2 if rough or self._chaos else 1e-5)
             if rough or height == -math.inf:
                 return Peak(self._values(point), height)
             if (better := self._probe(point, height, gradient)) is None:
-                point, height = self._settle(point, height, gradient)
+                if self._chaos is None:  # else its gain would be lost in the sampling error
+                    point, height = self._settle(point, height, gradient)
                 return Peak(self._values(point), height, converged=True)
             point = better
         return Peak(self._values(point), self._evaluate(point)[0])
@@ -145,13 +158,15 @@ class Objective:
 
     def _probe(self, point: Array, height: float, gradient: Array) -> Array | None:
         """A point that is higher by an amount that matters, along one axis, if there is any."""
-        for index in np.flatnonzero(np.abs(gradient) > 10 * _NEGLIGIBLE).tolist():
+        for index in np.flatnonzero(np.abs(gradient) > 10 * self._negligible).tolist():
             for step in (10 * _STEP, 1000 * _STEP, _STEP / 10):
                 moved = self._moved(
                     point, index, point[index] + math.copysign(step, gradient[index])
                 )
-                promising = step * abs(gradient[index]) > _NEGLIGIBLE and (moved != point).any()
-                if promising and self._evaluate(moved)[0] > height + _NEGLIGIBLE:
+                promising = (
+                    step * abs(gradient[index]) > self._negligible and (moved != point).any()
+                )
+                if promising and self._evaluate(moved)[0] > height + self._negligible:
                     return moved
         return None
 

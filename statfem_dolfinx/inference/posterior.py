@@ -1,6 +1,6 @@
 """The result of conditioning."""
 
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,15 +8,19 @@ import scipy.special
 from dolfinx import fem
 
 from statfem_dolfinx.errors import ConflictWarning, InputError, listing, warn
-from statfem_dolfinx.fields.field import Field
+from statfem_dolfinx.fields.affine import Affine
+from statfem_dolfinx.fields.field import Field, input_among
+from statfem_dolfinx.inference.chaos_evidence import Correction, correction
 from statfem_dolfinx.inference.leave_one_out import LeaveOneOut, leave_one_out
-from statfem_dolfinx.inference.route import Residuals, Route
+from statfem_dolfinx.inference.model import SeenChaos
+from statfem_dolfinx.inference.route import Evidence, Residuals, Route
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.observations.readings import Observations
 from statfem_dolfinx.parameters import Free, Values
 from statfem_dolfinx.runtime import Last, single_threaded
 
 _CONFLICT = 1e-4
+_CHAOS_SAMPLES, _REFINEMENTS, _DOUBTFUL_EVIDENCE = 8192, 4, 0.3
 
 
 class AtSensors(NamedTuple):
@@ -33,6 +37,7 @@ class Posterior:
         solution: u given the readings.
         response: The true response ρu + d + Tβ given the readings, without noise. If the
             discrepancy varies, it is that of a new reading, with a fresh d.
+        discrepancy: d given the readings, or a fresh one if it varies.
         hyperparameters: The model's numbers by name, learnt or given.
         method: The route that ran: "sensor" or "sparse".
         converged: Whether `fit` reached a maximum. True if nothing was fitted.
@@ -56,12 +61,15 @@ class Posterior:
         self.solution = Field(model.prior._value, self._law, inputs)
         response = model.scaled_prior(values).plus(model.discrepancy + model.trend)
         self.response = Field(response, self._law, inputs)
-        self._input_fields = {key: Field(value, self._law, inputs) for key, value in inputs.items()}
+        error = Affine(model.space, np.zeros(model.space.layout.owned), model.discrepancy)
+        self.discrepancy = Field(error, self._law, inputs)
+        self._input_fields = {key: Field(x, self._law, inputs) for key, x in inputs.items() if x}
         # It can take a further factorisation. Only one rank alone may put that off: among
         # several, the user may well ask for it on rank 0 and no other.
         self._log_evidence = cache(self._evidence.log)
         if model.comm.size > 1:
             self._log_evidence()
+        self._correction = cache(partial(_correction, model.chaos, self._evidence))
         self.hyperparameters = {p.name: float(p.value(values)) for p in model.parameters}
         self.method, self.converged, self.at_bounds = route.name, converged, at_bounds or {}
         misfit, freedom = self._evidence.misfit, self._evidence.freedom
@@ -89,9 +97,16 @@ class Posterior:
     def log_evidence(self) -> float:
         """The log density of all readings, with every constant.
 
-        A trend's coefficients have a prior density of one.
+        A trend's coefficients have a prior density of one. For a chaos prior it comes from
+        importance sampling. Any other prior counts as the Gaussian with its moments.
         """
-        return self._log_evidence()
+        return self._log_evidence() + self._correction().log
+
+    @property
+    @single_threaded
+    def evidence_error(self) -> float:
+        """The standard error of `log_evidence`: zero, unless it was sampled."""
+        return self._correction().error
 
     def input(self, coefficient: fem.Function | fem.Constant) -> Field:
         """An uncertain coefficient given the readings.
@@ -99,13 +114,7 @@ class Posterior:
         For a `Constant`, the mean, std and samples are uniform over the mesh: `float(...)` or
         `.value` gives their value.
         """
-        for known, field in self._input_fields.items():
-            if known is coefficient:
-                return field
-        raise InputError(
-            "This coefficient was not declared uncertain. Pass one of the keys of the "
-            "uncertain={...} that the prior was made with."
-        )
+        return input_among(self._input_fields, coefficient)
 
     @single_threaded
     def update(self, values: Any, *, keep: bool = False) -> "Posterior":
@@ -180,6 +189,8 @@ class Posterior:
             f"Posterior given {self.observations!r}",
             f"  {self.method} route, log evidence {self.log_evidence:.3f}",
         ]
+        if self.evidence_error:
+            lines[-1] += f" ± {self.evidence_error:.3f}"
         if learnt:
             lines[-1] += ", fit converged" if self.converged else ", fit NOT converged"
         width = max(map(len, self.hyperparameters))
@@ -197,3 +208,15 @@ class Posterior:
             if len(sensors):
                 lines.append(f"  {verb}, being outside the mesh: sensor {listing(sensors)}")
         return "\n".join(lines)
+
+
+def _correction(chaos: SeenChaos | None, evidence: Evidence) -> Correction:
+    if chaos is None:
+        return Correction()
+    result = correction(chaos.source.basis, evidence.shrinkage(), _CHAOS_SAMPLES, _REFINEMENTS)
+    if not result.error < _DOUBTFUL_EVIDENCE:
+        warn(
+            "A few samples carry the log evidence, which may be far off: the readings are far from "
+            "all that the expansion can give. Add a discrepancy, or widen the prior."
+        )
+    return Correction(result.log, result.error)

@@ -69,13 +69,15 @@ class Group:
     Attributes:
         channels: The channels that were read.
         variance: The noise's variance in one reading.
-        count: The number of readings.
+        first: The index of one of the readings.
+        count: Their number.
         mean: Their mean.
         scatter: Columns whose outer products add up to those of the deviations from the mean.
     """
 
     channels: Indices
     variance: Array
+    first: int
     count: int
     mean: Array
     scatter: Array
@@ -98,7 +100,9 @@ def grouped(channels: Channels, values: Values) -> list[Group]:
     noise = channels.noise(values)
     members: dict[bytes, list[int]] = {}
     for reading, pattern in enumerate(noise):
-        members.setdefault(pattern.tobytes(), []).append(reading)
+        members.setdefault(pattern.tobytes() + channels.noise_index[reading].tobytes(), []).append(
+            reading
+        )
     groups = []
     for readings in members.values():
         read = np.flatnonzero(np.isfinite(noise[readings[0]]))
@@ -106,5 +110,9 @@ def grouped(channels: Channels, values: Values) -> list[Group]:
             table = channels.values[np.ix_(readings, read)]
             mean = table.mean(axis=0)
             scatter = np.linalg.qr(table - mean, mode="r").T
-            groups.append(Group(read, noise[readings[0], read] ** 2, len(readings), mean, scatter))
+            groups.append(
+                Group(
+                    read, noise[readings[0], read] ** 2, readings[0], len(readings), mean, scatter
+                )
+            )
     return groups

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from statfem_dolfinx.fields.laws import Law, Single
+from statfem_dolfinx.inference.chaos_evidence import Correction, Shrinkage
 from statfem_dolfinx.inference.model import Model
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.parameters import Free, Values
@@ -35,12 +36,14 @@ class Evidence:
     """The readings' density for one set of values.
 
     Attributes:
-        log: Computes the log evidence, the same on every rank.
+        log: Computes the log evidence for a Gaussian prior of the same moments alike on every rank.
         misfit: The means' squared distance from the prior's, in standard deviations.
         freedom: That distance's degrees of freedom.
         residuals: Computes the details, or `None` if the route has none by channel.
         law: Builds the posterior law of all the model's variables.
-        gradient: Its derivatives by those free numbers for which they are cheap.
+        shrinkage: Computes what the readings say of the model's chaos, without communicating.
+        gradient: Its derivatives by those free numbers for which they are cheap, with or without
+            the chaos's correction.
     """
 
     log: Callable[[], float]
@@ -48,7 +51,8 @@ class Evidence:
     freedom: int
     residuals: Callable[[], Residuals | None]
     law: Callable[[], Law]
-    gradient: Callable[[], dict[Free, float]] = dict
+    shrinkage: Callable[[], Shrinkage]
+    gradient: Callable[[Correction | None], dict[Free, float]] = lambda _: {}
 
 
 class Route(ABC):

@@ -1,7 +1,7 @@
 """Where `fit` looks: starts and bounds from the scales of the readings and the mesh."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -96,7 +96,9 @@ def shape_search(model: Model) -> tuple[dict[Free, Axis], list[dict[Free, float]
                 continue
             if parameter.kind == "length":
                 spacing, extent = source.length_range(plain)
-                axes[free] = axis = _axis(parameter, extent, 1.6 * spacing, 10 * extent)
+                axis = _axis(parameter, extent, 1.6 * spacing, 10 * extent)
+                low, high = source.length_limits()
+                axes[free] = axis = replace(axis, low=max(axis.low, low), high=min(axis.high, high))
                 shortest = axis.start(max(3 * spacing, extent / 100))
                 lengths[free] = np.geomspace(shortest, axis.start(extent), _LENGTH_STARTS)
             else:

@@ -1,35 +1,26 @@
 """The sensor route: sparse solves give H C Hᵀ, and the rest is dense algebra on the sensors."""
 
-import math
-from dataclasses import dataclass
-from functools import cached_property, partial
+from collections.abc import Callable
+from functools import cache, cached_property, partial
 
 import numpy as np
-import scipy.linalg
 
 from statfem_dolfinx.fields.laws import Law, Product, Single
 from statfem_dolfinx.fields.maps import LinearMap, added
 from statfem_dolfinx.fields.sources import Blocks
+from statfem_dolfinx.inference.chaos_evidence import Correction
 from statfem_dolfinx.inference.conditioned import Border, Conditioned
 from statfem_dolfinx.inference.dense import SensorCovariance
 from statfem_dolfinx.inference.model import Model
-from statfem_dolfinx.inference.repeats import LOG_2PI, Group, Pooled, grouped
+from statfem_dolfinx.inference.repeats import LOG_2PI
 from statfem_dolfinx.inference.route import Evidence, Residuals, Route
 from statfem_dolfinx.inference.sensor_blocks import SensorBlocks
+from statfem_dolfinx.inference.sensor_means import Means, SharedMeans, VaryingMeans
+from statfem_dolfinx.inference.sensor_system import ChaosView, SensorSystem
 from statfem_dolfinx.linalg.layout import Array, chunks
 from statfem_dolfinx.linalg.noise import Noise
 from statfem_dolfinx.parameters import Free, Parameter, Values
 from statfem_dolfinx.runtime import Last
-
-
-@dataclass(frozen=True)
-class _Means:
-    """One reading a channel that stands for all: its errors have covariance `varying + noise`."""
-
-    mean: Array
-    varying: Array | float
-    noise: Array
-    log_scatter: float
 
 
 class SensorRoute(Route):
@@ -42,7 +33,7 @@ class SensorRoute(Route):
         super().__init__(model)
         self._prior = SensorBlocks(model.prior_observed, model.prior_law)
         self._discrepancy = SensorBlocks(model.discrepancy_observed, model.discrepancy_law)
-        self._last = Last[_System]()
+        self._last = Last[SensorSystem]()
 
     def tidy(self) -> None:
         self._prior.keep_last()
@@ -50,21 +41,21 @@ class SensorRoute(Route):
 
     def variances(self, part: Single, values: Values) -> Array:
         blocks = self._prior if part in self.model.prior_law.parts else self._discrepancy
-        return blocks.unit(part, values).diagonal()
+        return blocks.variances(part, values)
 
     def evidence(self, values: Values) -> Evidence:
         model = self.model
         rho = model.rho_at_sensors(values)
-        pooled = None if model.varies else Pooled(model.channels, values)
-        if pooled is None:
-            means = _pool_groups(grouped(model.channels, values), self._discrepancy.total(values))
-        else:
-            means = _Means(pooled.mean, 0.0, pooled.variance, pooled.log_scatter)
+        means: Means = (
+            VaryingMeans(model.channels, values, self._discrepancy.total(values))
+            if model.varies
+            else SharedMeans(model.channels, values)
+        )
 
-        def factorise() -> _System:
+        def factorise() -> SensorSystem:
             signal = self._prior.total(values) * np.outer(rho, rho)
             signal += means.varying if model.varies else self._discrepancy.total(values)
-            return _System(SensorCovariance(signal, means.noise), model.trend_at_sensors)
+            return SensorSystem(SensorCovariance(signal, means.noise), model.trend_at_sensors)
 
         # New values at the same sensors, with the same noise, need no new factorisation.
         system = self._last.get((dict(values), model.channels.noise(values).tobytes()), factorise)
@@ -82,42 +73,57 @@ class SensorRoute(Route):
             )
 
         def residuals() -> Residuals:
-            P, noise = system.precision, None if pooled is None else pooled.variance
+            P, noise = system.precision, None if model.varies else means.noise
             return Residuals(
                 means.mean, system.weights(residual), noise, P.__matmul__, P.diagonal()
             )
 
+        @cache
+        def view() -> ChaosView:
+            assert model.chaos is not None
+            return ChaosView(system, rho[:, None] * model.chaos.at_sensors, residual)
+
         misfit, freedom = system.misfit(residual), len(residual) - len(system.trend_root)
         log = means.log_scatter - 0.5 * (misfit + system.logdet + freedom * LOG_2PI)
         log, misfit = model.comm.bcast((float(log), misfit))
-        gradient = partial(self._gradient, values, system, residual, pooled)
-        return Evidence(lambda: log, misfit, freedom, residuals, law, gradient)
+        gradient = partial(self._gradient, values, system, residual, means, view)
+        return Evidence(
+            lambda: log, misfit, freedom, residuals, law, lambda: view().shrinkage, gradient
+        )
 
     def _gradient(
-        self, values: Values, system: "_System", residual: Array, pooled: Pooled | None
+        self,
+        values: Values,
+        system: SensorSystem,
+        residual: Array,
+        means: Means,
+        view: Callable[[], ChaosView],
+        correction: Correction | None,
     ) -> dict[Free, float]:
         """The derivatives by ρ, the scales and the noise: ½ tr((ααᵀ − P) ∂S) + αᵀ ∂mean."""
-        if not system.covariance.is_plain:
+        if not (system.covariance.is_plain and means.is_plain):
             return {}
         model, rho = self.model, self.model.rho_at_sensors(values)
-        precision, weights = system.precision, system.weights(residual)
-        sensitivity = np.outer(weights, weights) - precision
-        slopes: dict[Parameter, float] = {}
+        weights, prior = system.weights(residual), self._prior.total(values)
+        sensitivity, by_channel = np.outer(weights, weights) - system.precision, 0.0
+        if correction is not None and correction.polynomials is not None and model.chaos:
+            weights, sensitivity, each = view().corrected(weights, sensitivity, correction)
+            effect = model.chaos.at_sensors
+            by_channel = (each * (effect @ correction.polynomials)) @ correction.weights
+            prior -= effect @ effect.T
+        by_channel += (sensitivity * prior) @ rho + weights * model.prior_at_sensors
 
-        by_channel = (
-            sensitivity * self._prior.total(values)
-        ) @ rho + weights * model.prior_at_sensors
+        slopes: dict[Parameter, float] = {}
         by_component = np.bincount(np.maximum(model.channels.entry, 0), by_channel, len(model.rhos))
         for parameter, slope in zip(model.rhos, by_component, strict=True):
             slopes[parameter] = slopes.get(parameter, 0.0) + slope
         slopes |= self._prior.scale_gradient(values, sensitivity * np.outer(rho, rho))
-        if pooled is not None:
-            slopes |= self._discrepancy.scale_gradient(values, sensitivity)
-            by_reading = pooled.noise_gradient(weights, precision.diagonal())
-            for index, parameter in enumerate(model.channels.parameters):
-                if isinstance(parameter.number, Free):
-                    own = by_reading[model.channels.noise_index == index]
-                    slopes[parameter] = own.sum() / parameter.value(values)
+        by_discrepancy, by_reading = means.slopes(weights, sensitivity)
+        slopes |= self._discrepancy.scale_gradient(values, by_discrepancy)
+        for index, parameter in enumerate(model.channels.parameters):
+            if isinstance(parameter.number, Free):
+                own = by_reading[model.channels.noise_index == index]
+                slopes[parameter] = own.sum() / parameter.value(values)
 
         # A free number that also stands in another place needs the general method.
         known = {parameter.name for parameter in slopes}
@@ -129,72 +135,6 @@ class SensorRoute(Route):
         return gradient
 
 
-def _pool_groups(groups: list[Group], discrepancy: Array) -> _Means:
-    """Combine readings that each have their own discrepancy, by generalised least squares."""
-    size = len(discrepancy)
-    covariances, log_scatter = [], 0.0
-    for group in groups:
-        own = SensorCovariance(discrepancy[np.ix_(group.channels, group.channels)], group.variance)
-        log_scatter += group.log_scatter(own.logdet, (own.whiten(group.scatter) ** 2).sum())
-        covariances.append(own)
-    if len(groups) == 1:
-        (group,) = groups
-        return _Means(
-            group.mean, discrepancy / group.count, group.variance / group.count, log_scatter
-        )
-
-    information, pull = np.zeros((size, size)), np.zeros(size)
-    for group, own in zip(groups, covariances, strict=True):
-        precision = group.count * own.inverse()
-        information[np.ix_(group.channels, group.channels)] += precision
-        pull[group.channels] += precision @ group.mean
-    pooled = SensorCovariance(information, np.zeros(size))
-    covariance = pooled.inverse()
-    mean = covariance @ pull
-    log_scatter += 0.5 * (size * LOG_2PI - pooled.logdet)
-    for group, own in zip(groups, covariances, strict=True):
-        misfit = group.count * (own.whiten((group.mean - mean[group.channels])[:, None]) ** 2).sum()
-        constants = len(group.channels) * (LOG_2PI - math.log(group.count))
-        log_scatter -= 0.5 * (misfit + own.logdet + constants)
-    return _Means(mean, 0.0, covariance, log_scatter)
-
-
-class _System:
-    """The sensors' covariance S with a trend T integrated out."""
-
-    def __init__(self, covariance: SensorCovariance, trend: Array):
-        self.covariance = covariance
-        self._basis, triangle = np.linalg.qr(covariance.whiten(trend, exact=True))
-        self.trend_root = scipy.linalg.solve_triangular(triangle, np.eye(len(triangle)))
-        self.logdet = covariance.logdet + 2 * np.log(np.abs(triangle.diagonal())).sum()
-
-    def trend_mean(self, residuals: Array) -> Array:
-        return self.trend_root @ (self._basis.T @ self.covariance.whiten(residuals))
-
-    def _unexplained(self, residual: Array) -> Array:
-        white = self.covariance.whiten(residual[:, None])
-        return white - self._basis @ (self._basis.T @ white)
-
-    def misfit(self, residual: Array) -> float:
-        """rᵀ P r."""
-        return float((self._unexplained(residual) ** 2).sum())
-
-    def weights(self, residual: Array) -> Array:
-        """P r."""
-        return self.covariance.weights(self._unexplained(residual), on_signal=False)[:, 0]
-
-    @cached_property
-    def precision(self) -> Array:
-        """P = S⁻¹ − S⁻¹T (TᵀS⁻¹T)⁻¹ TᵀS⁻¹."""
-        explained = self.covariance.weights(self._basis, on_signal=False)
-        inverse = self.covariance.inverse()
-        precision = inverse - explained @ explained.T
-        # A channel that alone fixes part of the trend has none left but round-off.
-        alone = np.flatnonzero(precision.diagonal() < 1e-12 * inverse.diagonal())
-        precision[alone, alone] = 0.0
-        return precision
-
-
 class _SensorLaw(Conditioned):
     def __init__(
         self,
@@ -202,8 +142,8 @@ class _SensorLaw(Conditioned):
         observe: LinearMap,
         residual: Array,
         border: Border,
-        system: _System,
-        means: _Means,
+        system: SensorSystem,
+        means: Means,
     ):
         super().__init__(prior, observe, residual, border)
         self._system, self._means = system, means
@@ -238,8 +178,7 @@ class _SensorLaw(Conditioned):
 
     @cached_property
     def _error_root(self) -> Array:
-        noise = self._means.noise
-        total = self._means.varying + (noise if noise.ndim == 2 else np.diag(noise))
+        total = self._means.errors
         scale = np.sqrt(total.diagonal())
         squares, axes = np.linalg.eigh(total / np.outer(scale, scale))
         # The symmetric root is unique, so samples do not hang on the signs of eigenvectors.

@@ -13,8 +13,9 @@ from statfem_dolfinx.errors import Degenerate, InputError
 from statfem_dolfinx.fields.laws import Law, Product, Single
 from statfem_dolfinx.fields.maps import LinearMap
 from statfem_dolfinx.fields.sources import Blocks, Markov, StandardNormal
+from statfem_dolfinx.inference.chaos_evidence import Shrinkage
 from statfem_dolfinx.inference.conditioned import Border, Conditioned
-from statfem_dolfinx.inference.model import Model
+from statfem_dolfinx.inference.model import Model, SeenChaos
 from statfem_dolfinx.inference.repeats import LOG_2PI, Pooled, grouped
 from statfem_dolfinx.inference.route import Evidence, Residuals, Route
 from statfem_dolfinx.inference.sparse_system import sparse_system
@@ -82,6 +83,7 @@ class SparseRoute(Route):
             freedom,
             residuals,
             lambda: Product([_SparseLaw(readings, system), fresh]),
+            lambda: system.shrinkage(model.chaos, readings.residual),
         )
 
     def _pooled(self, values: Values) -> _Readings:
@@ -155,12 +157,7 @@ class _System:
 
         # The border holds the Constants, divided by their scales, and then the trend.
         few = [part for part in parts if isinstance(part.distribution, StandardNormal)]
-        effects = []
-        for part in few:
-            layout = part.source.layout
-            effect = observe.forward({part.source: layout.unit_columns(slice(None))}, layout.size)
-            effects.append(observe.layout.gather(effect))
-        at_sensors = np.hstack([*effects, readings.trend])
+        at_sensors = np.hstack([*(observe.columns_of(x.source) for x in few), readings.trend])
         flat = readings.trend.shape[1]
         scales = np.concatenate(
             [*(np.full(part.source.layout.size, part.scale) for part in few), np.ones(flat)]
@@ -198,6 +195,17 @@ class _System:
 
     def _standard_mean(self, residuals: Array) -> Array:
         return self._root @ (self._root.T @ (self._weighted.T @ residuals))
+
+    def shrinkage(self, chaos: SeenChaos | None, residual: Array) -> Shrinkage:
+        """What the readings say of a chaos in the border."""
+        assert chaos is not None
+        before = self.border.variables[: self.border.variables.index(chaos.source)]
+        start = sum(variable.layout.size for variable in before)
+        rows = slice(start, start + chaos.source.layout.size)
+        axes, roots, _ = np.linalg.svd(self.border.root[rows], full_matrices=False)
+        seen = 1 - roots**2 > 1e-13
+        means = axes.T[seen] @ self.border_mean(residual[:, None])[rows, 0]
+        return Shrinkage(axes.T[seen], roots[seen] ** 2, means / np.sqrt(1 - roots[seen] ** 2))
 
     def times_precision(self, residuals: Array) -> Array:
         """S⁻¹ times columns, with the border integrated out."""

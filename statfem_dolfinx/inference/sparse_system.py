@@ -10,6 +10,7 @@ from statfem_dolfinx.fields.laws import Single
 from statfem_dolfinx.fields.maps import LinearMap
 from statfem_dolfinx.fields.markov import MarkovSystem
 from statfem_dolfinx.fields.sources import Blocks, Markov
+from statfem_dolfinx.inference.load_system import LoadSystem, reads_loads
 from statfem_dolfinx.linalg.blocks import Combination, Numbering, times
 from statfem_dolfinx.linalg.condensed import CondensedFactor
 from statfem_dolfinx.linalg.factor import Analysis, Factor
@@ -58,7 +59,7 @@ class SparseSystem:
         for part in parts:
             assert isinstance(part.distribution, Markov)
             system.add_source(part.source, part.distribution, part.scale)
-        seen = system.express(observe)
+        self._combination = seen = system.express(observe)
         signal, owner = _survey(seen, rows.owned)
         own_variance = variance[rows.mine]
         precise = own_variance < (precise_share * signal) ** 2
@@ -158,16 +159,20 @@ class SparseSystem:
 
     def variance(self, output: LinearMap) -> Array:
         """The posterior variance of each owned row of a map of the sources."""
-        combination = self._system.express(output)
-        if not combination:
+        system, numbering, matrix = self._system.copy(), self._numbering, self._factor.matrix
+        if not (combination := system.express(output)):
             return np.zeros(output.layout.owned)
-        probes = self._numbering.matrix_of(combination, output.layout)
-        return inverse_diagonal(self._factor.matrix, self._numbering, probes)
+        if len(system.unknowns) > len(self._system.unknowns):  # a solve that no reading needs
+            numbering = Numbering(system.comm, system.unknowns)
+            seen = numbering.matrix_of(self._combination, self._rows)
+            information = seen.T @ seen.scaled(left=self._weight)
+            matrix = Sparse.sum([(1.0, numbering.assemble(system)), (1.0, information)])
+        return inverse_diagonal(matrix, numbering, numbering.matrix_of(combination, output.layout))
 
 
 def sparse_system(
     parts: Sequence[Single], observe: LinearMap, variance: Array, dimension: int, analysis: Analysis
-) -> "SparseSystem | PlainNoise":
+) -> "SparseSystem | LoadSystem | PlainNoise":
     """The system in the form that keeps the most digits. Collective.
 
     Where precise readings outnumber the unknowns that they fix, it is their own unknowns that are
@@ -175,6 +180,8 @@ def sparse_system(
     """
     if not parts:
         return PlainNoise(variance)
+    if reads_loads(parts, observe):
+        return LoadSystem(parts, observe, variance, dimension)
     system = SparseSystem(parts, observe, variance, dimension, analysis)
     if system.precise_count and variance.all() and (error := system.error()) > _FEW_LOST_DIGITS:
         other = SparseSystem(parts, observe, variance, dimension, Analysis(), _VERY_PRECISE)

@@ -76,15 +76,24 @@ class Numbering:
         nodes: The node of each owned row, counted from 0 on each rank; -1 if it lies nowhere.
         points: Where the nodes lie, shape (nodes, 3).
         rows: The owned rows of each unknown.
+        is_wide: Whether each node belongs to the unknown `wide`, which is coupled to many others.
+            Such a system is for selected inversion alone, and is not padded.
     """
 
-    def __init__(self, comm: MPI.Comm, unknowns: list[Unknown]):
-        node_of, self.points = _merge_nodes(list(dict.fromkeys(x.layout for x in unknowns)))
+    def __init__(self, comm: MPI.Comm, unknowns: list[Unknown], wide: Unknown | None = None):
+        layouts = dict.fromkeys(x.layout for x in unknowns if x is not wide)
+        node_of, self.points = _merge_nodes(list(layouts))
+        narrow = len(self.points)
+        if wide is not None:
+            own, points = _merge_nodes([wide.layout])
+            node_of[wide.layout] = narrow + own[wide.layout]
+            self.points = np.concatenate([self.points, points])
+        self.is_wide = np.arange(len(self.points)) >= narrow
         groups = np.concatenate([node_of[unknown.layout] for unknown in unknowns])
         nowhere = np.flatnonzero(groups < 0)
         groups[nowhere] = len(self.points) + np.arange(len(nowhere))
         sizes = np.bincount(groups)
-        self.block_size = _block_size(comm, sizes)
+        self.block_size = _block_size(comm, sizes) if wide is None else 1
         padded = -(-sizes // self.block_size) * self.block_size
         self.layout = Layout(comm, int(padded.sum()))
         order = np.argsort(groups, kind="stable")

@@ -47,7 +47,9 @@ class Dissection:
         return rank >> stage << stage
 
 
-def dissect(layout: Layout, nodes: Indices, points: Array, i: Indices, j: Indices) -> Dissection:
+def dissect(
+    layout: Layout, nodes: Indices, points: Array, is_wide: Array, i: Indices, j: Indices
+) -> Dissection:
     """Order the rows of a symmetric matrix. Collective.
 
     Args:
@@ -55,6 +57,7 @@ def dissect(layout: Layout, nodes: Indices, points: Array, i: Indices, j: Indice
         nodes: The node of each owned row. A row with node -1 is eliminated with the last of its
             neighbours. They must all be adjacent to each other, and one must be on this rank.
         points: Where the nodes lie.
+        is_wide: Whether each node has many neighbours. It then moves up in the place of them all.
         i: The local row of each edge; both directions of every edge are given.
         j: The global column of each edge.
     """
@@ -67,7 +70,10 @@ def dissect(layout: Layout, nodes: Indices, points: Array, i: Indices, j: Indice
     row_path = np.append(paths, -1)[nodes]
 
     other = layout.fetch(row_path, j)
-    upward = (row_path[i] < other) & placed[i]
+    upward, wide = (row_path[i] < other) & placed[i], np.append(is_wide, False)
+    if comm.allreduce(int(is_wide.sum())):
+        own, others = wide[nodes[i]], layout.fetch(wide[nodes], j)
+        upward = np.where(own == others, upward, own & (row_path[i] != other))
     near, far, fork = nodes[i[upward]], j[upward] - layout.start, other[upward]
     fork = np.frexp((paths[near] ^ fork).astype(float))[1]
     heights = np.zeros(len(points) + 1, dtype=np.int64)
@@ -76,7 +82,8 @@ def dissect(layout: Layout, nodes: Indices, points: Array, i: Indices, j: Indice
     near, far, fork = near[~crossing], nodes[far[~crossing]], fork[~crossing]
     for height in np.flatnonzero(np.bincount(fork))[::-1]:
         ends, others = near[fork == height], far[fork == height]
-        heights[ends[(heights[ends] < height) & (heights[others] < height)]] = height
+        for turn in (~wide[ends], wide[ends]):
+            heights[ends[turn & (heights[ends] < height) & (heights[others] < height)]] = height
 
     # Sorting by this key puts every front after all those below it.
     height = heights[nodes]

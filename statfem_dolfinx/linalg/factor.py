@@ -7,7 +7,7 @@ import numpy as np
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.cost import Cost
 from statfem_dolfinx.linalg.groups import Groups, group_count
-from statfem_dolfinx.linalg.layout import Array, chunks
+from statfem_dolfinx.linalg.layout import Array, Layout, chunks
 from statfem_dolfinx.linalg.solver import Settings, Solver
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.runtime import memory_per_rank
@@ -56,7 +56,8 @@ class Factor:
         analysis, self._analysis = self._analysis or Analysis(), None
         if analysis.holder is not None and (previous := analysis.holder()) is not None:
             previous._state = None
-        groups = Groups(self.layout, self._group_count())
+        count = group_count_for(self.layout, self.settings)
+        groups = Groups(self.layout, count if self._many_columns else 1)
         # The old solver is of use only if the same ranks hold it.
         same = analysis.state is not None and analysis.state[0].layout.comm is groups.layout.comm
         solver = analysis.state[1] if analysis.state is not None and same else Solver()
@@ -68,23 +69,12 @@ class Factor:
     @property
     def cost(self) -> Cost:
         """That of factorising it."""
-        width = self.settings.block_size
-        return Cost(self.layout.size // width, width, self.settings.dimension)
+        return _cost(self.layout, self.settings)
 
-    def _group_count(self) -> int:
-        settings, comm = self.settings, self.layout.comm
-        if not settings.is_direct:
-            return 1
-        needed = self.cost.bytes
-        memory = memory_per_rank(comm)
-        if needed > memory * comm.size:
-            raise InputError(
-                f"Factorising {self.layout.size} unknowns would need about {needed / 1e9:.3g} GB, "
-                f"and there are {memory * comm.size / 1e9:.3g} GB. Use more machines, or pass "
-                "petsc_options={'pc_type': 'gamg'} to pde_prior and Matern."
-            )
-        share = _MEMORY_SHARE_FOR_COPIES * memory
-        return group_count(comm.size, needed, share) if self._many_columns else 1
+    @property
+    def is_definite(self) -> bool:
+        """Whether it is symmetric, and its factorisation met no negative pivot."""
+        return self.settings.structure != "general" and not self._ready()[1].negative_pivots
 
     @property
     def logdet(self) -> float:
@@ -104,3 +94,22 @@ class Factor:
                 return solved
             result[:, columns] = solved
         return result
+
+
+def _cost(layout: Layout, settings: Settings) -> Cost:
+    return Cost(layout.size // settings.block_size, settings.block_size, settings.dimension)
+
+
+def group_count_for(layout: Layout, settings: Settings) -> int:
+    """How many groups of ranks can each hold a factor of this size. Collective."""
+    if not settings.is_direct:
+        return 1
+    comm, needed = layout.comm, _cost(layout, settings).bytes
+    memory = memory_per_rank(comm)
+    if needed > memory * comm.size:
+        raise InputError(
+            f"Factorising {layout.size} unknowns would need about {needed / 1e9:.3g} GB, "
+            f"and there are {memory * comm.size / 1e9:.3g} GB. Use more machines, or pass "
+            "petsc_options={'pc_type': 'gamg'} to pde_prior and Matern."
+        )
+    return group_count(comm.size, needed, _MEMORY_SHARE_FOR_COPIES * memory)

@@ -50,6 +50,10 @@ class Groups:
         rows = matrix.csr if self._run.size == 1 else vstack(self._run.allgather(matrix.csr), "csr")
         return Sparse(rows, self.layout, self.layout)
 
+    def joined(self, array: Array) -> Array:
+        """The group's rows of an array that is the same for every group."""
+        return np.concatenate(self._run.allgather(array))
+
     def _widths(self, columns: int) -> np.ndarray:
         return columns // self._run.size + (np.arange(self._run.size) < columns % self._run.size)
 

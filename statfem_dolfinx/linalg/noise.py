@@ -5,11 +5,13 @@ it is the same however the work is shared out, and a rank makes only those that 
 generators cannot jump to an array of positions.
 """
 
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
+from scipy.stats import qmc
 
 from statfem_dolfinx.linalg.layout import Array
 
@@ -47,3 +49,15 @@ class Noise:
         root = np.random.SeedSequence(self.seed, spawn_key=self.branch).generate_state(1, np.uint64)
         streams = scramble(root + np.array(self.samples, dtype=np.uint64))
         return ndtri(uniform(scramble(scramble(keys)[..., None] + streams)))
+
+
+class SobolNormals:
+    """A scrambled Sobol sequence of standard normal numbers, the same on every rank."""
+
+    def __init__(self, dimension: int, seed: int | tuple[int, ...]):
+        self._engine = qmc.Sobol(dimension, bits=30, seed=np.random.default_rng(seed))
+
+    def next(self, count: int) -> Array:
+        """The next points, as columns."""
+        with warnings.catch_warnings(action="ignore"):  # of counts that are no power of two
+            return ndtri(self._engine.random(count).T + 2.0**-31)

@@ -3,12 +3,11 @@
 import math
 from dataclasses import replace
 
-from mpi4py import MPI
-
 import numpy as np
 
+from statfem_dolfinx.linalg.eigen import orthonormal
 from statfem_dolfinx.linalg.factor import Factor
-from statfem_dolfinx.linalg.layout import Array, inner, largest
+from statfem_dolfinx.linalg.layout import Array, largest
 from statfem_dolfinx.linalg.noise import Noise
 from statfem_dolfinx.linalg.solver import Settings, SingularMatrix
 from statfem_dolfinx.linalg.sparse import Sparse
@@ -38,11 +37,11 @@ class Operator:
         self.scaling = free * _equilibration(matrix)
         identity = Sparse.diagonal_of(1.0 - free, matrix.rows)
         scaled = Sparse.sum([(1.0, matrix.scaled(self.scaling, self.scaling)), (1.0, identity)])
-        if _is_symmetric(scaled):
+        if is_symmetric(scaled):
             settings = replace(settings, structure="symmetric")
         if settings.near_kernel is not None:
             inverse = np.divide(1.0, self.scaling, out=np.zeros_like(free), where=self.scaling > 0)
-            modes = _orthonormal(inverse[:, None] * settings.near_kernel, matrix.rows.comm)
+            modes = orthonormal(matrix.rows.comm, inverse[:, None] * settings.near_kernel)
             settings = replace(settings, near_kernel=modes)
         self.factor = Factor(scaled, settings)
         # Two steps of inverse iteration find a null vector if there is one.
@@ -75,12 +74,7 @@ def _equilibration(matrix: Sparse) -> Array:
     return np.divide(1.0, reach, out=scaling, where=~pivotal & (reach > 0))
 
 
-def _orthonormal(block: Array, comm: MPI.Comm) -> Array:
-    squares, directions = comm.bcast(np.linalg.eigh(inner(comm, block, block)))
-    alive = squares > 1e-12 * squares.max()
-    return block @ (directions[:, alive] / np.sqrt(squares[alive]))
-
-
-def _is_symmetric(matrix: Sparse) -> bool:
+def is_symmetric(matrix: Sparse) -> bool:
+    """Whether it is, to round-off. Collective."""
     skew, comm = Sparse.sum([(1.0, matrix), (-1.0, matrix.T)]), matrix.rows.comm
     return largest(comm, skew.csr.data) <= 1e-14 * largest(comm, matrix.csr.data)

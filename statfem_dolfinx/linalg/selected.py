@@ -71,7 +71,7 @@ def _order(
     local = np.arange(layout.owned, dtype=csr.indices.dtype)
     i = np.concatenate([np.repeat(local, np.diff(pattern.indptr)) for pattern in patterns])
     j = np.concatenate([pattern.indices for pattern in patterns])
-    return dissect(layout, numbering.nodes, numbering.points, i, j)
+    return dissect(layout, numbering.nodes, numbering.points, numbering.is_wide, i, j)
 
 
 class _Entries:

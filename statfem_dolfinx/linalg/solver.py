@@ -12,7 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from statfem_dolfinx.errors import InputError
-from statfem_dolfinx.linalg.layout import Array, Layout
+from statfem_dolfinx.linalg.layout import Array, Indices, Layout
 from statfem_dolfinx.linalg.sparse import Sparse
 
 # Values of INFOG(1). The first are a workspace that pivoting outgrew: ICNTL(14) mends them.
@@ -65,11 +65,16 @@ class Solver:
 
     def set_up(self, matrix: Sparse, settings: Settings) -> None:
         """Factorise a matrix. If its pattern is the last one's, the analysis is reused."""
-        self._layout = layout = matrix.rows
+        self.set_up_rows(matrix.rows, *matrix.petsc_arrays(), settings)
+
+    def set_up_rows(
+        self, layout: Layout, pointers: Indices, indices: Indices, values: Array, settings: Settings
+    ) -> None:
+        """The same for a matrix as `Sparse.petsc_arrays` gives it."""
+        self._layout = layout
         self._settings, self._is_direct = settings, settings.is_direct
         # In parallel, petsc4py frees dropped objects only when all ranks ask together.
         PETSc.garbage_cleanup(layout.comm)
-        pointers, indices, values = matrix.petsc_arrays()
         same = bool(self._pattern) and all(map(np.array_equal, self._pattern, (pointers, indices)))
         if layout.comm.allreduce(same, op=MPI.LAND) and self._ksp is not None:
             mat = self._ksp.getOperators()[0]
@@ -81,7 +86,6 @@ class Solver:
         self._pattern = ()
         size = ((layout.owned, layout.size),) * 2
         mat = PETSc.Mat().createAIJ(size, csr=(pointers, indices, values), comm=layout.comm)
-        del values
         for extra in _EXTRA_WORKSPACE_PERCENT:
             if self._ksp is not None:
                 self._ksp.destroy()
@@ -107,6 +111,12 @@ class Solver:
 
     def _status(self) -> int:
         return 0 if (mumps := self._mumps()) is None else mumps.getMumpsInfog(1)
+
+    @property
+    def negative_pivots(self) -> int:
+        """A symmetric matrix's number of negative eigenvalues; zero if MUMPS has not counted."""
+        mumps = None if self._settings.structure == "general" else self._mumps()
+        return 0 if mumps is None else mumps.getMumpsInfog(12)
 
     @property
     def logdet(self) -> float:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from statfem_dolfinx.errors import InputError, listing
 from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.parameters import Free, Number, Parameter, checked_number
 
 type Noise = ArrayLike | Free | Sequence[Number]
@@ -35,6 +36,8 @@ class Observations:
     """
 
     regions: tuple[ufl.Measure, ...] = ()
+    # In place of sensors, as for the equations of a coarse mesh: a row for each value.
+    _operator: Sparse | None = None
 
     def __init__(
         self,

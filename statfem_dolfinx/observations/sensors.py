@@ -38,6 +38,8 @@ def sensors_of(
     data: Observations, space: Space, linearise: Callable[[Operator], Quantity], outside: Outside
 ) -> Sensors:
     """Build the operators of a set of observations. Collective."""
+    if data._operator is not None:
+        return Sensors({None: data._operator}, 1, [-1], None)
     placement = None if data.regions else place(space.cells, data.points, outside, "sensor")
     if placement is not None and data.quantity is None:
         shape, parts = space.shape, space.parts

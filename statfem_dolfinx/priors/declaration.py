@@ -11,8 +11,10 @@ from dolfinx import fem
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.affine import Affine
 from statfem_dolfinx.fields.covariance import Normal, checked_covariance
+from statfem_dolfinx.fields.maps import LinearMap, Term
 from statfem_dolfinx.fields.random_field import random_constant
 from statfem_dolfinx.fields.sources import Source
+from statfem_dolfinx.linalg.layout import Array, Layout
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.spaces.assembly import as_real, is_complex
 from statfem_dolfinx.spaces.expressions import nodal_values
@@ -36,6 +38,31 @@ class Input:
     name: str
     value: Affine
     components: tuple[Source, ...] = ()
+
+    @property
+    def sources(self) -> list[Source]:
+        """Those that it is made of."""
+        return [x for x in dict.fromkeys(self.value.map.operands()) if isinstance(x, Source)]
+
+    def times_components(self, block: Array, rows: Layout) -> LinearMap:
+        """For a Constant: each column of a block times the deviation of one component."""
+        terms = (
+            Term(1.0, Sparse.from_block(column[:, None], rows, source.layout), source)
+            for column, source in zip(block.T, self.components, strict=True)
+        )
+        return LinearMap(rows, tuple(terms))
+
+    def array_values(self, rows: Array) -> Array:
+        """A block of `value` as columns for `take`. Collective."""
+        return self.value.uniform(rows) if self.components else rows
+
+    def take(self, column: Array) -> None:
+        """Give the user's object these real values. Collective."""
+        if self.components:
+            self.coefficient.value[...] = column.reshape(self.coefficient.ufl_shape)
+        else:
+            self.coefficient.x.array[: len(column)] = column
+            self.coefficient.x.scatter_forward()
 
 
 def declared_inputs(uncertain: Mapping[Any, Any], near: Space) -> list[Input]:

@@ -8,6 +8,7 @@ from dolfinx import fem
 from dolfinx.fem.petsc import NonlinearProblem
 
 from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.priors.dirichlet import checked_bcs, dirichlet_values
 from statfem_dolfinx.spaces.assembly import EntityMaps, is_complex
 from statfem_dolfinx.spaces.elements import scalars_of
@@ -34,6 +35,13 @@ class Equation:
         scalars_of(V)
         self.bcs = checked_bcs(bcs, V)
         self.space = Space(V, is_complex=is_complex(V.mesh.comm, a, L, dirichlet_values(bcs, V)))
+
+    def arrays(self) -> list[Array]:
+        """The values of every Function and Constant in the forms and the conditions."""
+        forms = [self.a] if self.is_nonlinear else [self.a, self.L]
+        things = {id(x): x for form in forms for x in (*form.coefficients(), *form.constants())}
+        everything = (*things.values(), *(bc.g for bc in self.bcs))
+        return [x.x.array if hasattr(x, "x") else x.value for x in everything]
 
     def residual(self, u: fem.Function) -> ufl.Form:
         """The residual at a function."""

@@ -15,9 +15,9 @@ from statfem_dolfinx.fields.maps import LinearMap
 from statfem_dolfinx.fields.random_field import independent
 from statfem_dolfinx.fields.sources import Variable
 from statfem_dolfinx.linalg.layout import Array
-from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.priors.declaration import Input, declared_inputs
 from statfem_dolfinx.priors.dirichlet import holding
+from statfem_dolfinx.priors.ensemble import Ensemble
 from statfem_dolfinx.priors.equation import Equation
 from statfem_dolfinx.priors.problem import Problem
 from statfem_dolfinx.runtime import single_threaded
@@ -69,15 +69,10 @@ def pde_prior(
             for x in inputs
         ]
         problem = Problem(equation, petsc_options)
-        for unused in (x for x in inputs if not problem.uses(x.coefficient)):
-            raise InputError(
-                f"The uncertain coefficient {unused.name} is in neither a, L nor a Dirichlet "
-                "condition. Use the very object that the forms were written with, or leave it out."
-            )
+        problem.require_used(inputs)
         value = _linearised(problem, inputs, steps)
-    return Field(
-        value, independent(x.value.map for x in inputs), {x.coefficient: x.value for x in inputs}
-    )
+    law, linked = independent(x.value.map for x in inputs), {x.coefficient: x.value for x in inputs}
+    return Field(value, law, linked, simulator=Ensemble(equation, inputs, petsc_options))
 
 
 def _move(given: Input, about: InferredInputs, stack: ExitStack) -> Array:
@@ -102,13 +97,8 @@ def _linearised(problem: Problem, inputs: list[Input], steps: list[Array]) -> Af
         space = x.value.space
         if x.components:
             columns = problem.constant_sensitivity(x.coefficient)
-            mean += columns @ max(
-                space.comm.allgather(step[: space.components : space.parts]), key=len
-            )
-            for column, source in zip(columns.T, x.components, strict=True):
-                deviation += LinearMap.of(
-                    source, Sparse.from_block(column[:, None], layout, source.layout)
-                )
+            mean += columns @ x.value.uniform(step)[:: space.parts]
+            deviation += x.times_components(columns, layout)
         elif space.comm.allreduce(int(step.any())):
             shift = Variable(space.layout)
             change = problem.response([(x.coefficient, space, LinearMap.of(shift))])

@@ -17,6 +17,7 @@ from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.operator import Operator
 from statfem_dolfinx.linalg.solver import Settings, SingularMatrix
 from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.priors.declaration import Input
 from statfem_dolfinx.priors.dirichlet import Dirichlet
 from statfem_dolfinx.priors.equation import Equation
 from statfem_dolfinx.spaces.assembly import assemble_matrix, assemble_vector
@@ -31,6 +32,8 @@ class Problem:
 
     Attributes:
         solution: The solution's owned rows.
+        matrix: The Jacobian, with no boundary conditions.
+        operator: Its inverse on the free rows.
     """
 
     def __init__(self, equation: Equation, options: Mapping[str, Any] | None):
@@ -40,7 +43,7 @@ class Problem:
         # Conjugating the equations keeps a complex symmetric matrix symmetric in real rows.
         self._signs = np.resize([1.0, -1.0][: space.parts], space.layout.owned)
         root = equation.newton(options) if equation.is_nonlinear else None
-        self._matrix = self._assemble_matrix(equation.jacobian(root), space)
+        self.matrix = self._assemble_matrix(equation.jacobian(root), space)
         if root is None:
             load, fixed = self._assemble_vector(equation.L), self.dirichlet.values()
             self._require_finite(np.concatenate([load, fixed]))
@@ -78,7 +81,7 @@ class Problem:
             rotations = [space.rotations() / space.cells.diameter] if space.is_displacement else []
             settings = replace(settings, near_kernel=np.hstack([space.constants(), *rotations]))
         try:
-            self._operator = Operator(self._matrix, self.dirichlet.free, settings)
+            self.operator = Operator(self.matrix, self.dirichlet.free, settings)
         except SingularMatrix:
             raise InputError(
                 "The operator is singular, so the problem has no unique solution. In a wave "
@@ -86,26 +89,32 @@ class Problem:
                 "Otherwise add Dirichlet conditions (bcs=...) that hold every rigid motion or "
                 "constant, and check that no coefficient is zero."
             ) from None
-        if self._operator.condition > _DOUBTFUL_CONDITION:
+        if self.operator.condition > _DOUBTFUL_CONDITION:
             warn(
-                f"The operator is nearly singular (condition {self._operator.condition:.0e}), "
+                f"The operator is nearly singular (condition {self.operator.condition:.0e}), "
                 "as close to a resonance or a mechanism. Expect few correct digits."
             )
 
     def solve(self, loads: Array, fixed: Array) -> Array:
         """Solutions for blocks of loads and of Dirichlet values."""
-        return fixed + self._operator.solve(loads - self._matrix @ fixed)
+        return fixed + self.operator.solve(loads - self.matrix @ fixed)
 
-    def uses(self, coefficient: fem.Function | fem.Constant) -> bool:
-        """Whether the coefficient is in a form or is a Dirichlet value."""
-        return self._in_forms(coefficient) or self.dirichlet.uses(coefficient)
+    def require_used(self, inputs: Sequence[Input]) -> None:
+        """Refuse a coefficient that is neither in a form nor a Dirichlet value."""
+        for x in inputs:
+            if not (self._in_forms(x.coefficient) or self.dirichlet.uses(x.coefficient)):
+                raise InputError(
+                    f"The uncertain coefficient {x.name} is in neither a, L nor a Dirichlet "
+                    "condition. Use the very object that the forms were written with, or leave "
+                    "it out."
+                )
 
     def _in_forms(self, coefficient: fem.Function | fem.Constant) -> bool:
         used = (*self._residual.coefficients(), *self._residual.constants())
         return any(coefficient is other for other in used)
 
-    def constant_sensitivity(self, constant: fem.Constant) -> Array:
-        """The solution's derivative by each component of a Constant, as a block."""
+    def _constant_derivatives(self, constant: fem.Constant) -> tuple[Array, Array]:
+        """The load's and the Dirichlet values' derivatives by each component, as blocks."""
         count = int(np.prod(constant.ufl_shape))
         loads = np.zeros((self.space.layout.owned, count))
         if self._in_forms(constant):
@@ -119,10 +128,31 @@ class Problem:
                 direction.value = unit.reshape(constant.ufl_shape)
                 loads[:, index] = -self._assemble_vector(derivative)
         self._require_finite(loads)
-        return self.solve(loads, self.dirichlet.constant_sensitivity(constant))
+        return loads, self.dirichlet.constant_sensitivity(constant)
+
+    def constant_sensitivity(self, constant: fem.Constant) -> Array:
+        """The solution's derivative by each component of a Constant, as a block."""
+        return self.solve(*self._constant_derivatives(constant))
+
+    def sensitivity(self, given: Input) -> tuple[LinearMap, LinearMap]:
+        """The first-order changes that one input brings to the solution and to its load."""
+        if not given.components:
+            load, direct = self._changes([(given.coefficient, given.value.space, given.value.map)])
+            return direct + self.driven_by(load), load
+        loads, fixed = self._constant_derivatives(given.coefficient)
+        blocks = (self.solve(loads, fixed), loads - self.matrix @ fixed)
+        change, load = (given.times_components(block, self.space.layout) for block in blocks)
+        return change, load
 
     def response(self, deviations: Sequence[tuple[fem.Function, Space, LinearMap]]) -> LinearMap:
         """The solution's first-order change when Functions deviate from their current values."""
+        load, direct = self._changes(deviations)
+        return direct + self.driven_by(load)
+
+    def _changes(
+        self, deviations: Sequence[tuple[fem.Function, Space, LinearMap]]
+    ) -> tuple[LinearMap, LinearMap]:
+        """Those of the load on the free rows, and of the Dirichlet values."""
         load = direct = LinearMap(self.space.layout)
         for function, space, deviation in deviations:
             if self._in_forms(function):
@@ -130,13 +160,16 @@ class Problem:
             if self.dirichlet.uses(function):
                 fixed = deviation.then(self.dirichlet.function_sensitivity(function, space))
                 direct += fixed
-                load += fixed.then(self._matrix)
-        if not load.terms:
-            return direct
-        scaling = Sparse.diagonal_of(self._operator.scaling, self.space.layout)
+                load += fixed.then(self.matrix)
         # The change of the solution cancels that of the residual.
-        solved = Solved(self._operator.factor, load.then(scaling))
-        return direct + -1.0 * LinearMap.of(solved, scaling)
+        return -1.0 * load, direct
+
+    def driven_by(self, load: LinearMap) -> LinearMap:
+        """The solution for a load vector, with zero Dirichlet values."""
+        if not load.terms:
+            return load
+        scaling = Sparse.diagonal_of(self.operator.scaling, self.space.layout)
+        return LinearMap.of(Solved(self.operator.factor, load.then(scaling)), scaling)
 
     def _derivative(self, function: fem.Function, space: Space) -> Sparse:
         if function not in self._derivatives:

@@ -34,9 +34,21 @@ def assemble_matrix(
     return as_real(matrix, rows.layout, columns.layout)
 
 
-def assemble_dofs(form: ufl.Form, space: Space, entity_maps: EntityMaps = None) -> Array:
-    """A linear form, which may be empty, at the owned degrees of freedom."""
-    if form.empty():
+def mass_form(V: fem.FunctionSpace) -> ufl.Form:
+    """The inner product of two functions."""
+    return ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
+
+
+def mass_matrix(space: Space) -> Sparse:
+    """The consistent mass matrix."""
+    if "mass" not in space.cache:
+        space.cache["mass"] = assemble_matrix(mass_form(space.V), space, space)
+    return space.cache["mass"]
+
+
+def assemble_dofs(form: ufl.Form | fem.Form, space: Space, entity_maps: EntityMaps = None) -> Array:
+    """A linear form, which may be compiled or empty, at the owned degrees of freedom."""
+    if isinstance(form, ufl.Form) and form.empty():
         return np.zeros(space.dofs.owned)
     vector = fem.assemble_vector(fem.form(form, entity_maps=entity_maps))
     vector.scatter_reverse(la.InsertMode.add)

@@ -6,8 +6,6 @@ import meshio
 import numpy as np
 
 import statfem_dolfinx as sf
-from statfem_dolfinx.io.mesh import read_mesh
-from statfem_dolfinx.io.table import write_table
 
 from support import COMM, ROOT, assert_close
 
@@ -33,8 +31,6 @@ def test_the_example_gives_the_exact_posterior(folder, monkeypatch):
         write_square(folder / "part.msh")
         (folder / "gauges.csv").write_text(blocks["text"])
     monkeypatch.chdir(folder)
-    for function in (read_mesh, write_table):
-        monkeypatch.setattr(sf, function.__name__, function, raising=False)
     exec(blocks["python"], {})
 
     # The temperature is the flux times x.

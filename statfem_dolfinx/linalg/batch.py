@@ -1,0 +1,71 @@
+"""Many matrices of one pattern, each solved by a group of ranks that has ordered it once."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from statfem_dolfinx.errors import failing_together
+from statfem_dolfinx.linalg.factor import group_count_for
+from statfem_dolfinx.linalg.groups import Groups
+from statfem_dolfinx.linalg.layout import Array, Indices, Layout
+from statfem_dolfinx.linalg.solver import Settings, SingularMatrix, Solver
+
+
+class Batch:
+    """Solves with D Â⁻¹ D as `Operator` does, for a few matrices side by side. All is collective.
+
+    Args:
+        layout: The rows.
+        pointers: With `indices`, the CSR pattern of the owned rows. It holds the diagonal.
+        scaling: The diagonal of D, which is zero in the rows that take no part.
+        settings: How to solve.
+
+    Attributes:
+        width: How many matrices are solved at once.
+        negative_pivots: For each of the last ones, if they are symmetric and factorised.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        pointers: Indices,
+        indices: Indices,
+        scaling: Array,
+        settings: Settings,
+    ):
+        self._comm, self._scaling = layout.comm, scaling[:, None]
+        self.width = group_count_for(layout, settings)
+        self._rows = Groups(layout, self.width)
+        rows = np.repeat(np.arange(layout.owned), np.diff(pointers))
+        weights = scaling[rows] * layout.fetch(scaling, indices)
+        is_identity = (rows + layout.start == indices) & (weights == 0)
+        self._kept = np.flatnonzero((weights != 0) | is_identity)
+        self._weights, self._ones = (x[self._kept, None] for x in (weights, is_identity))
+        self._entries = Groups(Layout(layout.comm, len(self._kept)), self.width)
+        counts = self._rows.joined(np.bincount(rows[self._kept], minlength=layout.owned))
+        self._pointers, self._indices = [
+            x.astype(PETSc.IntType)
+            for x in (np.append(0, np.cumsum(counts)), self._entries.joined(indices[self._kept]))
+        ]
+        self._solver, self._settings = Solver(), settings
+        self.negative_pivots = np.zeros(0, dtype=int)
+
+    def solve(self, entries: Array, loads: Array) -> Array:
+        """A solution for each column of entries and of loads; NaN if it has none."""
+        count = loads.shape[1]
+        values = self._entries.share(self._weights * entries[self._kept] + self._ones)
+        own, layout = self._rows.share(self._scaling * loads), self._rows.layout
+        solution, pivots = np.full(own.shape, np.nan, order="F"), np.zeros(count, dtype=int)
+        is_finite = np.isfinite(values).all() and np.isfinite(own).all()
+        with failing_together(self._comm):  # a group's ranks fail alike
+            if own.shape[1] and all(layout.comm.allgather(is_finite)):
+                try:
+                    scalars = values[:, 0].astype(PETSc.ScalarType, copy=False)
+                    self._solver.set_up_rows(
+                        layout, self._pointers, self._indices, scalars, self._settings
+                    )
+                    solution = self._solver.solve(own, False)
+                    pivots[self._comm.rank % self.width] = self._solver.negative_pivots
+                except SingularMatrix:
+                    pass
+        self.negative_pivots = np.max(self._comm.allgather(pivots), axis=0)
+        return self._scaling * self._rows.collect(solution, count)

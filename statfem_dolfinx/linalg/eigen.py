@@ -1,0 +1,167 @@
+"""The leading eigenpairs of a positive semidefinite matrix that is known by its products."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from statfem_dolfinx.linalg.groups import Groups
+from statfem_dolfinx.linalg.layout import Array, Layout, inner, summed
+from statfem_dolfinx.linalg.noise import Keys, Noise
+
+type Product = Callable[[Array], Array]
+
+# Relative to the trace: the residual that counts as converged, and round-off in an eigenvalue.
+_RESIDUAL, _ROUND_OFF = 1e-12, 1e-14
+# Eigenvalues this close, relative to their size, count as one repeated.
+_TIE = 1e-8
+_FEW_ROWS, _MOST_BLOCKS, _MOST_PASSES = 300, 8, 100
+
+
+def leading_eigenpairs(
+    product: Product, layout: Layout, keys: Keys, count: int, *, in_blocks: bool = False
+) -> tuple[Array, Array]:
+    """Eigenvalues from the largest down, and a block of eigenvectors. Collective.
+
+    Args:
+        product: Multiplies a block by the matrix, whose trace is about one.
+        layout: Its rows.
+        keys: A name for each owned row, so that the vectors do not depend on the partition.
+        count: How many.
+        in_blocks: Whether a product costs nearly as much for one column as for a hundred.
+    """
+    if layout.size <= max(_FEW_ROWS, 3 * count):
+        basis = layout.unit_columns(slice(None))
+    else:
+        basis = (_by_blocks if in_blocks else _by_slepc)(product, layout, keys, count)
+    values, axes = descending(layout.comm, inner(layout.comm, basis, product(basis)))
+    vectors = settled(layout.comm, values, basis @ axes, keys, count)
+    return np.maximum(values[:count], 0.0), vectors
+
+
+def descending(comm: MPI.Comm, matrix: Array) -> tuple[Array, Array]:
+    """A small symmetric matrix's eigenpairs from the largest down, the same on every rank."""
+    values, axes = comm.bcast(np.linalg.eigh((matrix + matrix.T) / 2) if comm.rank == 0 else None)
+    return values[::-1], axes[:, ::-1]
+
+
+def is_apart(values: Array) -> Array:
+    """Whether each of some descending eigenvalues differs from the one before."""
+    return np.append(True, -np.diff(values) > _TIE * values[1:] + _ROUND_OFF * values[0])
+
+
+def settled(comm: MPI.Comm, values: Array, vectors: Array, keys: Keys, count: int) -> Array:
+    """The first eigenvectors, with signs and repeated eigenvalues' bases fixed by the keys."""
+    starts = np.flatnonzero(is_apart(values))
+    result = np.empty((len(vectors), count), order="F")
+    widest = np.diff(starts[starts < count], append=count).max()
+    overlaps = inner(comm, vectors, Noise(0, range(widest)).normal(keys))
+    result[:] = vectors[:, :count] * np.copysign(1.0, overlaps[:count, 0])
+    for start, stop in zip(starts.tolist(), [*starts[1:].tolist(), len(values)], strict=True):
+        if stop - start > 1 and (width := min(stop, count) - start) > 0:
+            turn, triangle = np.linalg.qr(overlaps[start:stop, :width])
+            turn *= np.copysign(1.0, triangle.diagonal())
+            result[:, start : start + width] = vectors[:, start:stop] @ turn
+    return result
+
+
+def orthonormal(comm: MPI.Comm, block: Array, against: Array | None = None) -> Array:
+    """A basis of a block's columns, less round-off and less an orthonormal block. Collective."""
+    for _ in range(2):
+        block = block if against is None else block - against @ inner(comm, against, block)
+        squares, axes = descending(comm, inner(comm, block, block))
+        alive = squares > 1e-12 * squares.max(initial=0.0)
+        block = block @ (axes[:, alive] / np.sqrt(squares[alive]))
+    return block
+
+
+def _by_slepc(product: Product, layout: Layout, keys: Keys, count: int) -> Array:
+    """A basis that holds the leading eigenvectors, and all that tie with the last of them.
+
+    One Krylov space can miss copies of a repeated eigenvalue, as symmetric domains have. So
+    further ones, without what has been found, look for more.
+    """
+    values, basis = np.empty(0), np.empty((layout.owned, 0))
+    for attempt in range(layout.size):
+
+        def deflated(block: Array, found: Array = basis) -> Array:
+            result = product(block - found @ inner(layout.comm, found, block))
+            return result - found @ inner(layout.comm, found, result)
+
+        start = Noise(1, range(attempt, attempt + 1)).normal(keys)[:, 0]
+        new, vectors = _krylov_schur(deflated, layout, start, 1 if attempt else count + 2)
+        if attempt and new[0] < np.sort(values)[-count] * (1 - 10 * _TIE) + _RESIDUAL:
+            break
+        values = np.append(values, new)
+        basis = np.hstack([basis, orthonormal(layout.comm, vectors, basis)])
+    return basis
+
+
+class _Shell:
+    def __init__(self, product: Product):
+        self._product = product
+        self.failure: Exception | None = None
+
+    def mult(self, _: PETSc.Mat, given: PETSc.Vec, result: PETSc.Vec) -> None:
+        parts = np.array(given.array_r).view(float).reshape(-1, given.array_r.itemsize // 8)
+        try:
+            found = parts if self.failure else self._product(parts)
+        except Exception as error:  # PETSc would bury it under its own
+            self.failure, found = error, parts
+        result.array[:] = np.ascontiguousarray(found).view(PETSc.ScalarType).ravel()
+
+
+def _krylov_schur(product: Product, own: Layout, start: Array, count: int) -> tuple[Array, Array]:
+    layout, shell = Groups(own, 1).layout, _Shell(product)
+    matrix = PETSc.Mat().createPython(((layout.owned, layout.size),) * 2, shell, comm=layout.comm)
+    matrix.setUp()
+    vector, solver = matrix.createVecRight(), SLEPc.EPS().create(layout.comm)
+    try:
+        vector.array[:] = start
+        solver.setOptionsPrefix("statfem_eigen_")
+        solver.setOperators(matrix)
+        solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
+        solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        solver.setDimensions(count, min(2 * count + 30, layout.size))
+        solver.setConvergenceTest(SLEPc.EPS.Conv.ABS)
+        solver.setTolerances(_RESIDUAL, 1000)
+        solver.setInitialSpace(vector)
+        solver.setFromOptions()
+        solver.solve()
+        if shell.failure:
+            raise shell.failure
+        if solver.getConverged() < count:
+            raise RuntimeError(f"SLEPc found {solver.getConverged()} of {count} eigenvalues.")
+        values, vectors = np.empty(count), np.empty((count, layout.owned), PETSc.ScalarType)
+        for index in range(count):
+            values[index] = solver.getEigenpair(index, vector).real
+            vectors[index] = vector.array_r
+    finally:
+        for thing in (solver, vector, matrix):
+            thing.destroy()
+    return values, np.hstack([vectors.real.T, vectors.imag.T][: vectors.itemsize // 8])
+
+
+def _by_blocks(product: Product, layout: Layout, keys: Keys, count: int) -> Array:
+    """The same by the block Davidson method, in a few products where SLEPc takes hundreds."""
+    comm, wanted = layout.comm, count + 8
+    width = wanted + count // 5
+    basis = images = np.empty((layout.owned, 0))
+    fresh = Noise(1, range(width)).normal(keys)
+    for _ in range(_MOST_PASSES):
+        fresh = orthonormal(comm, fresh, basis)
+        basis, images = np.hstack([basis, fresh]), np.hstack([images, product(fresh)])
+        values, axes = descending(comm, inner(comm, basis, images))
+        best = basis @ axes[:, :width]
+        residuals = images @ axes[:, :width] - best * values[:width]
+        sizes = np.sqrt(summed(comm, (residuals**2).sum(axis=0)))
+        open_ = sizes > 1e-8 * values[:width] + _RESIDUAL
+        if not open_[:wanted].any():
+            return best[:, :wanted]
+        fresh = residuals[:, open_] / sizes[open_]
+        if basis.shape[1] > _MOST_BLOCKS * width:
+            basis, images = basis @ axes[:, : 3 * width], images @ axes[:, : 3 * width]
+    raise RuntimeError(f"The eigenvalues did not converge in {_MOST_PASSES} products.")
