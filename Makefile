@@ -23,7 +23,7 @@ demo: install
 
 # In parallel the long tests take 2 ranks and the others 3; test-complex runs those on 2.
 test: install
-	timeout $(LIMIT) $(PYTEST)
+	timeout $(LIMIT) $(PYTEST) --numprocesses 2 --dist worksteal
 	timeout $(LIMIT) $(BIN)/mpiexec -n 2 $(PYTEST) -m "long and not serial"
 	$(YIELD) timeout $(LIMIT) $(BIN)/mpiexec -n 3 $(PYTEST) -m "not serial and not long"
 

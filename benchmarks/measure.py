@@ -41,11 +41,12 @@ def main():
                 **arguments | tiny | ({"cells": 2} if name == "elasticity" else {}),
             )
     result = case(clock, **arguments)
+    figures = result if isinstance(result, dict) else {}
     if result_file:
         np.save(result_file, result)
     peak = COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
     if COMM.rank == 0:
-        print("\nRESULT", json.dumps(seconds | {"GB": peak}))
+        print("\nRESULT", json.dumps([seconds, figures | {"GB": peak}]))
 
 
 if __name__ == "__main__":

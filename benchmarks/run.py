@@ -22,11 +22,12 @@ def measure(case, ranks=1, **arguments):
     done = subprocess.run(command, env=os.environ | THREADS, capture_output=True, text=True)
     if done.returncode:
         sys.exit(f"{case} failed:\n{done.stdout}{done.stderr}")
-    result = json.loads(done.stdout.split("RESULT")[-1])
+    seconds, figures = json.loads(done.stdout.split("RESULT")[-1])
     shown = ", ".join(f"{key}={value}" for key, value in arguments.items() if key != "save")
-    times = ", ".join(f"{key} {value:.3g} s" for key, value in result.items() if key != "GB")
-    print(f"  {case}({shown}) on {ranks}: {times}; peak {result['GB']:.2f} GB", flush=True)
-    return result
+    times = ", ".join(f"{key} {value:.3g} s" for key, value in seconds.items())
+    others = ", ".join(f"{key} {value:.4g}" for key, value in figures.items())
+    print(f"  {case}({shown}) on {ranks}: {times}; {others}", flush=True)
+    return seconds | figures
 
 
 def judge(what, value, *, most=None, least=None):
@@ -122,8 +123,56 @@ def others():
     measure("ours.plate_fit", levels=3, sensors=120)
 
 
+def modes():
+    """100 Karhunen-Loève terms on 65,536 cells"""
+    for regular in (True, False):
+        judge("peak GB", measure("methods.modes", cells=256, regular=regular)["GB"], most=4)
+
+
+def reduced():
+    """A sample with a new length on 16,384 cells, and the accuracy on 10,000"""
+    ours = measure("methods.reduced", cells=128, shortest=0.1, size=256)["1000 samples"] / 1000
+    for name, full in {
+        "the paper's full problem": measure("methods.dense_modes", cells=128),
+        "ours on any mesh": measure("methods.modes", cells=128, regular=False),
+        "ours by FFT": measure("methods.modes", cells=128, regular=True),
+    }.items():
+        judge(f"speed-up over {name}", full["eigenproblem and sample"] / ours, least=1000)
+    measure("methods.other_samplers", cells=128)
+    judge(
+        "error from 0.1 up", measure("methods.reduced", cells=100, shortest=0.1)["error"], most=1e-6
+    )
+    judge("error from 0.03 up", measure("methods.reduced", cells=100, shortest=0.03)["error"])
+
+
+def flow():
+    """768 samples of the flow cell on 16,384 cells"""
+    one, two = (measure("methods.flow_cell", n, cells=128) for n in (1, 2))
+    judge("share of assembly and solves", one["share"], least=0.7)
+    judge("speed-up on two ranks", one["samples"] / two["samples"], least=1.7)
+
+
+def chaos():
+    """The damaged plate: 13 variables at order 2, 112 sensors, 100 readings"""
+    result = measure("methods.chaos")
+    judge("error of the std", result["std error"], most=0.01)
+    judge("Monte Carlo's solves for 1% over ours", result["needed"] / result["solves"], least=10)
+    judge("ms for an update and its mean", 10 * result["100 updates"], most=50)
+    judge("s for the fit", result["fit"], most=10)
+
+
+def mesh_error():
+    """Mean and std of the mesh error with 525,625 fine unknowns, against a direct solve"""
+    plain, tuned = (measure("methods.direct_solve", cells=724, tuned=x) for x in (False, True))
+    for ratio in (2, 4):
+        ours = measure("methods.mesh_error", cells=724, ratio=ratio)
+        judge("over LU", (ours["mean"] + ours["std"]) / plain["solve"], most=10)
+        judge("over Cholesky with AMF", (ours["mean"] + ours["std"]) / tuned["solve"], most=10)
+
+
 def main():
-    suites = {f.__name__: f for f in (regression, gstlearn, statfem, dense, ranks, scaling, others)}
+    everything = (regression, gstlearn, statfem, dense, ranks, scaling, others)
+    suites = {f.__name__: f for f in (*everything, modes, reduced, flow, chaos, mesh_error)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(suites)} (default: all)")
     names = parser.parse_args().suites or list(suites)

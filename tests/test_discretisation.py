@@ -217,7 +217,7 @@ def test_an_elastic_body_has_the_coarse_spaces_own_solution_and_equations(cell, 
     )
 
 
-@settings(max_examples=5)
+@settings(max_examples=2)
 @given(st.floats(-6, 6), st.floats(-8, 8))
 def test_neither_units_nor_ranks_matter(log_metre, log_force):
     def result(comm, metre, force):

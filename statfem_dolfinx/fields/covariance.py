@@ -12,7 +12,7 @@ import ufl
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.maps import LinearMap
-from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.parameters import Free, Kind, Number, Parameter, checked_number
 from statfem_dolfinx.spaces.expressions import nodal_values
 from statfem_dolfinx.spaces.space import Space
@@ -54,12 +54,20 @@ class Entry(NamedTuple):
         """The entry as a hyperparameter."""
         return Parameter(self.name, self.value, kind)
 
-    def nodal_sigma(self, space: Space) -> Array:
-        """A standard deviation that varies, at the owned nodes. Collective."""
-        values = nodal_values(self.value, space, self.name)
-        if space.comm.allreduce((values < 0).any(), op=MPI.LOR):
-            raise InputError(f"{self.name} is negative somewhere. Give a standard deviation.")
-        return values
+    @property
+    def scale(self) -> Parameter | None:
+        """For a standard deviation: the source's scale, unless it varies."""
+        return None if self.varies else self.parameter("scale")
+
+    def placed(self, part: LinearMap, carrier: Space, space: Space, component: int) -> LinearMap:
+        """A map on a carrier as one component of a space, times this σ if it varies. Collective."""
+        if self.varies:
+            values = nodal_values(self.value, carrier, self.name)
+            if space.comm.allreduce((values < 0).any(), op=MPI.LOR):
+                raise InputError(f"{self.name} is negative somewhere. Give a standard deviation.")
+            part = part.then(Sparse.diagonal_of(values, part.layout))
+        embedding = space.embedding(component, carrier)
+        return part if embedding is None else part.then(embedding)
 
 
 class PerComponent:

@@ -39,7 +39,7 @@ class KarhunenLoeve(Covariance):
     """
 
     def __init__(self, space: Space, parts: Sequence[Modes], total: float):
-        self._space, self._parts = space, parts
+        self._space, self._parts, self._total = space, parts, total
         values = np.concatenate([part.values for part in parts])
         self._order = _ranking(values)
         self.eigenvalues, self.terms = np.sort(values)[::-1], len(values)
@@ -54,14 +54,19 @@ class KarhunenLoeve(Covariance):
     def modes(self) -> Samples:
         """The φ as `Function`s, orthonormal under the nodes' quadrature rule. Collective."""
         space = self._space
+        nothing = Affine(space, np.zeros(space.layout.owned), LinearMap(space.layout))
+        return Samples(nothing, self._block()[:, self._order])
+
+    def _block(self) -> Array:
+        """The modes of each component in turn."""
+        space = self._space
         blocks = (
             part.block
             if (matrix := space.embedding(i, part.space)) is None
             else matrix @ part.block
             for i, part in enumerate(self._parts)
         )
-        nothing = Affine(space, np.zeros(space.layout.owned), LinearMap(space.layout))
-        return Samples(nothing, np.hstack(list(blocks))[:, self._order])
+        return np.hstack(list(blocks))
 
     def scaled(self, sigma: Number) -> "KarhunenLoeve":
         """These modes with all their standard deviations times a number, or a `Free()`."""

@@ -15,7 +15,6 @@ from statfem_dolfinx.fields.kernel_field import Correlation, KernelField
 from statfem_dolfinx.fields.maps import LinearMap
 from statfem_dolfinx.fields.sources import Source
 from statfem_dolfinx.linalg.layout import Array
-from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.parameters import Values
 from statfem_dolfinx.runtime import Last
 from statfem_dolfinx.spaces.space import Space
@@ -63,10 +62,7 @@ class Kernel(Covariance):
         for component, (sigma, *shape) in enumerate(zip(*arguments, strict=True)):
             carrier = space.carrier(component, continuous=False)
             part = LinearMap.of(_KernelSource(self, carrier, sigma, shape, shared))
-            if sigma.varies:
-                part = part.then(Sparse.diagonal_of(sigma.nodal_sigma(carrier), part.layout))
-            embedding = space.embedding(component, carrier)
-            total += part if embedding is None else part.then(embedding)
+            total += sigma.placed(part, carrier, space, component)
         return total
 
 
@@ -128,9 +124,7 @@ class _KernelSource(Source):
     ):
         length, *others = shape
         parameters = (length.parameter("length"), *(x.parameter("smoothness") for x in others))
-        super().__init__(
-            space.layout, None if sigma.varies else sigma.parameter("scale"), parameters
-        )
+        super().__init__(space.layout, sigma.scale, parameters)
         self._kernel, self._space, self._shared = kernel, space, shared
 
     def distribution(self, values: Values) -> KernelField:

@@ -108,17 +108,14 @@ class Matern(Covariance):
                 self,
                 name,
                 metrics[length.name, carrier],
-                None if sigma.varies else sigma.parameter("scale"),
+                sigma.scale,
                 None if length.varies else length.parameter("length"),
                 nu.parameter("smoothness"),
             )
             part = LinearMap.of(source)
-            if sigma.varies:
-                part = part.then(Sparse.diagonal_of(sigma.nodal_sigma(carrier), part.layout))
             if self.boundary == "dirichlet":
                 part = part.then(Sparse.diagonal_of(carrier.interior, part.layout))
-            embedding = space.embedding(component, carrier)
-            total += part if embedding is None else part.then(embedding)
+            total += sigma.placed(part, carrier, space, component)
         return total
 
 

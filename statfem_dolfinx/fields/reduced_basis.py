@@ -27,6 +27,7 @@ from statfem_dolfinx.spaces.space import Space
 # Relative to the largest: the squared singular values that POD keeps, the eigenvalues that have
 # any digits, and the last Chebyshev coefficients.
 _KEPT, _RESOLVED, _CONVERGED = 1e-9, 1e-9, 1e-11
+_KEPT_IF_ASKED = 1e-13
 _MOST_DEGREE = 64
 _DOUBTFUL_ERROR = 1e-2
 
@@ -176,7 +177,7 @@ def _proper_orthogonal(space: Space, snapshots: Array, size: int | None) -> Arra
     """The orthonormal basis that fits the snapshots best."""
     comm, keys = space.comm, node_keys(space)
     squares, axes = descending(comm, inner(comm, snapshots, snapshots))
-    alive = int((squares > _KEPT * squares[0]).sum())
+    alive = int((squares > (_KEPT_IF_ASKED if size else _KEPT) * squares[0]).sum())
     count = min(size or alive, alive)
     vectors = snapshots @ (axes[:, :alive] / np.sqrt(squares[:alive]))
     basis = orthonormal(comm, settled(comm, squares[:alive], vectors, keys, count))

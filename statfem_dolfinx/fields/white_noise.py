@@ -49,14 +49,10 @@ class WhiteNoise(Covariance):
                 load = WhiteLoad(carrier)
                 shared[carrier] = (load, load if as_load else _Projected(load))
             load, distribution = shared[carrier]
-            scale = None if sigma.varies else sigma.parameter("scale")
             part = load.volume ** (0.5 if as_load else -0.5) * LinearMap.of(
-                _Given(distribution, scale)
+                _Given(distribution, sigma.scale)
             )
-            if sigma.varies:
-                part = part.then(Sparse.diagonal_of(sigma.nodal_sigma(carrier), part.layout))
-            embedding = space.embedding(component, carrier)
-            total += part if embedding is None else part.then(embedding)
+            total += sigma.placed(part, carrier, space, component)
         return total
 
 

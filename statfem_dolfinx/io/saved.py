@@ -13,8 +13,10 @@ from statfem_dolfinx.archive import Reader, Writer, reading, writing
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.affine import Affine
 from statfem_dolfinx.fields.chaos import Chaos
+from statfem_dolfinx.fields.eigenproblem import Modes
 from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.fields.hierarchical import ReducedOperator
+from statfem_dolfinx.fields.karhunen_loeve import KarhunenLoeve
 from statfem_dolfinx.fields.reduced_basis import ReducedBasis
 from statfem_dolfinx.inference.chains import Chains
 from statfem_dolfinx.inference.invert import Inversion
@@ -33,9 +35,9 @@ def save(path: str | os.PathLike, result: Any, *, overwrite: bool = False) -> No
 
     Args:
         path: By custom it ends in `.npz`.
-        result: What `condition`, `fit`, `discretisation_error`, `mcmc`, `invert`, `reduced_basis`
-            or `chaos_prior` returns. Of a posterior's fields it keeps the means and standard
-            deviations; `Field`s, such as a stress, are saved in that way too.
+        result: What `condition`, `fit`, `discretisation_error`, `mcmc`, `invert`, `karhunen_loeve`,
+            `reduced_basis` or `chaos_prior` returns, or any other `Field`. Of such a field, and of
+            a posterior's, it keeps the mean and the standard deviation.
         overwrite: Whether it may replace an existing file.
     """
     for kind, (kinds, write, _) in _KINDS.items():
@@ -44,7 +46,7 @@ def save(path: str | os.PathLike, result: Any, *, overwrite: bool = False) -> No
                 return write(file, result)
     raise InputError(
         f"Cannot save a {type(result).__name__}. Call save(path, result) with a posterior, a "
-        "field, chains, a reduced basis or a chaos prior."
+        "field, chains, modes, a reduced basis or a chaos prior."
     )
 
 
@@ -93,6 +95,25 @@ def _take_basis(file: Reader, V: fem.FunctionSpace | None, _: Any) -> ReducedBas
     return ReducedBasis(*take(file, "basis", V), operator, facts["error"])
 
 
+def _put_modes(file: Writer, modes: KarhunenLoeve) -> None:
+    if modes._factor is not None or modes._each is not None:
+        raise InputError("Save the expansion itself, and call scaled or per_mode after loading it.")
+    put(file, "modes", modes._space, modes._block())
+    file.facts |= {"terms": [len(part.values) for part in modes._parts], "variance": modes._total}
+    file.arrays["eigenvalues"] = np.concatenate([part.values for part in modes._parts])
+
+
+def _take_modes(file: Reader, V: fem.FunctionSpace | None, _: Any) -> KarhunenLoeve:
+    (space, block), ends = take(file, "modes", V), np.cumsum([0, *file.facts["terms"]])
+    parts = []
+    for component, own in enumerate(map(slice, ends[:-1], ends[1:])):
+        carrier = space.carrier(component, continuous=False)
+        embedding = space.embedding(component, carrier)
+        modes = block[:, own] if embedding is None else embedding.T @ block[:, own]
+        parts.append(Modes(carrier, file.arrays["eigenvalues"][own], modes))
+    return KarhunenLoeve(space, parts, file.facts["variance"])
+
+
 def _put_chaos(file: Writer, field: ChaosField) -> None:
     def add(name: str, value: Affine | None, terms: int) -> None:
         assert value is not None
@@ -131,6 +152,7 @@ _KINDS: dict[str, tuple[type, Callable[..., None], Callable[..., Any]]] = {
     "posterior": (Posterior, posteriors.put_posterior, posteriors.SavedPosterior),
     "inversion": (Inversion, posteriors.put_inversion, posteriors.SavedInversion),
     "chains": (Chains, posteriors.put_chains, posteriors.take_chains),
+    "modes": (KarhunenLoeve, _put_modes, _take_modes),
     "reduced basis": (ReducedBasis, _put_basis, _take_basis),
     "chaos": (ChaosField, _put_chaos, _take_chaos),
     "field": (Field, _put_field, _take_field),

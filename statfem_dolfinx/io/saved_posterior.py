@@ -58,7 +58,7 @@ class _SavedResult:
     def __init__(self, file: Reader, V: fem.FunctionSpace | None, uncertain: Any):
         self._fields = {
             name: SavedField(file, name, V, False)
-            for name in ("solution", "response")
+            for name in ("solution", "response", "discrepancy")
             if V is not None and name in file.facts["fields"]
         }
         self._inputs = {
@@ -108,6 +108,11 @@ class SavedPosterior(_SavedResult):
         """The true response's mean and standard deviation."""
         return self._field("response")
 
+    @property
+    def discrepancy(self) -> SavedField:
+        """The discrepancy's mean and standard deviation."""
+        return self._field("discrepancy")
+
     def __repr__(self) -> str:
         return f"SavedPosterior(log evidence {self.log_evidence:.3f}, {self.hyperparameters})"
 
@@ -116,6 +121,7 @@ def put_posterior(file: Writer, posterior: Posterior) -> None:
     """Add all that `SavedPosterior` has."""
     _put_result(file, posterior)
     put_field(file, "response", posterior.response)
+    put_field(file, "discrepancy", posterior.discrepancy)
     file.facts |= {name: getattr(posterior, name) for name in _POSTERIOR_FACTS}
 
 

@@ -1,12 +1,12 @@
 """The leading eigenpairs of a positive semidefinite matrix that is known by its products."""
 
 from collections.abc import Callable
+from importlib.util import find_spec
 
 from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
-from slepc4py import SLEPc
 
 from statfem_dolfinx.linalg.groups import Groups
 from statfem_dolfinx.linalg.layout import Array, Layout, inner, summed
@@ -36,7 +36,9 @@ def leading_eigenpairs(
     if layout.size <= max(_FEW_ROWS, 3 * count):
         basis = layout.unit_columns(slice(None))
     else:
-        basis = (_by_blocks if in_blocks else _by_slepc)(product, layout, keys, count)
+        # Some builds of DOLFINx come without SLEPc.
+        method = _by_blocks if in_blocks or not find_spec("slepc4py") else _by_slepc
+        basis = method(product, layout, keys, count)
     values, axes = descending(layout.comm, inner(layout.comm, basis, product(basis)))
     vectors = settled(layout.comm, values, basis @ axes, keys, count)
     return np.maximum(values[:count], 0.0), vectors
@@ -115,6 +117,8 @@ class _Shell:
 
 
 def _krylov_schur(product: Product, own: Layout, start: Array, count: int) -> tuple[Array, Array]:
+    from slepc4py import SLEPc
+
     layout, shell = Groups(own, 1).layout, _Shell(product)
     matrix = PETSc.Mat().createPython(((layout.owned, layout.size),) * 2, shell, comm=layout.comm)
     matrix.setUp()

@@ -114,7 +114,10 @@ class Solver:
 
     @property
     def negative_pivots(self) -> int:
-        """A symmetric matrix's number of negative eigenvalues; zero if MUMPS has not counted."""
+        """A symmetric matrix's negative eigenvalues, as far as MUMPS counts them.
+
+        It counts none in complex arithmetic, and on several ranks none in the last front.
+        """
         mumps = None if self._settings.structure == "general" else self._mumps()
         return 0 if mumps is None else mumps.getMumpsInfog(12)
 

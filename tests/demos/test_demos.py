@@ -1,3 +1,4 @@
+import importlib
 import subprocess
 import sys
 
@@ -153,6 +154,14 @@ def test_greedy_placement_beats_random():
         "uncertain_boundary --sensors 30",
         "thin_shell --vertices 1000 --sensors 20",
         "decisions --sensors 2",
+        "reduced_accuracy --cells 12 --terms 12",
+        "flow_cell --cells 8 --terms 10 --samples 32",
+        "pressure_inversion --cells 8 --terms 6 --draws 10",
+        "field_inversion --cells 8 --terms 10 --sensors 20 --draws 10",
+        "varying_bar --sensors 8",
+        "tapered_bar",
+        "l_shape --refinement 2",
+        "coarse_fit --cells 3",
     ],
 )
 def test_a_demo_runs_from_anywhere_and_draws(command, tmp_path):
@@ -161,3 +170,14 @@ def test_a_demo_runs_from_anywhere_and_draws(command, tmp_path):
         [sys.executable, ROOT / "demos" / f"{name}.py", *arguments], cwd=tmp_path, check=True
     )
     assert list((tmp_path / "results" / name).glob("*.png"))
+
+
+@pytest.mark.serial
+def test_every_demo_has_help_and_an_output_folder_and_is_in_the_gallery(capsys):
+    gallery = (ROOT / "docs/demos.md").read_text()
+    for path in (x for x in ROOT.glob("demos/*.py") if "__main__" in x.read_text()):
+        with pytest.raises(SystemExit):
+            importlib.import_module(path.stem).main(["--help"])
+        assert "--output" in capsys.readouterr().out and f"`{path.stem}" in gallery
+        # With the wheel, a script that imports DOLFINx before MPI does not start.
+        assert "dolfinx import" not in path.read_text().split("from mpi4py")[0], path

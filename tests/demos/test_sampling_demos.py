@@ -11,7 +11,7 @@ pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("ignore:The chains 
 
 
 def test_eigenvalues_converge_with_the_size_of_the_basis_and_stay_within_its_stated_error():
-    results = list(reduced_accuracy.errors(darcy.cellwise(16), 12, 0.1, (16, None)))
+    results = list(reduced_accuracy.errors(darcy.cellwise(16), 12, 0.1, (20, None)))
     (small, coarse), (large, fine) = ((basis, max(x.values())) for basis, x in results)
     assert fine < 1e-6 < coarse <= 1.01 * small.error and fine < 2 * large.error
 

@@ -1,5 +1,7 @@
 import gc
 
+from mpi4py import MPI
+
 import numpy as np
 import psutil
 import pytest
@@ -232,17 +234,21 @@ def test_auto_follows_cost_and_memory(monkeypatch):
 def test_3000_calls_exhaust_neither_communicators_nor_memory():
     prior = poisson_prior(lagrange(square(4)))
     data = sf.Observations([[0.3, 0.4], [0.6, 0.5]], [0.05, 0.06], 0.01)
-    memory = []
+    # A call takes longer in parallel, so most of MPICH's 2,048 communicators are taken beforehand.
+    calls, memory = 3000 if COMM.size == 1 else 700, []
+    taken = [MPI.COMM_SELF.Dup() for _ in range(1400 * (COMM.size > 1))]
     gc.disable()  # nothing may wait for the collector, which ranks run at different times
     try:
-        for call in range(3000):
+        for call in range(calls):
             discrepancy = sf.Matern(0.01, 0.5 + call / 3000)
             posterior = sf.condition(
                 prior, data, discrepancy=discrepancy, method=("sensor", "sparse")[call % 3 == 0]
             )
             assert np.isfinite(posterior.response.mean.x.array).all()
-            if call in (500, 2999):
+            if call in (calls // 6, calls - 1):
                 memory.append(psutil.Process().memory_info().rss)
     finally:
         gc.enable()
-    assert memory[1] - memory[0] < 30e6
+        for comm in taken:
+            comm.Free()
+    assert memory[1] - memory[0] < 1e4 * calls

@@ -71,8 +71,8 @@ def test_the_cheap_gradient_matches_differences(varies):
         prior, data, sf.Matern([tied, Free()], 0.7), [Free(), Free()], "rigid", varies, "error"
     )
     route, point = SensorRoute(model), {free: rng.uniform(0.5, 1.5) for free in model.frees}
-    gradient = route.evidence(point).gradient()
-    assert len(gradient) == (3 if varies else 7)
+    gradient = route.evidence(point).gradient(None)
+    assert len(gradient) == 7
     for free, slope in gradient.items():
         up, down = (route.evidence(point | {free: point[free] + h}).log() for h in (1e-5, -1e-5))
         assert slope == pytest.approx((up - down) / 2e-5, rel=1e-6)

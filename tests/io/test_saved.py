@@ -17,7 +17,7 @@ from dolfinx import fem
 import statfem_dolfinx as sf
 from statfem_dolfinx import archive
 
-from support import COMM, assert_close, bar, everywhere, square
+from support import COMM, assert_close, bar, everywhere, lagrange, square
 
 FIXTURES = Path(__file__).with_name("fixtures")
 X = [0.3, 0.9]
@@ -26,6 +26,12 @@ X = [0.3, 0.9]
 def in_order(function):
     values, points = everywhere(function)
     return values[np.lexsort(points.round(9).T)]
+
+
+def model(comm=COMM):
+    b = bar(6, comm)
+    b.W = lagrange(b.V.mesh, shape=(2,))
+    return b
 
 
 def results(b):
@@ -44,8 +50,11 @@ def results(b):
     short = {"draws": 10, "chains": 2, "progress": False}
     return {
         "basis": lambda: basis,
+        "modes": lambda: sf.karhunen_loeve(b.W, sf.SquaredExponential([1.0, 0.5], 0.4), terms=3),
         "chaos": lambda: sf.chaos_prior(b.a, b.L, **arguments, order=2, progress=False),
-        "posterior": lambda: sf.fit(prior, [free, strain], rho=1.05, progress=False),
+        "posterior": lambda: sf.fit(
+            prior, [free, strain], rho=1.05, discrepancy=sf.Matern(0.01, 0.5), progress=False
+        ),
         "field": lambda: prior.derive(lambda u: u.dx(0), b.Q),
         "chains": lambda: sf.mcmc(prior, free, **short),
         "inversion": lambda **more: sf.invert(
@@ -70,6 +79,8 @@ def content(kind, x, b):
         posterior = sf.condition(x, sf.Observations(X, [0.3, 1.0], 0.05))
         fields = (x, posterior.input(b.kappa), posterior.input(b.force))
         return [*moments(*fields), x.at(X).skewness(), [x.error, x.solves, x.covariance_error]]
+    if kind == "modes":
+        return [x.eigenvalues, sf.random_field(b.W, x).at(X).cov, [x.left_out]]
     if kind == "field":
         return moments(x)
     arrays = [] if kind == "posterior" else [*x.draws.values(), list(x.r_hat.values())]
@@ -77,27 +88,35 @@ def content(kind, x, b):
         arrays += moments(x.solution, x.input(b.kappa), x.input(b.force))
         arrays += [[x.log_evidence, x.evidence_error, float(x.input(b.force).mean)]]
     if kind == "posterior":
-        arrays += [*moments(x.response), [*x.hyperparameters.values(), x.p_value, x.converged]]
+        arrays += [
+            *moments(x.response, x.discrepancy),
+            [*x.hyperparameters.values(), x.p_value, x.converged],
+        ]
         arrays += [array for data in x.observations for array in (data.points, data.values)]
     return arrays
 
 
 def opened(path, kind, b):
-    return sf.load(path, b.Q if kind in ("basis", "field") else b.V, uncertain=[b.kappa, b.force])
+    return sf.load(
+        path,
+        {"basis": b.Q, "field": b.Q, "modes": b.W}.get(kind, b.V),
+        uncertain=[b.kappa, b.force],
+    )
 
 
-KINDS = ["basis", "chaos", "posterior", "field", "chains", "inversion"]
+KINDS = ["basis", "modes", "chaos", "posterior", "field", "chains", "inversion"]
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
 
 
 @pytest.fixture(scope="module")
 def made():
-    return (b := bar(6)), results(b)
+    return (b := model()), results(b)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_result_comes_back_whole_on_another_number_of_ranks(made, folder, kind):
-    (b, makers), alone = made, bar(6, MPI.COMM_SELF)
+    (b, makers), alone = made, model(MPI.COMM_SELF)
     sf.save(folder / "result.npz", result := makers[kind]())
     loaded = content(kind, opened(folder / "result.npz", kind, alone), alone)
     for ours, theirs in zip(loaded, content(kind, result, b), strict=True):
@@ -114,6 +133,7 @@ def test_files_of_every_version_still_open(made, kind):
             assert_close(ours, theirs)
 
 
+@pytest.mark.long
 def test_a_checkpoint_of_every_version_still_resumes(made, folder):
     for version in range(1, archive.VERSION + 1):
         if COMM.rank == 0:
@@ -205,7 +225,7 @@ def test_damaged_newer_and_foreign_files_and_wrong_spaces_are_refused(made, fold
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    target, makers, expected = FIXTURES / f"v{archive.VERSION}", results(b := bar(6)), {}
+    target, makers, expected = FIXTURES / f"v{archive.VERSION}", results(b := model()), {}
     target.mkdir()
     for kind, make in makers.items():
         result = make(checkpoint=target / "checkpoint.npz") if kind == "inversion" else make()

@@ -7,6 +7,7 @@ from dolfinx import fem
 
 import statfem_dolfinx as sf
 from statfem_dolfinx.linalg import solver
+from statfem_dolfinx.spaces.assembly import COMPLEX_BUILD
 
 from support import COMM, assert_close, bar, constant, everywhere, lagrange, poisson, square
 
@@ -111,8 +112,9 @@ def test_a_term_that_breaks_the_symmetry_only_in_samples_is_kept():
 def test_a_modulus_that_turns_negative_is_reported_and_nan_is_refused():
     p = poisson(lagrange(square(3)))
     arguments = {"bcs": p.bcs, "uncertain": {p.k: sf.Normal(1.0)}, "samples": 30}
-    with pytest.warns(sf.AccuracyWarning, match="turns negative"):
-        sf.monte_carlo(p.a, p.L, **arguments)
+    if not COMPLEX_BUILD:  # MUMPS counts negative pivots in real arithmetic alone
+        with pytest.warns(sf.AccuracyWarning, match="turns negative"):
+            sf.monte_carlo(p.a, p.L, **arguments)
     singular = ufl.replace(p.a, {p.k: ufl.conditional(ufl.real(p.k) > 0, p.k, 0)})
     with pytest.raises(sf.InputError, match="singular or NaN"):
         sf.monte_carlo(singular, p.L, **arguments)
