@@ -38,8 +38,8 @@ SECTIONS = {
         Inversion,
     ],
     "Files and pictures": [
-        sf.read_mesh, MeshData, Group, sf.read_observations, sf.write_table, sf.write_paraview, sf.plot,
-        sf.save, sf.load, SavedField,
+        sf.read_mesh, MeshData, Group, sf.read_observations, sf.write_table, sf.write_paraview,
+        sf.plot, sf.save, sf.load, SavedField,
     ],
     "Errors": [sf.InputError, sf.AccuracyWarning, sf.ConflictWarning],
 }  # fmt: skip
@@ -82,7 +82,8 @@ def entry(thing):
     name = "sf." * is_exported + thing.__name__
     yield f"### `{name}`"
     if is_called:
-        yield f"```text\n{textwrap.fill(name + signature(thing), 100, subsequent_indent='    ')}\n```"
+        call = textwrap.fill(name + signature(thing), 100, subsequent_indent="    ")
+        yield f"```text\n{call}\n```"
     yield body(thing)
     for key, member in vars(thing).items() if inspect.isclass(thing) else ():
         is_value = isinstance(member, property | functools.cached_property)

@@ -1,5 +1,7 @@
 """Many matrices of one pattern, each solved by a group of ranks that has ordered it once."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -39,7 +41,7 @@ class Batch:
         weights = scaling[rows] * layout.fetch(scaling, indices)
         is_identity = (rows + layout.start == indices) & (weights == 0)
         self._kept = np.flatnonzero((weights != 0) | is_identity)
-        self._weights, self._ones = (x[self._kept, None] for x in (weights, is_identity))
+        self._weights, self._ones = weights[self._kept], np.flatnonzero(is_identity[self._kept])
         self._entries = Groups(Layout(layout.comm, len(self._kept)), self.width)
         counts = self._rows.joined(np.bincount(rows[self._kept], minlength=layout.owned))
         self._pointers, self._indices = [
@@ -49,10 +51,14 @@ class Batch:
         self._solver, self._settings = Solver(), settings
         self.negative_pivots = np.zeros(0, dtype=int)
 
-    def solve(self, entries: Array, loads: Array) -> Array:
-        """A solution for each column of entries and of loads; NaN if it has none."""
+    def solve(self, entries: Sequence[Array], loads: Array) -> Array:
+        """A solution for each matrix's entries and column of loads; NaN if it has none."""
         count = loads.shape[1]
-        values = self._entries.share(self._weights * entries[self._kept] + self._ones)
+        values = np.empty((len(self._kept), count), order="F")
+        for column, given in zip(values.T, entries, strict=True):
+            np.multiply(given.take(self._kept), self._weights, out=column)
+        values[self._ones] = 1.0
+        values = self._entries.share(values)
         own, layout = self._rows.share(self._scaling * loads), self._rows.layout
         solution, pivots = np.full(own.shape, np.nan, order="F"), np.zeros(count, dtype=int)
         is_finite = np.isfinite(values).all() and np.isfinite(own).all()

@@ -44,6 +44,26 @@ def locate(cells: Cells, points: Array) -> Location:
     return _elect(cells, len(points), point[inside], cell[inside], reference[inside])
 
 
+def locate_quickly(cells: Cells, points: Array) -> Location:
+    """`locate` for very many points, where any cell will do for one on a facet. Collective."""
+    point, cell = np.empty((2, 0), dtype=int)
+    if cells.count:  # mostly, the cell with the nearest centre holds the point
+        point, cell = np.arange(len(points)), cells.tree.query(points)[1]
+    reference, distance = _project(cells, points[point], cell, [cells.vertices])
+    inside = distance <= _TOLERANCE * cells.balls[1][cell]
+    first = _elect(cells, len(points), point[inside], cell[inside], reference[inside])
+    rest = np.flatnonzero(~first.found)
+    second, found = locate(cells, points[rest]), first.found.copy()
+    found[rest] = second.found
+    pairs = zip(
+        (first.held, first.cells, first.reference),
+        (rest[second.held], second.cells, second.reference),
+        strict=True,
+    )
+    held, own, references = (np.concatenate(pair) for pair in pairs)
+    return Location(held, own, references, found)
+
+
 def nearest(cells: Cells, points: Array) -> tuple[Location, Array]:
     """Find the point of the mesh nearest to each point, and its distance. Collective."""
     reach = np.full(len(points), np.inf)

@@ -211,7 +211,7 @@ class _Samples:
             loads[:, column] = load - lift
             parts = (self._scaling * load, fixed[:, column], self._scaling * lift)
             squares[:, column] = [x @ x for x in parts]
-        steps = fixed + self._batch.solve(np.transpose(entries), loads)
+        steps = fixed + self._batch.solve(entries, loads)
         return steps, summed(self._space.comm, squares)
 
     @np.errstate(all="ignore")

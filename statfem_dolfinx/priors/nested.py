@@ -8,7 +8,7 @@ from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.layout import inner
 from statfem_dolfinx.linalg.noise import Noise
 from statfem_dolfinx.linalg.sparse import Sparse
-from statfem_dolfinx.observations.locate import locate
+from statfem_dolfinx.observations.locate import locate_quickly
 from statfem_dolfinx.spaces.assembly import mass_matrix
 from statfem_dolfinx.spaces.space import Space, averaged
 
@@ -53,7 +53,7 @@ def interpolation(source: Space, target: Space) -> Sparse:
             rows = slice(start, start + width * _POINTS_AT_ONCE)
             own = (target.points[rows][::width], target.row_components[rows].reshape(-1, width))
             points, components = comm.bcast(own, root=rank)
-            where = locate(source.cells, points)
+            where = locate_quickly(source.cells, points)
             missing += int((~where.found).sum())
             dofs, first = source.cell_dofs(where.cells), target.layout.offsets[rank] + start
             for entry, scalar in enumerate(source.scalars):

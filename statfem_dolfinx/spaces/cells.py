@@ -61,6 +61,11 @@ class Cells:
         return centres, margin * np.sqrt(squares.max(axis=0))
 
     @cached_property
+    def tree(self) -> cKDTree:
+        """A tree of all centres."""
+        return cKDTree(self.balls[0], balanced_tree=False, compact_nodes=False)
+
+    @cached_property
     def size_classes(self) -> list[tuple[Indices, cKDTree, float]]:
         """Cells of like size, a tree of their centres, and their largest radius.
 

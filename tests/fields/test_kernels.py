@@ -67,6 +67,7 @@ def test_beyond_the_rank_that_is_kept(name, monkeypatch):
     """A smooth kernel goes through its root, and a rough one through products."""
     monkeypatch.setattr(kernel_field, "_MOST_RANK", 20 if name == "Matérn 0.5" else 200)
     monkeypatch.setattr(kernel_field, "_DENSE", 0)
+    monkeypatch.setattr(kernel_field, "_FEW_LOADS", np.inf)
     (kernel, table), grid = KERNELS[name], Grid(15)
     G, C = grid.inverse(grid.stiffness) @ grid.mass, table(grid.points)
     prior = poisson_prior(lagrange(square(15)), kernel(1.0))
