@@ -68,6 +68,14 @@ def identify(prior, length, terms, readings, seed=1):
     return posterior, np.array([posterior.hyperparameters[name] for name in names])
 
 
+def stretch(posterior):
+    """ρu at the tip over the displacement at the mean modulus.
+
+    A softer bar reads like a larger ρ, so the readings fix this product, and not ρ alone.
+    """
+    return posterior.response.at([LENGTH]).mean[0] * AREA * MODULUS / (FORCE * LENGTH)
+
+
 def main(arguments=None):
     parser = common.parser(__doc__, "tension_bar")
     parser.add_argument("--samples", type=common.positive, default=4000, help="for Monte Carlo")
@@ -84,12 +92,13 @@ def main(arguments=None):
         f"std {sampled.std:.3f} ± {sampled.std_error:.3f}, skewness {skewness:.2f}"
     )
     for table, (length, terms, published) in TABLES.items():
-        say(f"\n{table}: ρ, then each mode's deviation, for a length of {length:g} mm")
-        rows = {"truth": [RHO, *DEVIATIONS[:terms]]}
+        say(f"\n{table}, length {length:g} mm: the tip's factor, ρ, and each mode's deviation")
+        rows = {"truth": [RHO, RHO, *DEVIATIONS[:terms]]}
         for readings in (1, 10, 100, 1000):
-            _, rows[f"{readings} readings"] = identify(prior, length, terms, readings, options.seed)
-        for name, row in (rows | {"paper, 100": published}).items():
-            say(f"{name:>14}" + "".join(f"{x:7.3f}" for x in row))
+            posterior, numbers = identify(prior, length, terms, readings, options.seed)
+            rows[f"{readings} readings"] = [stretch(posterior), *numbers]
+        for name, row in (rows | {"paper, 100": [np.nan, *published]}).items():
+            say(f"{name:>14}" + "".join(f"{x:7.3f}" for x in row).replace("nan", "   "))
 
     grid = np.linspace(10, 35, 400)
     fields = {"prior": prior, "given 10 readings": identify(prior, 10.0, 9, 10)[0].solution}

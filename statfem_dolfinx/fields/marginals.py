@@ -9,7 +9,7 @@ import numpy as np
 import scipy.stats
 from scipy.special import ndtri
 
-from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.errors import InputError, TooLarge
 from statfem_dolfinx.fields.chaos import chaos_of
 from statfem_dolfinx.fields.laws import Law
 from statfem_dolfinx.fields.maps import LinearMap
@@ -17,6 +17,7 @@ from statfem_dolfinx.fields.spread import deviations
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.noise import SobolNormals
 from statfem_dolfinx.parameters import checked_count, checked_probability
+from statfem_dolfinx.runtime import memory_per_rank
 
 _ENTRIES_AT_ONCE = 2**22
 # Relative to the largest, a standard deviation that is round-off and so has no shape.
@@ -52,6 +53,14 @@ class Marginals:
     def _samples(self, count: int) -> Iterator[Array]:
         """Samples of a few rows at a time."""
         if self._chaos is None:
+            layout = self._map.layout
+            if (needed := 32 * layout.size * count) > memory_per_rank(
+                layout.comm
+            ) * layout.comm.size:
+                raise TooLarge(
+                    f"{count} samples of {layout.size} values would need about {needed / 1e9:.3g} "
+                    "GB. Give fewer samples=..., or ask .at(points)."
+                )
             yield np.hstack([block for _, block in deviations(self._law, self._map, count, 0)])
             return
         # What the polynomials leave is Gaussian, and independent of them.

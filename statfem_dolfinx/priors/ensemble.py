@@ -16,6 +16,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
+from petsc4py import PETSc
 from ufl.algorithms import extract_arguments
 
 from statfem_dolfinx.errors import InputError, warn
@@ -137,6 +138,7 @@ class _Samples:
         varies = any(x.coefficient is y for x in inputs for y in used) or equation.is_nonlinear
         self._problem = None if varies else problem  # then one factorisation serves all
         if varies:
+            PETSc.garbage_cleanup(space.comm)  # in parallel, earlier ones' matrices wait for this
             self._matrix = petsc.create_matrix(self._jacobian)
             self._vectors = self._matrix.createVecs()
             self._batch, self._is_definite = self._new_batch(problem)

@@ -27,7 +27,8 @@ def test_the_tips_moments_agree_with_monte_carlo(bar):
 
 
 def test_rho_and_the_deviations_are_recovered_as_readings_grow(bar):
-    few, many = (tension_bar.identify(bar[0], 10.0, 9, count)[1] for count in (10, 1000))
+    (_, few), (posterior, many) = (tension_bar.identify(bar[0], 10.0, 9, n) for n in (10, 1000))
+    assert tension_bar.stretch(posterior) == pytest.approx(1.5, abs=0.01)
     errors = [np.abs(x[1:] - tension_bar.DEVIATIONS).max() for x in (few, many)]
     assert errors[1] < 0.15 < errors[0] / 3
     assert many[0] == pytest.approx(1.5, abs=0.2)  # a softer bar would read the same
