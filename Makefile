@@ -21,7 +21,7 @@ $(VENV)/installed: pyproject.toml
 demo: install
 	$(BIN)/mpiexec -n $(RANKS) $(BIN)/python demos/steel_plate.py $(if $(DATA),--data "$(DATA)") $(ARGS)
 
-# In parallel the long tests take 2 ranks and the others 3; test-complex runs those on 2.
+# In parallel the long tests take 2 ranks and the others 3.
 test: install
 	timeout $(LIMIT) $(PYTEST) --numprocesses 2 --dist worksteal
 	timeout $(LIMIT) $(BIN)/mpiexec -n 2 $(PYTEST) -m "long and not serial"
@@ -32,8 +32,12 @@ $(VENV)-complex/installed: pyproject.toml
 	scripts/install $(VENV)-complex fenicsx-complex,test
 	touch $@
 
+# Fitting and decisions are real algebra on either build, so one file stands for them.
+COMPLEX_TESTS := tests/priors tests/fields tests/linalg tests/observations tests/plotting tests/io \
+	tests/inference/test_dense_formulas.py tests/test_discretisation.py
+
 test-complex: $(VENV)-complex/installed
-	timeout $(LIMIT) $(VENV)-complex/bin/mpiexec -n 2 $(VENV)-complex/bin/python -m pytest -q -m "not serial and not long"
+	timeout $(LIMIT) $(VENV)-complex/bin/mpiexec -n 2 $(VENV)-complex/bin/python -m pytest -q -m "not serial and not long" $(COMPLEX_TESTS)
 
 bench: install
 	$(BIN)/python -m pip install --quiet --editable '.[bench]'

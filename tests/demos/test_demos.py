@@ -117,6 +117,7 @@ def test_the_cavity_experiments():
     assert (np.abs(after[1] - truth[1]) < after[2] - after[0]).all()
 
 
+@pytest.mark.serial
 def test_the_uncertain_boundary_nears_the_truth():
     before, after = map(uncertain_boundary.score, uncertain_boundary.study(2, [432], 10).values())
     assert after[0] < 0.6 * before[0] and after[1] < 0.6 * before[1] and after[2] > 0.9

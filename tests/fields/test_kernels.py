@@ -63,6 +63,7 @@ def test_as_source_and_discrepancy_against_dense_formulas(name):
 
 
 @pytest.mark.parametrize("name", ["squared exponential", "Matérn 0.5"])
+@pytest.mark.long
 def test_beyond_the_rank_that_is_kept(name, monkeypatch):
     """A smooth kernel goes through its root, and a rough one through products."""
     monkeypatch.setattr(kernel_field, "_MOST_RANK", 20 if name == "Matérn 0.5" else 200)

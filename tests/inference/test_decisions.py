@@ -62,6 +62,7 @@ def test_faulty_sensors_are_named_and_their_neighbours_cleared(prior, method):
 
 
 @ROUTES
+@pytest.mark.long
 def test_95_percent_intervals_cover_95_percent_of_draws_from_the_model(method):
     p, rng, count = poisson(lagrange(square(6))), np.random.default_rng(0), 400
     prior = sf.pde_prior(
