@@ -18,7 +18,7 @@ type Product = Callable[[Array], Array]
 _RESIDUAL, _ROUND_OFF = 1e-12, 1e-14
 # Eigenvalues this close, relative to their size, count as one repeated.
 _TIE = 1e-8
-_FEW_ROWS, _MOST_BLOCKS, _MOST_PASSES = 300, 8, 100
+_FEW_ROWS, _MOST_BLOCKS, _MOST_PASSES, _MOST_TIES = 300, 8, 100, 50
 
 
 def leading_eigenpairs(
@@ -95,8 +95,12 @@ def _by_slepc(product: Product, layout: Layout, keys: Keys, count: int) -> Array
 
         start = Noise(1, range(attempt, attempt + 1)).normal(keys)[:, 0]
         new, vectors = _krylov_schur(deflated, layout, start, 1 if attempt else count + 2)
-        if attempt and new[0] < np.sort(values)[-count] * (1 - 10 * _TIE) + _RESIDUAL:
-            break
+        if attempt:
+            last = np.sort(values)[-count]
+            # White noise ties all its eigenvalues. Any of their vectors will then have to do.
+            margin = 10 * _TIE * (-1 if len(values) < count + _MOST_TIES else 1)
+            if new[0] < last * (1 + margin) + _RESIDUAL:
+                break
         values = np.append(values, new)
         basis = np.hstack([basis, orthonormal(layout.comm, vectors, basis)])
     return basis

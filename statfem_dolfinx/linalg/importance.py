@@ -56,8 +56,9 @@ def integrate(misfit: Expansion, samples: int, refinements: int) -> Integral:
             parts.append(_Ridge(residual, germs[:, weights.argmax()], normals))
             log, error, germs, weights = _sample(residual, parts)
     # The scores have mean zero. On a thin ridge, any error in that would swamp other means.
-    values, slopes = residual.with_jacobians(germs)
-    return Integral(log, error, germs, _balanced(weights, np.einsum("nri,rn->in", slopes, values)))
+    batches = map(residual.with_jacobians, np.array_split(germs, 1 + len(weights) // 256, axis=1))
+    scores = np.hstack([np.einsum("nri,rn->in", slopes, values) for values, slopes in batches])
+    return Integral(log, error, germs, _balanced(weights, scores))
 
 
 def _sample(residual: Expansion, parts: Sequence["_Gaussian | _Ridge"]) -> Integral:

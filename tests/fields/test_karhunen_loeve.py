@@ -60,6 +60,12 @@ def test_repeated_eigenvalues_of_a_square_are_all_found(own):
     assert_close(values @ values.T / 400, np.eye(24))
 
 
+@pytest.mark.serial
+def test_white_noise_ties_all_its_eigenvalues_and_still_ends():
+    modes = sf.karhunen_loeve(cellwise(30), sf.WhiteNoise(2.0), terms=3)
+    assert_close(modes.eigenvalues, np.full(3, 4.0))
+
+
 def test_an_spde_covariance_is_cut_by_its_variance():
     grid, covariance = Grid(18), sf.Matern(1.5, 0.4, boundary="neumann")
     roots = np.sqrt(grid.mass.sum(axis=1))
