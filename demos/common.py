@@ -8,6 +8,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import fem
 
 import statfem_dolfinx as sf
 
@@ -67,6 +68,16 @@ def picture(fields, path, **options):
         sf.plot(fields, path, **options)
     except ImportError as error:
         say(f"No {path.name}: {error}")
+
+
+def draw_bands(prior, posterior, truth, folder):
+    """On a line: the prior and the true response, beside the function that made the readings."""
+    exact = fem.Function(prior.function_space)
+    exact.interpolate(lambda x: truth(x[0]))
+    fields = {"prior": prior, "true response": posterior.response, "synthetic truth": exact}
+    path = fresh_folder(folder) / "bands.png"
+    picture(fields, path, observations=posterior.observations)
+    say(f"The picture is {path}")
 
 
 def chart(draw, path):

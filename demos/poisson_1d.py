@@ -62,12 +62,7 @@ def main(arguments=None):
         rms = np.sqrt(np.mean(error**2))
         say(f"{name:>10}: RMS error {rms:.4f}, {inside:.0%} of the truth in the 95% band")
 
-    exact = fem.Function(prior.function_space)
-    exact.interpolate(lambda x: truth(x[0]))
-    fields = {"prior": prior, "true response": posterior.response, "synthetic truth": exact}
-    path = common.fresh_folder(options.output) / "bands.png"
-    common.picture(fields, path, observations=posterior.observations)
-    say(f"The picture is {path}")
+    common.draw_bands(prior, posterior, truth, options.output)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,6 @@ from mpi4py import MPI  # noqa: F401  (it has to load MPI before DOLFINx does)
 import numpy as np
 import scipy.integrate
 import tension_bar
-from dolfinx import fem
 from tension_bar import AREA, FORCE, LENGTH, MODULUS
 
 import statfem_dolfinx as sf
@@ -50,12 +49,7 @@ def main(arguments=None):
         posterior, error, inside = fuse(prior, options.sensors, readings, terms)
         say(f"{terms:5}{readings:10}{error:15.3f}{inside:13.0%}")
 
-    exact = fem.Function(prior.function_space)
-    exact.interpolate(lambda x: truth(x[0]))
-    fields = {"prior": prior, "true response": posterior.response, "synthetic truth": exact}
-    path = common.fresh_folder(options.output) / "bands.png"
-    common.picture(fields, path, observations=posterior.observations)
-    say(f"The picture is {path}")
+    common.draw_bands(prior, posterior, truth, options.output)
 
 
 if __name__ == "__main__":

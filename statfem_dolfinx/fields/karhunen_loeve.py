@@ -59,14 +59,8 @@ class KarhunenLoeve(Covariance):
 
     def _block(self) -> Array:
         """The modes of each component in turn."""
-        space = self._space
-        blocks = (
-            part.block
-            if (matrix := space.embedding(i, part.space)) is None
-            else matrix @ part.block
-            for i, part in enumerate(self._parts)
-        )
-        return np.hstack(list(blocks))
+        parts = enumerate(self._parts)
+        return np.hstack([onto(self._space, i, x.space, x.block, "A mode") for i, x in parts])
 
     def scaled(self, sigma: Number) -> "KarhunenLoeve":
         """These modes with all their standard deviations times a number, or a `Free()`."""

@@ -14,7 +14,7 @@ from statfem_dolfinx.fields.chaos import chaos_of
 from statfem_dolfinx.fields.laws import Law
 from statfem_dolfinx.fields.maps import LinearMap
 from statfem_dolfinx.fields.spread import deviations
-from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.linalg.layout import Array, largest
 from statfem_dolfinx.linalg.noise import SobolNormals
 from statfem_dolfinx.parameters import checked_count, checked_probability
 from statfem_dolfinx.runtime import memory_per_rank
@@ -41,9 +41,9 @@ class Marginals:
 
     def __init__(self, law: Law, output: LinearMap, std: Array):
         self._law, self._map, self._chaos = law, output, chaos_of(law)
-        largest = max(output.layout.comm.allgather(std.max(initial=0.0)))
         self._std = std
-        self._inverse = np.divide(1, std, out=np.zeros_like(std), where=std > _ROUND_OFF * largest)
+        is_random = std > _ROUND_OFF * largest(output.layout.comm, std)
+        self._inverse = np.divide(1, std, out=np.zeros_like(std), where=is_random)
 
     @cached_property
     def _coefficients(self) -> Array:

@@ -53,9 +53,12 @@ class Prediction:
         std, self.relative_standard_error = standard_deviation(
             law, deviation, is_local=placement is not None
         )
-        self._shape, self._mean = shape, mean[deviation.layout.mine]
-        self._marginals = Marginals(law, deviation, std)
+        self._shape, self._mean, self._std = shape, mean[deviation.layout.mine], std
         self.mean, self.std = self._shaped(self._mean), self._shaped(std)
+
+    @cached_property
+    def _marginals(self) -> Marginals:
+        return Marginals(self._law, self._map, self._std)
 
     def _shaped(self, owned: Array) -> Array:
         """Owned rows as an array shaped like `mean`, with any further axes in front."""

@@ -36,9 +36,13 @@ class Frame:
     centre: Array
     lower: Array
 
+    def germ(self, eta: Array) -> Array:
+        """ξ for this η."""
+        return self.centre + scipy.linalg.solve_triangular(self.lower, eta, lower=True, trans=True)
+
     def place(self, eta: Array) -> tuple[Array, float, float]:
         """x, |ξ|², and the log of the prior's density over the standard normal one of η."""
-        xi = self.centre + scipy.linalg.solve_triangular(self.lower, eta, lower=True, trans=True)
+        xi = self.germ(eta)
         size = float(xi @ xi)
         ratio = 0.5 * (eta @ eta - size) - np.log(self.lower.diagonal()).sum()
         return self.root @ xi, size, float(ratio)

@@ -5,7 +5,6 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.stats
 from scipy.special import logsumexp
 
@@ -165,10 +164,7 @@ class Sampler:
 
         def germ(chain: int) -> Array:
             eta, z = np.split(state.position[chain], [size])
-            old = self._frame(chain, z)
-            return old.centre + scipy.linalg.solve_triangular(
-                old.lower, eta, lower=True, trans=True
-            )
+            return self._frame(chain, z).germ(eta)
 
         def whitened(chain: int) -> Array:
             new = self._frame(chain, state.position[chain, size:])

@@ -6,7 +6,7 @@ import numpy as np
 
 from statfem_dolfinx.archive import Reader, Writer
 from statfem_dolfinx.errors import InputError
-from statfem_dolfinx.observations.readings import Observations
+from statfem_dolfinx.observations.readings import Observations, separate_frees
 from statfem_dolfinx.parameters import Free
 
 
@@ -27,12 +27,7 @@ def put_readings(file: Writer, data: Any) -> None:
         ],
     }
     for number, x in enumerate(sets):
-        noise = np.array(x.noise, dtype=None if isinstance(x.noise, np.ndarray) else object)
-        frees: dict[Free, int] = {}
-        index = np.full(noise.shape, -1)
-        for flat, entry in enumerate(noise.flat if noise.dtype == object else ()):
-            if isinstance(entry, Free):
-                index.flat[flat], noise.flat[flat] = frees.setdefault(entry, len(frees)), 0.0
+        noise, index, _ = separate_frees(x.noise)
         arrays = {
             "points": x.points,
             "values": x.values,

@@ -226,16 +226,22 @@ def _split_noise(noise: Any) -> tuple[Array, np.ndarray, list[Parameter]]:
         number = checked_number(noise, "noise", zero=True)
         known = np.array(0.0 if isinstance(number, Free) else number)
         return known, np.array(0), [Parameter("noise", number, "noise")]
+    entries, index, firsts = separate_frees(noise)
+    names = {free: f"noise[{flat}]" for free, flat in firsts.items()}
+    parameters = [Parameter(name, checked_number(x, name), "noise") for x, name in names.items()]
+    return _real_array(entries, "noise"), index, parameters
+
+
+def separate_frees(noise: Any) -> tuple[np.ndarray, np.ndarray, dict[Free, int]]:
+    """Zero for each `Free`; its number, or -1 for a given entry; and where each first stands."""
     entries = np.asarray(noise, dtype=None if isinstance(noise, np.ndarray) else object)
     index = np.full(entries.shape, -1)
     frees: dict[Free, int] = {}
-    parameters = []
+    firsts: dict[Free, int] = {}
     if entries.dtype == object:
         entries = entries.copy()
         for flat, entry in enumerate(entries.flat):
             if isinstance(entry, Free):
-                if entry not in frees:
-                    name = f"noise[{flat}]"
-                    parameters.append(Parameter(name, checked_number(entry, name), "noise"))
+                firsts.setdefault(entry, flat)
                 index.flat[flat], entries.flat[flat] = frees.setdefault(entry, len(frees)), 0.0
-    return _real_array(entries, "noise"), index, parameters
+    return entries, index, firsts
