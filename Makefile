@@ -34,7 +34,7 @@ $(VENV)-complex/installed: pyproject.toml
 
 # Fitting and decisions are real algebra on either build, so one file stands for them.
 COMPLEX_TESTS := tests/priors tests/fields tests/linalg tests/observations tests/plotting tests/io \
-	tests/inference/test_dense_formulas.py tests/test_discretisation.py
+	tests/covariances tests/pde tests/spaces tests/mesh_error tests/inference/gaussian/test_dense_formulas.py
 
 test-complex: $(VENV)-complex/installed
 	timeout $(LIMIT) $(VENV)-complex/bin/mpiexec -n 2 $(VENV)-complex/bin/python -m pytest -q -m "not serial and not long" $(COMPLEX_TESTS)

@@ -8,9 +8,9 @@ import meshio
 import numpy as np
 import openpyxl
 
-from statfem_dolfinx.io.mesh import read_mesh
-from statfem_dolfinx.io.observations import read_observations
-from statfem_dolfinx.io.table import write_table
+from statfem_dolfinx.io.meshes.read import read_mesh
+from statfem_dolfinx.io.tables.read import read_observations
+from statfem_dolfinx.io.tables.write import write_table
 
 ROWS = 10**6
 

@@ -7,20 +7,20 @@ import textwrap
 from mpi4py import MPI
 
 import statfem_dolfinx as sf
-from statfem_dolfinx.discretisation import MeshPosterior
-from statfem_dolfinx.fields.karhunen_loeve import KarhunenLoeve
+from statfem_dolfinx.covariances.modes.karhunen_loeve import KarhunenLoeve
+from statfem_dolfinx.covariances.modes.reduced_basis import ReducedBasis
 from statfem_dolfinx.fields.marginals import SobolIndices
 from statfem_dolfinx.fields.prediction import Prediction, Samples
-from statfem_dolfinx.fields.reduced_basis import ReducedBasis
-from statfem_dolfinx.inference.chains import Chains
-from statfem_dolfinx.inference.design import Design
-from statfem_dolfinx.inference.invert import Inversion
-from statfem_dolfinx.inference.leave_one_out import LeaveOneOut
-from statfem_dolfinx.inference.mcmc import HyperparameterChains, Mixture
-from statfem_dolfinx.inference.ranking import Ranking
-from statfem_dolfinx.io.mesh_input.data import Group, MeshData
-from statfem_dolfinx.io.saved_posterior import SavedField
-from statfem_dolfinx.priors.chaos import ChaosField
+from statfem_dolfinx.inference.diagnostics.design import Design
+from statfem_dolfinx.inference.diagnostics.leave_one_out import LeaveOneOut
+from statfem_dolfinx.inference.diagnostics.ranking import Ranking
+from statfem_dolfinx.inference.sampling.chains import Chains
+from statfem_dolfinx.inference.sampling.invert import Inversion
+from statfem_dolfinx.inference.sampling.mcmc import HyperparameterChains, Mixture
+from statfem_dolfinx.io.meshes.data import Group, MeshData
+from statfem_dolfinx.io.saved.posterior import SavedField
+from statfem_dolfinx.mesh_error.posterior import MeshPosterior
+from statfem_dolfinx.priors.chaos.prior import ChaosField
 from statfem_dolfinx.priors.monte_carlo import Estimate, MonteCarlo
 
 SECTIONS = {

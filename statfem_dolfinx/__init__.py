@@ -21,32 +21,32 @@ except ImportError as error:
 if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 11):
     raise ImportError(f"statfem_dolfinx needs DOLFINx 0.11; this is {dolfinx.__version__}.")
 
-from statfem_dolfinx.discretisation import discretisation_error
+from statfem_dolfinx.covariances.base import Normal, log_normal
+from statfem_dolfinx.covariances.kernels.kernel import Kernel, MaternKernel, SquaredExponential
+from statfem_dolfinx.covariances.modes.karhunen_loeve import karhunen_loeve
+from statfem_dolfinx.covariances.modes.reduced_basis import reduced_basis
+from statfem_dolfinx.covariances.random_field import random_field
+from statfem_dolfinx.covariances.spde.matern import Matern
+from statfem_dolfinx.covariances.white_noise import WhiteNoise
 from statfem_dolfinx.errors import AccuracyWarning, ConflictWarning, InputError
-from statfem_dolfinx.fields.covariance import Normal, log_normal
 from statfem_dolfinx.fields.field import Field
-from statfem_dolfinx.fields.karhunen_loeve import karhunen_loeve
-from statfem_dolfinx.fields.kernels import Kernel, MaternKernel, SquaredExponential
-from statfem_dolfinx.fields.matern import Matern
-from statfem_dolfinx.fields.random_field import random_field
-from statfem_dolfinx.fields.reduced_basis import reduced_basis
-from statfem_dolfinx.fields.white_noise import WhiteNoise
 from statfem_dolfinx.inference.condition import condition
-from statfem_dolfinx.inference.design import place_sensors
-from statfem_dolfinx.inference.fit import fit
-from statfem_dolfinx.inference.invert import invert
-from statfem_dolfinx.inference.mcmc import mcmc
+from statfem_dolfinx.inference.diagnostics.design import place_sensors
+from statfem_dolfinx.inference.diagnostics.ranking import compare
+from statfem_dolfinx.inference.fitting.fit import fit
 from statfem_dolfinx.inference.posterior import Posterior
-from statfem_dolfinx.inference.ranking import compare
-from statfem_dolfinx.io.mesh import read_mesh
-from statfem_dolfinx.io.observations import read_observations
+from statfem_dolfinx.inference.sampling.invert import invert
+from statfem_dolfinx.inference.sampling.mcmc import mcmc
+from statfem_dolfinx.io.meshes.read import read_mesh
 from statfem_dolfinx.io.paraview import write_paraview
-from statfem_dolfinx.io.saved import load, save
-from statfem_dolfinx.io.table import write_table
+from statfem_dolfinx.io.saved.kinds import load, save
+from statfem_dolfinx.io.tables.read import read_observations
+from statfem_dolfinx.io.tables.write import write_table
+from statfem_dolfinx.mesh_error.posterior import discretisation_error
 from statfem_dolfinx.observations.readings import Observations
 from statfem_dolfinx.parameters import Free
 from statfem_dolfinx.plotting.plot import plot
-from statfem_dolfinx.priors.chaos import chaos_prior
+from statfem_dolfinx.priors.chaos.prior import chaos_prior
 from statfem_dolfinx.priors.linearised import pde_prior
 from statfem_dolfinx.priors.monte_carlo import monte_carlo
 

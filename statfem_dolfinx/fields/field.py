@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Mapping
 from functools import cached_property
 from numbers import Integral
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import ufl
@@ -12,28 +12,24 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from statfem_dolfinx.errors import InputError, failing_together
-from statfem_dolfinx.fields.affine import Affine
-from statfem_dolfinx.fields.laws import Law
-from statfem_dolfinx.fields.maps import LinearMap
+from statfem_dolfinx.fields.discrete import DiscreteField
 from statfem_dolfinx.fields.marginals import Marginals
 from statfem_dolfinx.fields.prediction import Prediction, Samples
-from statfem_dolfinx.fields.simulator import Simulator
-from statfem_dolfinx.fields.spread import deviations, sampled_std, standard_deviation
-from statfem_dolfinx.linalg.layout import Array, Layout
-from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.fields.spread import deviations, sampled_std
 from statfem_dolfinx.observations.operator import (
+    derivative_over,
     integrals,
     measure_of,
     real_rows,
-    slope_over,
     values_at,
 )
-from statfem_dolfinx.observations.placement import Outside, place
 from statfem_dolfinx.observations.readings import checked_regions
 from statfem_dolfinx.parameters import checked_count
+from statfem_dolfinx.random.affine import Affine
 from statfem_dolfinx.runtime import single_threaded
 from statfem_dolfinx.spaces.expressions import interpolation_matrix, nodal_values
-from statfem_dolfinx.spaces.quantity import Operator, Quantity, State
+from statfem_dolfinx.spaces.placement import Outside, place
+from statfem_dolfinx.spaces.quantity import QuantityFunction
 from statfem_dolfinx.spaces.space import Space, split
 
 
@@ -44,41 +40,23 @@ class Field:
     is collective, the first use of `mean` included: call it on all ranks.
     """
 
-    def __init__(
-        self,
-        value: Affine,
-        law: Law,
-        inputs: Mapping[Any, Affine | None],
-        *,
-        simulator: Simulator | None = None,
-    ):
-        self._value, self._law, self._simulator = value, law, simulator
-        # An input is `None` if its correlation with the field was not kept.
-        self._inputs = inputs
+    def __init__(self, discrete: DiscreteField):
+        self.discrete = discrete
 
     def __repr__(self) -> str:
-        space = self._value.space
+        space = self.discrete.value.space
         degree, unknowns = space.degree, space.layout.size
         return f"Field(shape={space.shape}, degree={degree}, unknowns={unknowns})"
 
     @property
     def function_space(self) -> fem.FunctionSpace:
         """The space of the mean, the standard deviation and the samples."""
-        return self._value.space.V
-
-    @cached_property
-    @single_threaded
-    def _mean(self) -> Array:
-        return self._value.offset + self._value.map.forward(self._law.mean, 1)[:, 0]
+        return self.discrete.value.space.V
 
     @cached_property
     def mean(self) -> fem.Function:
         """The mean."""
-        return self._value.function(self._mean, "mean")
-
-    @cached_property
-    def _std(self) -> tuple[Array, float]:
-        return standard_deviation(self._law, self._value.map)
+        return self.discrete.value.function(self.discrete.mean, "mean")
 
     @single_threaded
     def std(self, *, samples: int | None = None) -> fem.Function:
@@ -92,9 +70,11 @@ class Field:
         """
         samples = None if samples is None else checked_count(samples, "samples")
         values, error = (
-            self._std if samples is None else sampled_std(self._law, self._value.map, samples)
+            self.discrete.std
+            if samples is None
+            else sampled_std(self.discrete.law, self.discrete.value.map, samples)
         )
-        function = self._value.function(values, "std")
+        function = self.discrete.value.function(values, "std")
         function.relative_standard_error = error
         return function
 
@@ -105,9 +85,9 @@ class Field:
         It is exact for a Gaussian field, and otherwise from samples. The result's
         `probability_error` then bounds the standard error of the probability that it stands for.
         """
-        marginals = Marginals(self._law, self._value.map, self._std[0])
+        marginals = Marginals(self.discrete.law, self.discrete.value.map, self.discrete.std[0])
         values, error = marginals.quantile(probability, samples)
-        function = self._value.function(self._mean + values, "quantile")
+        function = self.discrete.value.function(self.discrete.mean + values, "quantile")
         function.probability_error = error
         return function
 
@@ -118,8 +98,10 @@ class Field:
         It is exact for a Gaussian field and for polynomial chaos, and otherwise from samples. The
         result has a `standard_error`.
         """
-        values, error = Marginals(self._law, self._value.map, self._std[0]).skewness(samples)
-        function = self._value.function(values, "skewness")
+        values, error = Marginals(
+            self.discrete.law, self.discrete.value.map, self.discrete.std[0]
+        ).skewness(samples)
+        function = self.discrete.value.function(values, "skewness")
         function.standard_error = error
         return function
 
@@ -129,7 +111,7 @@ class Field:
 
         It comes from a Matérn field with a fractional ν + d/2, or from terms that were left out.
         """
-        return self._law.error
+        return self.discrete.law.error
 
     @single_threaded
     def at(self, points: ArrayLike, *, outside: Outside = "error") -> Prediction:
@@ -140,11 +122,16 @@ class Field:
             outside: For points outside the mesh: "error", "drop" (their results are NaN) or
                 "snap" (to the nearest point of the mesh).
         """
-        space = self._value.space
+        space = self.discrete.value.space
         placement = place(space.cells, points, outside, "point")
         H = real_rows(values_at(space, placement), space, space.parts)
-        mean, shape = H.rows.gather(H @ self._mean[:, None])[:, 0], (placement.count, *space.shape)
-        return Prediction(self._law, self._value.map.then(H), mean, shape, placement)
+        mean, shape = (
+            H.rows.gather(H @ self.discrete.mean[:, None])[:, 0],
+            (placement.count, *space.shape),
+        )
+        return Prediction(
+            self.discrete.law, self.discrete.value.map.then(H), mean, shape, placement
+        )
 
     @single_threaded
     def sample(self, n: int = 1, seed: int | None = None) -> Samples:
@@ -152,7 +139,7 @@ class Field:
 
         With one seed, the fields of one `Posterior` give joint samples.
         """
-        comm, law = self._value.space.comm, self._law
+        comm, law = self.discrete.value.space.comm, self.discrete.law
         with failing_together(comm):
             if not isinstance(n, Integral) or n < 0:
                 raise InputError(f"n must be a whole number of samples, not {n!r}.")
@@ -161,10 +148,10 @@ class Field:
         if len(set(comm.allgather((n, seed)))) > 1:
             raise InputError("n and seed differ between ranks. Pass the same on every rank.")
         seed = comm.bcast(secrets.randbits(128) if seed is None else int(seed))
-        values = np.empty((len(self._mean), n), order="F")
-        for columns, block in deviations(law, self._value.map, n, seed):
-            values[:, columns] = self._mean[:, None] + block
-        return Samples(self._value, values)
+        values = np.empty((len(self.discrete.mean), n), order="F")
+        for columns, block in deviations(law, self.discrete.value.map, n, seed):
+            values[:, columns] = self.discrete.mean[:, None] + block
+        return Samples(self.discrete.value, values)
 
     @single_threaded
     def covariance_with(self, point: ArrayLike, component: int = 0) -> fem.Function:
@@ -172,17 +159,17 @@ class Field:
 
         In a complex field, real and imaginary parts count as components in turn.
         """
-        space, deviation = self._value.space, self._value.map
+        space, deviation = self.discrete.value.space, self.discrete.value.map
         if component not in range(space.components):
             raise InputError(f"component must be from 0 to {space.components - 1}.")
         placement = place(space.cells, np.reshape(point, (1, -1)), "error", "point")
         H = real_rows(values_at(space, placement), space, space.parts)
         unit = H.rows.unit_columns(slice(component, component + 1))
-        products = self._law.covariance(deviation.adjoint(H.T @ unit))
-        return self._value.function(deviation.forward(products, 1)[:, 0], "covariance")
+        products = self.discrete.law.covariance(deviation.adjoint(H.T @ unit))
+        return self.discrete.value.function(deviation.forward(products, 1)[:, 0], "covariance")
 
     @single_threaded
-    def derive(self, quantity: Operator, space: fem.FunctionSpace | None = None) -> "Field":
+    def derive(self, quantity: QuantityFunction, space: fem.FunctionSpace | None = None) -> "Field":
         """The field of a quantity such as a strain, a stress or a flux.
 
         It is exact if the quantity is linear. If it is not, or holds an uncertain coefficient, it
@@ -194,22 +181,26 @@ class Field:
             space: Where to interpolate it. The default is discontinuous, of this field's degree.
                 In a continuous space the cells around a node are averaged.
         """
-        own, linear = self._value.space, self._linearise(quantity)
+        own, linear = self.discrete.value.space, self.discrete.linearise(quantity)
         shape = linear.value.ufl_shape
         V = fem.functionspace(own.mesh, ("DG", own.degree, shape)) if space is None else space
         target = Space(V, own.cells, linear.parts == 2)
         if target.mesh is not own.mesh or target.shape != shape:
             raise InputError(f"The space must be on the field's mesh and have shape {shape}.")
         mean = nodal_values(linear.value, target, "The quantity")
-        deviation = self._through(
+        deviation = self.discrete.through(
             {
                 x.coefficient: interpolation_matrix(x.expression, target, x.space)
-                for x in linear.slopes
+                for x in linear.derivatives
             },
             target.layout,
         )
-        offset = mean - deviation.forward(self._law.mean, 1)[:, 0]
-        return Field(Affine(target, offset, deviation), self._law, self._inputs)
+        offset = mean - deviation.forward(self.discrete.law.mean, 1)[:, 0]
+        return Field(
+            DiscreteField(
+                Affine(target, offset, deviation), self.discrete.law, self.discrete.inputs
+            )
+        )
 
     def sub(self, index: int) -> "Field":
         """One part of a field on a mixed space, or one component of a vector."""
@@ -219,7 +210,7 @@ class Field:
         part = fem.functionspace(V.mesh, V.ufl_element().sub_elements[index])
         return self.derive(lambda u: ufl.split(u)[index], part)
 
-    def integral(self, region: ufl.Measure, quantity: Operator | None = None) -> Prediction:
+    def integral(self, region: ufl.Measure, quantity: QuantityFunction | None = None) -> Prediction:
         """The integral of the field, or of a quantity as in `derive`, such as a reaction force.
 
         Args:
@@ -228,43 +219,27 @@ class Field:
         """
         return self._over(region, quantity, average=False)
 
-    def average(self, region: ufl.Measure, quantity: Operator | None = None) -> Prediction:
+    def average(self, region: ufl.Measure, quantity: QuantityFunction | None = None) -> Prediction:
         """The `integral` divided by the region's size."""
         return self._over(region, quantity, average=True)
 
     @single_threaded
-    def _over(self, region: ufl.Measure, quantity: Operator | None, average: bool) -> Prediction:
-        space, regions = self._value.space, checked_regions([region])
-        size, linear = measure_of(region, space), self._linearise(quantity or (lambda u: u))
+    def _over(
+        self, region: ufl.Measure, quantity: QuantityFunction | None, average: bool
+    ) -> Prediction:
+        space, regions = self.discrete.value.space, checked_regions([region])
+        size, linear = measure_of(region, space), self.discrete.linearise(quantity or (lambda u: u))
         mean = split(integrals(linear.value, region, space), linear.parts) / (
             size if average else 1
         )
         matrices = {
-            x.coefficient: real_rows(slope_over(x, regions, average=average), x.space, linear.parts)
-            for x in linear.slopes
+            x.coefficient: real_rows(
+                derivative_over(x, regions, average=average), x.space, linear.parts
+            )
+            for x in linear.derivatives
         }
-        deviation = self._through(matrices, matrices[None].rows)
-        return Prediction(self._law, deviation, mean, linear.value.ufl_shape)
-
-    def _linearise(self, quantity: Operator) -> Quantity:
-        def state(field: Field) -> State:
-            return State(field._value.space, lambda: field._mean)
-
-        inputs = {
-            key: State(self._value.space, _unlinked)
-            if x is None
-            else state(Field(x, self._law, {}))
-            for key, x in self._inputs.items()
-        }
-        return Quantity(quantity, state(self), inputs)
-
-    def _through(self, matrices: Mapping[Any, Sparse], rows: Layout) -> LinearMap:
-        """The sum of matrices times the uncertain coefficients' maps; `None` is this field."""
-        total = LinearMap(rows)
-        for key, matrix in matrices.items():
-            value = self._value if key is None else self._inputs[key]
-            total += (value or _unlinked()).map.then(matrix)
-        return total
+        deviation = self.discrete.through(matrices, matrices[None].rows)
+        return Prediction(self.discrete.law, deviation, mean, linear.value.ufl_shape)
 
 
 def input_among[T](fields: Mapping[Any, T], coefficient: Any) -> T:
@@ -275,11 +250,4 @@ def input_among[T](fields: Mapping[Any, T], coefficient: Any) -> T:
     raise InputError(
         "This coefficient was not declared uncertain. Pass one of the keys of the "
         "uncertain={...} that the prior was made with. A monte_carlo prior keeps none of them."
-    )
-
-
-def _unlinked() -> NoReturn:
-    raise InputError(
-        "The quantity holds an uncertain coefficient, whose correlation with this field was not "
-        "kept. Give it to monte_carlo as one of its quantities=..., or use chaos_prior."
     )

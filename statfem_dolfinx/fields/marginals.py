@@ -10,13 +10,13 @@ import scipy.stats
 from scipy.special import ndtri
 
 from statfem_dolfinx.errors import InputError, TooLarge
-from statfem_dolfinx.fields.chaos import chaos_of
-from statfem_dolfinx.fields.laws import Law
-from statfem_dolfinx.fields.maps import LinearMap
 from statfem_dolfinx.fields.spread import deviations
 from statfem_dolfinx.linalg.layout import Array, largest
-from statfem_dolfinx.linalg.noise import SobolNormals
+from statfem_dolfinx.linalg.streams import SobolNormals
 from statfem_dolfinx.parameters import checked_count, checked_probability
+from statfem_dolfinx.random.chaos import chaos_of
+from statfem_dolfinx.random.laws import Law
+from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.runtime import memory_per_rank
 
 _ENTRIES_AT_ONCE = 2**22

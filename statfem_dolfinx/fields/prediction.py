@@ -9,15 +9,15 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from statfem_dolfinx.errors import InputError
-from statfem_dolfinx.fields.affine import Affine
-from statfem_dolfinx.fields.laws import Law
-from statfem_dolfinx.fields.maps import LinearMap
 from statfem_dolfinx.fields.marginals import Marginals, SobolIndices
 from statfem_dolfinx.fields.spread import standard_deviation
 from statfem_dolfinx.linalg.layout import Array, Indices
 from statfem_dolfinx.observations.operator import real_rows, values_at
-from statfem_dolfinx.observations.placement import Outside, Placement, place
+from statfem_dolfinx.random.affine import Affine
+from statfem_dolfinx.random.laws import Law
+from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.runtime import single_threaded
+from statfem_dolfinx.spaces.placement import Outside, Placement, place
 from statfem_dolfinx.spaces.space import joined
 
 

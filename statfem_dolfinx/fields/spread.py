@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from statfem_dolfinx.errors import TooLarge, warn
-from statfem_dolfinx.fields.laws import Law
-from statfem_dolfinx.fields.maps import LinearMap
 from statfem_dolfinx.linalg.layout import Array, chunks
-from statfem_dolfinx.linalg.noise import Noise
+from statfem_dolfinx.linalg.streams import RandomStream
+from statfem_dolfinx.random.laws import Law
+from statfem_dolfinx.random.maps import LinearMap
 
 _FALLBACK_SAMPLES = 200
 
@@ -18,8 +18,8 @@ def deviations(law: Law, output: LinearMap, count: int, seed: int) -> Iterator[t
     """Samples of a map less its mean, a few columns at a time. Collective."""
     for columns in chunks(count, 8 * law.size, output.layout.comm):
         # The depth keeps a posterior's samples apart from a synthetic truth with the same seed.
-        noise = Noise(seed, range(count)[columns], (law.depth,))
-        yield columns, output.forward(law.draw(noise), len(noise.samples))
+        stream = RandomStream(seed, range(count)[columns], (law.depth,))
+        yield columns, output.forward(law.draw(stream), len(stream.samples))
 
 
 def standard_deviation(

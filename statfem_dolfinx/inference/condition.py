@@ -2,17 +2,17 @@
 
 from collections.abc import Sequence
 
+from statfem_dolfinx.covariances.base import Covariance
 from statfem_dolfinx.errors import Degenerate, InputError
-from statfem_dolfinx.fields.covariance import Covariance
 from statfem_dolfinx.fields.field import Field
-from statfem_dolfinx.inference.choice import choose_route
-from statfem_dolfinx.inference.model import Model
+from statfem_dolfinx.inference.gaussian.choice import choose_route
+from statfem_dolfinx.inference.model.discrete import Model
+from statfem_dolfinx.inference.model.trend import Trend
 from statfem_dolfinx.inference.posterior import Posterior
-from statfem_dolfinx.inference.trend import Trend
 from statfem_dolfinx.observations.channels import Data
-from statfem_dolfinx.observations.placement import Outside
 from statfem_dolfinx.parameters import Free
 from statfem_dolfinx.runtime import single_threaded
+from statfem_dolfinx.spaces.placement import Outside
 
 
 @single_threaded

@@ -8,15 +8,16 @@ import scipy.special
 from dolfinx import fem
 
 from statfem_dolfinx.errors import ConflictWarning, InputError, listing, warn
-from statfem_dolfinx.fields.affine import Affine
+from statfem_dolfinx.fields.discrete import DiscreteField
 from statfem_dolfinx.fields.field import Field, input_among
-from statfem_dolfinx.inference.chaos_evidence import Correction, correction
-from statfem_dolfinx.inference.leave_one_out import LeaveOneOut, leave_one_out
-from statfem_dolfinx.inference.model import SeenChaos
-from statfem_dolfinx.inference.route import Evidence, Residuals, Route
+from statfem_dolfinx.inference.diagnostics.leave_one_out import LeaveOneOut, leave_one_out
+from statfem_dolfinx.inference.gaussian.chaos_evidence import Correction, correction
+from statfem_dolfinx.inference.gaussian.route import Evidence, Residuals, Route
+from statfem_dolfinx.inference.model.discrete import SeenChaos
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.observations.readings import Observations
 from statfem_dolfinx.parameters import Free, Values
+from statfem_dolfinx.random.affine import Affine
 from statfem_dolfinx.runtime import Last, single_threaded
 
 _CONFLICT = 1e-4
@@ -57,13 +58,15 @@ class Posterior:
     ):
         self._route, self._model, self._values = route, route.model, values
         model, self._evidence = route.model, route.evidence(values)
-        self._law, inputs = self._evidence.law(), model.prior._inputs
-        self.solution = Field(model.prior._value, self._law, inputs)
+        self._law, inputs = self._evidence.law(), model.prior.discrete.inputs
+        self.solution = Field(DiscreteField(model.prior.discrete.value, self._law, inputs))
         response = model.scaled_prior(values).plus(model.discrepancy + model.trend)
-        self.response = Field(response, self._law, inputs)
+        self.response = Field(DiscreteField(response, self._law, inputs))
         error = Affine(model.space, np.zeros(model.space.layout.owned), model.discrepancy)
-        self.discrepancy = Field(error, self._law, inputs)
-        self._input_fields = {key: Field(x, self._law, inputs) for key, x in inputs.items() if x}
+        self.discrepancy = Field(DiscreteField(error, self._law, inputs))
+        self._input_fields = {
+            key: Field(DiscreteField(x, self._law, inputs)) for key, x in inputs.items() if x
+        }
         # It can take a further factorisation. Only one rank alone may put that off: among
         # several, the user may well ask for it on rank 0 and no other.
         self._log_evidence = cache(self._evidence.log)

@@ -9,8 +9,8 @@ from dolfinx.io import VTKFile
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.field import Field
-from statfem_dolfinx.outputs import staged
 from statfem_dolfinx.spaces.assembly import is_complex
+from statfem_dolfinx.storage.staging import staged
 
 
 def write_paraview(

@@ -7,13 +7,13 @@ from petsc4py import PETSc
 
 from statfem_dolfinx.errors import failing_together
 from statfem_dolfinx.linalg.factor import group_count_for
-from statfem_dolfinx.linalg.groups import Groups
+from statfem_dolfinx.linalg.groups import RankGroups
 from statfem_dolfinx.linalg.layout import Array, Indices, Layout
 from statfem_dolfinx.linalg.solver import Settings, SingularMatrix, Solver
 
 
 class Batch:
-    """Solves with D Â⁻¹ D as `Operator` does, for a few matrices side by side. All is collective.
+    """Solves with D Â⁻¹ D as `ScaledInverse` does, for a few matrices side by side. All is collective.
 
     Args:
         layout: The rows.
@@ -36,13 +36,13 @@ class Batch:
     ):
         self._comm, self._scaling = layout.comm, scaling[:, None]
         self.width = group_count_for(layout, settings)
-        self._rows = Groups(layout, self.width)
+        self._rows = RankGroups(layout, self.width)
         rows = np.repeat(np.arange(layout.owned), np.diff(pointers))
         weights = scaling[rows] * layout.fetch(scaling, indices)
         is_identity = (rows + layout.start == indices) & (weights == 0)
         self._kept = np.flatnonzero((weights != 0) | is_identity)
         self._weights, self._ones = weights[self._kept], np.flatnonzero(is_identity[self._kept])
-        self._entries = Groups(Layout(layout.comm, len(self._kept)), self.width)
+        self._entries = RankGroups(Layout(layout.comm, len(self._kept)), self.width)
         counts = self._rows.joined(np.bincount(rows[self._kept], minlength=layout.owned))
         self._pointers, self._indices = [
             x.astype(PETSc.IntType)

@@ -8,11 +8,11 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from statfem_dolfinx.linalg.groups import Groups
+from statfem_dolfinx.linalg.groups import RankGroups
 from statfem_dolfinx.linalg.layout import Array, Layout, inner, summed
-from statfem_dolfinx.linalg.noise import Keys, Noise
+from statfem_dolfinx.linalg.streams import Keys, RandomStream
 
-type Product = Callable[[Array], Array]
+type MatrixProduct = Callable[[Array], Array]
 
 # Relative to the trace: the residual that counts as converged, and round-off in an eigenvalue.
 _RESIDUAL, _ROUND_OFF = 1e-12, 1e-14
@@ -22,7 +22,7 @@ _FEW_ROWS, _MOST_BLOCKS, _MOST_PASSES, _MOST_TIES = 300, 8, 100, 50
 
 
 def leading_eigenpairs(
-    product: Product, layout: Layout, keys: Keys, count: int, *, in_blocks: bool = False
+    product: MatrixProduct, layout: Layout, keys: Keys, count: int, *, in_blocks: bool = False
 ) -> tuple[Array, Array]:
     """Eigenvalues from the largest down, and a block of eigenvectors. Collective.
 
@@ -60,7 +60,7 @@ def settled(comm: MPI.Comm, values: Array, vectors: Array, keys: Keys, count: in
     starts = np.flatnonzero(is_apart(values))
     result = np.empty((len(vectors), count), order="F")
     widest = np.diff(starts[starts < count], append=count).max()
-    overlaps = inner(comm, vectors, Noise(0, range(widest)).normal(keys))
+    overlaps = inner(comm, vectors, RandomStream(0, range(widest)).normal(keys))
     result[:] = vectors[:, :count] * np.copysign(1.0, overlaps[:count, 0])
     for start, stop in zip(starts.tolist(), [*starts[1:].tolist(), len(values)], strict=True):
         if stop - start > 1 and (width := min(stop, count) - start) > 0:
@@ -80,7 +80,7 @@ def orthonormal(comm: MPI.Comm, block: Array, against: Array | None = None) -> A
     return block
 
 
-def _by_slepc(product: Product, layout: Layout, keys: Keys, count: int) -> Array:
+def _by_slepc(product: MatrixProduct, layout: Layout, keys: Keys, count: int) -> Array:
     """A basis that holds the leading eigenvectors, and all that tie with the last of them.
 
     One Krylov space can miss copies of a repeated eigenvalue, as symmetric domains have. So
@@ -93,7 +93,7 @@ def _by_slepc(product: Product, layout: Layout, keys: Keys, count: int) -> Array
             result = product(block - found @ inner(layout.comm, found, block))
             return result - found @ inner(layout.comm, found, result)
 
-        start = Noise(1, range(attempt, attempt + 1)).normal(keys)[:, 0]
+        start = RandomStream(1, range(attempt, attempt + 1)).normal(keys)[:, 0]
         new, vectors = _krylov_schur(deflated, layout, start, 1 if attempt else count + 2)
         if attempt:
             last = np.sort(values)[-count]
@@ -107,7 +107,7 @@ def _by_slepc(product: Product, layout: Layout, keys: Keys, count: int) -> Array
 
 
 class _Shell:
-    def __init__(self, product: Product):
+    def __init__(self, product: MatrixProduct):
         self._product = product
         self.failure: Exception | None = None
 
@@ -120,10 +120,12 @@ class _Shell:
         result.array[:] = np.ascontiguousarray(found).view(PETSc.ScalarType).ravel()
 
 
-def _krylov_schur(product: Product, own: Layout, start: Array, count: int) -> tuple[Array, Array]:
+def _krylov_schur(
+    product: MatrixProduct, own: Layout, start: Array, count: int
+) -> tuple[Array, Array]:
     from slepc4py import SLEPc
 
-    layout, shell = Groups(own, 1).layout, _Shell(product)
+    layout, shell = RankGroups(own, 1).layout, _Shell(product)
     matrix = PETSc.Mat().createPython(((layout.owned, layout.size),) * 2, shell, comm=layout.comm)
     matrix.setUp()
     vector, solver = matrix.createVecRight(), SLEPc.EPS().create(layout.comm)
@@ -153,12 +155,12 @@ def _krylov_schur(product: Product, own: Layout, start: Array, count: int) -> tu
     return values, np.hstack([vectors.real.T, vectors.imag.T][: vectors.itemsize // 8])
 
 
-def _by_blocks(product: Product, layout: Layout, keys: Keys, count: int) -> Array:
+def _by_blocks(product: MatrixProduct, layout: Layout, keys: Keys, count: int) -> Array:
     """The same by the block Davidson method, in a few products where SLEPc takes hundreds."""
     comm, wanted = layout.comm, count + 8
     width = wanted + count // 5
     basis = images = np.empty((layout.owned, 0))
-    fresh = Noise(1, range(width)).normal(keys)
+    fresh = RandomStream(1, range(width)).normal(keys)
     for _ in range(_MOST_PASSES):
         fresh = orthonormal(comm, fresh, basis)
         basis, images = np.hstack([basis, fresh]), np.hstack([images, product(fresh)])

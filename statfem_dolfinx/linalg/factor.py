@@ -6,7 +6,7 @@ import numpy as np
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.cost import Cost
-from statfem_dolfinx.linalg.groups import Groups, group_count
+from statfem_dolfinx.linalg.groups import RankGroups, group_count
 from statfem_dolfinx.linalg.layout import Array, Layout, chunks
 from statfem_dolfinx.linalg.solver import Settings, Solver
 from statfem_dolfinx.linalg.sparse import Sparse
@@ -23,7 +23,7 @@ class Analysis:
     """
 
     def __init__(self) -> None:
-        self.state: tuple[Groups, Solver] | None = None
+        self.state: tuple[RankGroups, Solver] | None = None
         self.holder: weakref.ref[Factor] | None = None
 
 
@@ -47,17 +47,17 @@ class Factor:
     ):
         self.matrix, self.layout, self.settings = matrix, matrix.rows, settings
         self._analysis, self._many_columns = analysis, many_columns
-        self._state: tuple[Groups, Solver] | None = None
+        self._state: tuple[RankGroups, Solver] | None = None
         self._logdet: float | None = None
 
-    def _ready(self) -> tuple[Groups, Solver]:
+    def _ready(self) -> tuple[RankGroups, Solver]:
         if self._state is not None:
             return self._state
         analysis, self._analysis = self._analysis or Analysis(), None
         if analysis.holder is not None and (previous := analysis.holder()) is not None:
             previous._state = None
         count = group_count_for(self.layout, self.settings)
-        groups = Groups(self.layout, count if self._many_columns else 1)
+        groups = RankGroups(self.layout, count if self._many_columns else 1)
         # The old solver is of use only if the same ranks hold it.
         same = analysis.state is not None and analysis.state[0].layout.comm is groups.layout.comm
         solver = analysis.state[1] if analysis.state is not None and same else Solver()

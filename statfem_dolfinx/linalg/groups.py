@@ -22,7 +22,7 @@ def group_count(ranks: int, copy_bytes: float, bytes_per_rank: float) -> int:
     return max((n for n in counts if copy_bytes <= bytes_per_rank * (ranks // n)), default=1)
 
 
-class Groups:
+class RankGroups:
     """A layout's ranks in `count` groups. Everything is collective.
 
     Each run of `count` consecutive ranks has one member in every group, and each of those

@@ -10,11 +10,11 @@ import numpy as np
 from statfem_dolfinx.errors import InputError, failing_together
 from statfem_dolfinx.linalg.layout import Array, Layout
 from statfem_dolfinx.linalg.sparse import Sparse
-from statfem_dolfinx.observations.placement import Outside, require_same
 from statfem_dolfinx.observations.readings import Observations
 from statfem_dolfinx.observations.sensors import Sensors, sensors_of
 from statfem_dolfinx.parameters import Parameter, Values
-from statfem_dolfinx.spaces.quantity import Operator, Quantity
+from statfem_dolfinx.spaces.placement import Outside, require_same
+from statfem_dolfinx.spaces.quantity import Quantity, QuantityFunction
 from statfem_dolfinx.spaces.space import Space, joined
 
 type Data = Observations | Sequence[Observations]
@@ -37,7 +37,11 @@ class Channels:
     """
 
     def __init__(
-        self, data: Data, space: Space, linearise: Callable[[Operator], Quantity], outside: Outside
+        self,
+        data: Data,
+        space: Space,
+        linearise: Callable[[QuantityFunction], Quantity],
+        outside: Outside,
     ):
         self.data, self._comm = data, space.comm
         with failing_together(space.comm):
@@ -75,7 +79,7 @@ class Channels:
 
     def _take_values(self) -> np.ndarray:
         """Set the values and their noise, and return the rows of all sets that were read."""
-        readings = max(len(x._table(x.values)) for x in self.sets)
+        readings = max(len(x.as_table(x.values)) for x in self.sets)
         tables = []
         parameters: list[Parameter] = []
         with failing_together(self._comm):
@@ -145,7 +149,7 @@ class Channels:
 
 def _real_tables(data: Observations, sensors: Sensors, readings: int) -> Array:
     """A set's values, given noise and noise index, shape (3, readings, real rows)."""
-    values = data._table(data.values)
+    values = data.as_table(data.values)
     if values.shape[2] != len(sensors.entries):
         raise InputError(
             f"The readings have {values.shape[2]} component(s) and what they measure has "

@@ -14,11 +14,11 @@ from dolfinx import default_scalar_type, fem
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.layout import Array, Layout
 from statfem_dolfinx.linalg.sparse import Sparse
-from statfem_dolfinx.observations.placement import Placement
 from statfem_dolfinx.spaces.assembly import as_real, assemble_dofs
 from statfem_dolfinx.spaces.elements import Scalar
 from statfem_dolfinx.spaces.expressions import tabulate
-from statfem_dolfinx.spaces.quantity import Slope
+from statfem_dolfinx.spaces.placement import Placement
+from statfem_dolfinx.spaces.quantity import Derivative
 from statfem_dolfinx.spaces.space import Space
 
 _HIGHEST_DEGREE = 4
@@ -35,13 +35,13 @@ def values_at(space: Space, placement: Placement) -> Sparse:
     return Sparse.from_broadcast(i, dofs, weights, rows, space.dofs)
 
 
-def slope_at(slope: Slope, placement: Placement) -> Sparse:
+def derivative_at(derivative: Derivative, placement: Placement) -> Sparse:
     """A derivative at points.
 
     FFCx evaluates only at reference points that are fixed when it compiles. So the expression is
     interpolated within the cell, which is exact for polynomials up to degree 4.
     """
-    space, expression = slope.space, slope.expression
+    space, expression = derivative.space, derivative.expression
     degree = ufl.algorithms.estimate_total_polynomial_degree(expression)
     degree = min(degree + 2 * (not space.cells.is_affine), _HIGHEST_DEGREE)
     stencil = Scalar(basix.ufl.element("DG", space.cells.type, degree), np.empty(0, int))
@@ -56,9 +56,11 @@ def slope_at(slope: Slope, placement: Placement) -> Sparse:
     )
 
 
-def slope_over(slope: Slope, regions: Sequence[ufl.Measure], *, average: bool) -> Sparse:
+def derivative_over(
+    derivative: Derivative, regions: Sequence[ufl.Measure], *, average: bool
+) -> Sparse:
     """A derivative's integral, or its average, over each region."""
-    space, expression = slope.space, slope.expression
+    space, expression = derivative.space, derivative.expression
     rows = []
     for region in regions:
         size = measure_of(region, space) if average else 1.0

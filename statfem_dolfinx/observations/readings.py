@@ -12,8 +12,9 @@ from statfem_dolfinx.errors import InputError, listing
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.parameters import Free, Number, Parameter, checked_number
+from statfem_dolfinx.spaces.points import checked_points, number_array, real_array
 
-type Noise = ArrayLike | Free | Sequence[Number]
+type NoiseLevels = ArrayLike | Free | Sequence[Number]
 
 
 class Observations:
@@ -43,7 +44,7 @@ class Observations:
         self,
         points: ArrayLike,
         values: ArrayLike,
-        noise: Noise,
+        noise: NoiseLevels,
         *,
         repeated: bool = False,
         quantity: Callable[[Any], Any] | None = None,
@@ -63,7 +64,7 @@ class Observations:
 
     @classmethod
     def averages(
-        cls, regions: Sequence[ufl.Measure], values: ArrayLike, noise: Noise, **options: Any
+        cls, regions: Sequence[ufl.Measure], values: ArrayLike, noise: NoiseLevels, **options: Any
     ) -> "Observations":
         """Readings of the average over each of some regions, such as `[dx(1), ds(2)]`.
 
@@ -74,13 +75,13 @@ class Observations:
         result.regions, result.points = measures, np.full((len(measures), 3), np.nan)
         return result
 
-    def _take(self, values: ArrayLike, noise: Noise, repeated: bool) -> None:
+    def _take(self, values: ArrayLike, noise: NoiseLevels, repeated: bool) -> None:
         self.values = _checked_values(values, len(self), repeated)
         self.values.flags.writeable = False
         self.noise, self.repeated = noise, repeated
         known, index, self._noise_parameters = _split_noise(noise)
-        known, index = (self._table(self._spread(array)) for array in (known, index))
-        bad = ~(np.isfinite(known) & (known >= 0)) & ~np.isnan(self._table(self.values))
+        known, index = (self.as_table(self._spread(array)) for array in (known, index))
+        bad = ~(np.isfinite(known) & (known >= 0)) & ~np.isnan(self.as_table(self.values))
         if bad.any():
             raise InputError(
                 f"noise is a standard deviation, so it must be finite and not negative; it is "
@@ -90,7 +91,7 @@ class Observations:
 
     def _with_values(self, values: ArrayLike, keep: bool) -> "Observations":
         """The same sensors with one new reading or several, after the old ones if they are kept."""
-        shape, new = self.values.shape[self.repeated :], _number_array(values, "values")
+        shape, new = self.values.shape[self.repeated :], number_array(values, "values")
         if shape not in (new.shape, new.shape[1:]):
             raise InputError(
                 f"The new values have shape {new.shape}. Give {shape}, with a leading axis if "
@@ -109,13 +110,13 @@ class Observations:
         return len(self.points)
 
     def __repr__(self) -> str:
-        readings, sensors, components = self._table(self.values).shape
+        readings, sensors, components = self.as_table(self.values).shape
         return (
             f"Observations({sensors} sensors, {components} component(s), {readings} reading(s), "
             f"{np.isnan(self.values).sum()} values missing)"
         )
 
-    def _table(self, array: np.ndarray) -> np.ndarray:
+    def as_table(self, array: np.ndarray) -> np.ndarray:
         """An array shaped like the values, with axes (reading, sensor, component)."""
         return array.reshape(len(array) if self.repeated else 1, len(self.points), -1)
 
@@ -137,21 +138,6 @@ class Observations:
             ) from None
 
 
-def checked_points(points: ArrayLike) -> Array:
-    """A copy of the points, with one a row."""
-    array = _real_array(points, "points")
-    array = array[:, None] if array.ndim == 1 else array
-    if array.ndim != 2 or not 1 <= array.shape[1] <= 3 or len(array) == 0:
-        raise InputError(
-            f"points has shape {array.shape}. Give at least one point, one a row: "
-            "shape (n, gdim) or (n, 3)."
-        )
-    bad = np.flatnonzero(~np.isfinite(array).all(axis=1))
-    if len(bad):
-        raise InputError(f"Point {listing(bad)} has a NaN or infinite coordinate. Leave it out.")
-    return array
-
-
 def checked_names(names: ArrayLike | None, sensors: int) -> np.ndarray | None:
     """A copy of the names, as text."""
     if names is None:
@@ -167,7 +153,7 @@ def checked_names(names: ArrayLike | None, sensors: int) -> np.ndarray | None:
 
 
 def _checked_values(values: ArrayLike, sensors: int, repeated: bool) -> Array:
-    array = _number_array(values, "values")
+    array = number_array(values, "values")
     if array.shape[repeated:][:1] != (sensors,) or array.size == 0:
         lead = "readings, " if repeated else ""
         hint = "" if repeated else " For several readings of each sensor, pass repeated=True."
@@ -197,27 +183,13 @@ def checked_regions(regions: Sequence[ufl.Measure]) -> tuple[ufl.Measure, ...]:
 
 
 def _unit_directions(direction: ArrayLike, sensors: int) -> Array:
-    array = _real_array(direction, "direction")
+    array = real_array(direction, "direction")
     if array.ndim not in (1, 2) or (array.ndim == 2 and len(array) != sensors):
         raise InputError(f"direction has shape {array.shape}. Give one, or one for each sensor.")
     lengths = np.linalg.norm(array, axis=-1, keepdims=True)
     if not (np.isfinite(lengths) & (lengths > 0)).all():
         raise InputError("A direction is zero or not finite. Give the axis along which it reads.")
     return np.broadcast_to(array / lengths, (sensors, array.shape[-1]))
-
-
-def _number_array(data: ArrayLike, name: str) -> Array:
-    try:
-        masked = np.ma.asarray(data, dtype=complex if np.iscomplexobj(data) else float)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be a rectangular array of numbers.") from None
-    return np.array(masked.filled(np.nan), order="C")
-
-
-def _real_array(data: ArrayLike, name: str) -> Array:
-    if np.iscomplexobj(array := _number_array(data, name)):
-        raise InputError(f"{name} must be real.")
-    return array
 
 
 def _split_noise(noise: Any) -> tuple[Array, np.ndarray, list[Parameter]]:
@@ -229,7 +201,7 @@ def _split_noise(noise: Any) -> tuple[Array, np.ndarray, list[Parameter]]:
     entries, index, firsts = separate_frees(noise)
     names = {free: f"noise[{flat}]" for free, flat in firsts.items()}
     parameters = [Parameter(name, checked_number(x, name), "noise") for x, name in names.items()]
-    return _real_array(entries, "noise"), index, parameters
+    return real_array(entries, "noise"), index, parameters
 
 
 def separate_frees(noise: Any) -> tuple[np.ndarray, np.ndarray, dict[Free, int]]:

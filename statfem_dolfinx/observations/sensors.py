@@ -11,9 +11,9 @@ from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.observations import operator
-from statfem_dolfinx.observations.placement import Outside, Placement, place
 from statfem_dolfinx.observations.readings import Observations
-from statfem_dolfinx.spaces.quantity import Operator, Quantity
+from statfem_dolfinx.spaces.placement import Outside, Placement, place
+from statfem_dolfinx.spaces.quantity import Quantity, QuantityFunction
 from statfem_dolfinx.spaces.space import Space
 
 
@@ -35,7 +35,10 @@ class Sensors:
 
 
 def sensors_of(
-    data: Observations, space: Space, linearise: Callable[[Operator], Quantity], outside: Outside
+    data: Observations,
+    space: Space,
+    linearise: Callable[[QuantityFunction], Quantity],
+    outside: Outside,
 ) -> Sensors:
     """Build the operators of a set of observations. Collective."""
     if data._operator is not None:
@@ -49,11 +52,14 @@ def sensors_of(
         quantity.require_linear()
         shape, parts = quantity.value.ufl_shape, quantity.parts
         build: Callable[..., Sparse] = (
-            partial(operator.slope_over, regions=data.regions, average=True)
+            partial(operator.derivative_over, regions=data.regions, average=True)
             if placement is None
-            else partial(operator.slope_at, placement=placement)
+            else partial(operator.derivative_at, placement=placement)
         )
-        raw = [(slope.coefficient, slope.space, build(slope)) for slope in quantity.slopes]
+        raw = [
+            (derivative.coefficient, derivative.space, build(derivative))
+            for derivative in quantity.derivatives
+        ]
 
     entries = list(range(int(np.prod(shape))))
     if data.component is not None or data.direction is not None:

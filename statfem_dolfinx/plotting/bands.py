@@ -10,9 +10,9 @@ from statfem_dolfinx.errors import AccuracyWarning
 from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.observations.operator import values_at
-from statfem_dolfinx.observations.placement import place
 from statfem_dolfinx.observations.readings import Observations
 from statfem_dolfinx.plotting.channel import Channel
+from statfem_dolfinx.spaces.placement import place
 from statfem_dolfinx.spaces.space import Space
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ def draw_bands(
             axes.fill_between(x, *band, color=line.get_color(), alpha=0.22, linewidth=0)
         axes.set_ylabel(component.label)
         for data in observations:
-            values = data._table(data.values)
+            values = data.as_table(data.values)
             if (
                 data.quantity is None
                 and data.direction is None

@@ -40,7 +40,7 @@ def channels_of(drawable: Field | fem.Function, component: int | None) -> list[C
     if component is not None and component not in range(width):
         raise InputError(f"component must be from 0 to {width - 1}, not {component!r}.")
     if isinstance(drawable, Field):
-        two_parts = drawable._value.space.parts == 2
+        two_parts = drawable.discrete.value.space.parts == 2
     else:
         two_parts = is_complex(V.mesh.comm, drawable)
     entries = range(width) if component is None else [component]

@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 from statfem_dolfinx.errors import InputError, failing_together
 from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.observations.readings import Observations
-from statfem_dolfinx.outputs import staged
 from statfem_dolfinx.plotting.bands import draw_bands
 from statfem_dolfinx.plotting.channel import Channel, channels_of
 from statfem_dolfinx.plotting.render import Camera, render
 from statfem_dolfinx.spaces.cells import Cells
+from statfem_dolfinx.storage.staging import staged
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

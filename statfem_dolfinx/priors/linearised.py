@@ -8,18 +8,19 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from statfem_dolfinx.covariances.random_field import independent
 from statfem_dolfinx.errors import InputError
-from statfem_dolfinx.fields.affine import Affine
+from statfem_dolfinx.fields.discrete import DiscreteField
 from statfem_dolfinx.fields.field import Field
-from statfem_dolfinx.fields.maps import LinearMap
-from statfem_dolfinx.fields.random_field import independent
-from statfem_dolfinx.fields.sources import Variable
 from statfem_dolfinx.linalg.layout import Array
-from statfem_dolfinx.priors.declaration import Input, declared_inputs
-from statfem_dolfinx.priors.dirichlet import holding
-from statfem_dolfinx.priors.ensemble import Ensemble
-from statfem_dolfinx.priors.equation import Equation
-from statfem_dolfinx.priors.problem import Problem
+from statfem_dolfinx.pde.declaration import Input, declared_inputs
+from statfem_dolfinx.pde.dirichlet import holding
+from statfem_dolfinx.pde.ensemble import Ensemble
+from statfem_dolfinx.pde.equation import Equation
+from statfem_dolfinx.pde.problem import Problem
+from statfem_dolfinx.random.affine import Affine
+from statfem_dolfinx.random.maps import LinearMap
+from statfem_dolfinx.random.sources import Variable
 from statfem_dolfinx.runtime import single_threaded
 from statfem_dolfinx.spaces.assembly import EntityMaps
 
@@ -72,7 +73,7 @@ def pde_prior(
         problem.require_used(inputs)
         value = _linearised(problem, inputs, steps)
     law, linked = independent(x.value.map for x in inputs), {x.coefficient: x.value for x in inputs}
-    return Field(value, law, linked, simulator=Ensemble(equation, inputs, petsc_options))
+    return Field(DiscreteField(value, law, linked, Ensemble(equation, inputs, petsc_options)))
 
 
 def _move(given: Input, about: InferredInputs, stack: ExitStack) -> Array:
@@ -84,7 +85,7 @@ def _move(given: Input, about: InferredInputs, stack: ExitStack) -> Array:
         stack.enter_context(holding(given.coefficient.value, inferred.mean.value))
     else:
         stack.enter_context(holding(given.coefficient.x.array, inferred.mean.x.array))
-    return given.value.offset - inferred._mean
+    return given.value.offset - inferred.discrete.mean
 
 
 def _linearised(problem: Problem, inputs: list[Input], steps: list[Array]) -> Affine:

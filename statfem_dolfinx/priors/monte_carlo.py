@@ -8,22 +8,23 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from statfem_dolfinx.covariances.random_field import independent
 from statfem_dolfinx.errors import InputError
-from statfem_dolfinx.fields.affine import Affine
+from statfem_dolfinx.fields.discrete import DiscreteField
 from statfem_dolfinx.fields.field import Field
-from statfem_dolfinx.fields.germ import Germ, require_numbers
-from statfem_dolfinx.fields.laws import Law, Product, Single
-from statfem_dolfinx.fields.maps import LinearMap
-from statfem_dolfinx.fields.random_field import independent
-from statfem_dolfinx.fields.sources import Blocks, Source
 from statfem_dolfinx.linalg.layout import Array, Layout, largest
-from statfem_dolfinx.linalg.noise import Noise, SobolNormals
+from statfem_dolfinx.linalg.streams import RandomStream, SobolNormals
 from statfem_dolfinx.linalg.tall import Tall
 from statfem_dolfinx.parameters import checked_count
-from statfem_dolfinx.priors.declaration import declared_inputs
-from statfem_dolfinx.priors.ensemble import Ensemble, Functional
-from statfem_dolfinx.priors.equation import Equation
+from statfem_dolfinx.pde.declaration import declared_inputs
+from statfem_dolfinx.pde.ensemble import Ensemble, Functional
+from statfem_dolfinx.pde.equation import Equation
 from statfem_dolfinx.priors.moments import Moments, Sketch
+from statfem_dolfinx.random.affine import Affine
+from statfem_dolfinx.random.germ import Germ, require_numbers
+from statfem_dolfinx.random.laws import Law, Product, Single
+from statfem_dolfinx.random.maps import LinearMap
+from statfem_dolfinx.random.sources import Blocks, Source
 from statfem_dolfinx.runtime import progress_bar, single_threaded
 from statfem_dolfinx.spaces.assembly import EntityMaps
 
@@ -58,19 +59,19 @@ class MonteCarlo(Field):
         moments: Moments,
         quantities: dict[str, Estimate],
     ):
-        super().__init__(value, law, dict.fromkeys(coefficients))
         self.samples, self.quantities = moments.count, quantities
         _, std, self._mean_error, self._std_error = moments.result()
         comm = value.space.comm
-        vars(self)["_std"] = std, largest(comm, self._std_error) / (largest(comm, std) or 1.0)
+        known = std, largest(comm, self._std_error) / (largest(comm, std) or 1.0)
+        super().__init__(DiscreteField(value, law, dict.fromkeys(coefficients), known_std=known))
 
     def mean_error(self) -> fem.Function:
         """The standard error of the mean. Collective."""
-        return self._value.function(self._mean_error, "mean_error")
+        return self.discrete.value.function(self._mean_error, "mean_error")
 
     def std_error(self) -> fem.Function:
         """The standard error of the standard deviation. Collective."""
-        return self._value.function(self._std_error, "std_error")
+        return self.discrete.value.function(self._std_error, "std_error")
 
 
 @single_threaded
@@ -114,7 +115,9 @@ def monte_carlo(
     space, inputs = equation.space, declared_inputs(uncertain, equation.space)
     law = independent(x.value.map for x in inputs)
     require_numbers(law, "monte_carlo")
-    draw = _quasi(law, seed) if quasi else lambda indices: law.draw(Noise(seed, indices, (0,)))
+    draw = (
+        _quasi(law, seed) if quasi else lambda indices: law.draw(RandomStream(seed, indices, (0,)))
+    )
     sketch = Sketch(space, checked_count(terms, "terms"))
     ensemble = Ensemble(equation, inputs, petsc_options)
     forms, replicates = ensemble.compiled(quantities), _REPLICATES if quasi else 1

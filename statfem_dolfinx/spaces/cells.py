@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, meshtags
 from scipy.spatial import cKDTree
 
 from statfem_dolfinx.linalg.layout import Array, Indices
-from statfem_dolfinx.linalg.noise import Keys, scramble
+from statfem_dolfinx.linalg.streams import Keys, scramble
 
 
 class Cells:

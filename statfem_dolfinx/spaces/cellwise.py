@@ -14,8 +14,8 @@ import ufl
 from dolfinx import fem
 
 from statfem_dolfinx.linalg.layout import Array, Layout
-from statfem_dolfinx.linalg.noise import Keys, uniform
 from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.linalg.streams import Keys, uniform
 from statfem_dolfinx.spaces.space import Space
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from statfem_dolfinx.linalg.layout import Array, Layout
-from statfem_dolfinx.linalg.noise import Keys, scramble
+from statfem_dolfinx.linalg.streams import Keys, scramble
 from statfem_dolfinx.spaces.space import Space, averaged
 
 

@@ -13,18 +13,18 @@ from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.spaces.assembly import is_complex
 from statfem_dolfinx.spaces.space import Space
 
-type Operator = Callable[[Any], Any]
+type QuantityFunction = Callable[[Any], Any]
 """Maps a UFL function to a UFL expression, as `ufl.grad` does."""
 
 
-class State(NamedTuple):
+class ExpansionPoint(NamedTuple):
     """A function to linearise about. Its rows are computed only if they are needed."""
 
     space: Space
     rows: Callable[[], Array]
 
 
-class Slope(NamedTuple):
+class Derivative(NamedTuple):
     """A derivative, as an expression of a test function on `space`.
 
     `coefficient` is the uncertain one that it is taken by, or `None` for the field itself.
@@ -43,11 +43,16 @@ class Quantity:
 
     Attributes:
         value: The quantity as UFL.
-        slopes: Its derivatives that are not zero.
+        derivatives: Its derivatives that are not zero.
         parts: 2 if it is complex, else 1.
     """
 
-    def __init__(self, operator: Operator, field: State, inputs: Mapping[Any, State]):
+    def __init__(
+        self,
+        operator: QuantityFunction,
+        field: ExpansionPoint,
+        inputs: Mapping[Any, ExpansionPoint],
+    ):
         placeholder = ufl.Coefficient(field.space.V)
         try:
             expression = operator(placeholder) if callable(operator) else None
@@ -61,16 +66,18 @@ class Quantity:
         states = {placeholder: field} | {x: inputs[x] for x in inputs if any(x is y for y in used)}
         means = {x: state.space.function(state.rows(), "mean") for x, state in states.items()}
         self.value = ufl.replace(expression, means)
-        self.slopes = []
+        self.derivatives = []
         if field.space.parts == 2:
             _require_holomorphic(expression, placeholder)
         for x, (space, _) in states.items():
-            slope = expand_derivatives(
+            derivative = expand_derivatives(
                 ufl.derivative(self.value, means[x], ufl.TestFunction(space.V))
             )
-            if extract_arguments(slope):
-                self.slopes.append(Slope(None if x is placeholder else x, space, slope))
-        if not self.slopes or self.slopes[0].coefficient is not None:
+            if extract_arguments(derivative):
+                self.derivatives.append(
+                    Derivative(None if x is placeholder else x, space, derivative)
+                )
+        if not self.derivatives or self.derivatives[0].coefficient is not None:
             raise InputError(
                 "The quantity does not depend on the field. Build it from its argument."
             )

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import statfem_dolfinx as sf
-from statfem_dolfinx.inference import choice
+from statfem_dolfinx.inference.gaussian import choice
 
 from support import (
     COMM,

@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 
 from statfem_dolfinx.linalg.blocks import BlockSystem, Numbering
 from statfem_dolfinx.linalg.layout import Layout
-from statfem_dolfinx.linalg.selected import inverse_diagonal
+from statfem_dolfinx.linalg.selected.inverse import inverse_diagonal
 from statfem_dolfinx.linalg.sparse import Sparse
 
 from support import COMM, assert_close

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 
 from statfem_dolfinx.linalg.factor import Analysis, Factor
 from statfem_dolfinx.linalg.layout import Layout
-from statfem_dolfinx.linalg.noise import Noise
 from statfem_dolfinx.linalg.rational import inverse_power
 from statfem_dolfinx.linalg.solver import Settings, SingularMatrix
 from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.linalg.streams import RandomStream
 
 from support import COMM, assert_close
 
@@ -82,11 +82,11 @@ def test_rational_powers_converge_at_the_known_rate(exponent, power):
 
 @pytest.mark.serial
 def test_noise_is_standard_normal_and_independent():
-    noise = Noise(3, range(4))
+    stream = RandomStream(3, range(4))
     draws = np.hstack(
-        [x.normal(np.arange(50_000)) for x in (noise, noise.child(0), Noise(4, range(2)))]
+        [x.normal(np.arange(50_000)) for x in (stream, stream.child(0), RandomStream(4, range(2)))]
     )
     assert scipy.stats.kstest(draws.ravel(), "norm").pvalue > 0.01
     neighbours = np.hstack([draws[1:], draws[:-1]])
     assert np.abs(np.corrcoef(neighbours.T) - np.eye(20)).max() < 0.02
-    assert (Noise(3, range(2, 4)).normal(np.array([7])) == draws[7, 2:4]).all()
+    assert (RandomStream(3, range(2, 4)).normal(np.array([7])) == draws[7, 2:4]).all()

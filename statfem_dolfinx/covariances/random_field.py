@@ -1,0 +1,63 @@
+"""Random functions and constants as fields."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from statfem_dolfinx.covariances.base import Covariance, Normal, checked_covariance
+from statfem_dolfinx.fields.discrete import DiscreteField
+from statfem_dolfinx.fields.field import Field
+from statfem_dolfinx.fields.forward_model import LinearModel
+from statfem_dolfinx.linalg.layout import Layout
+from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.random.affine import Affine
+from statfem_dolfinx.random.laws import Product, Single
+from statfem_dolfinx.random.maps import LinearMap
+from statfem_dolfinx.random.sources import Source
+from statfem_dolfinx.runtime import single_threaded
+from statfem_dolfinx.spaces.assembly import is_complex
+from statfem_dolfinx.spaces.expressions import nodal_values
+from statfem_dolfinx.spaces.space import Space
+
+
+@single_threaded
+def random_field(V: fem.FunctionSpace, covariance: Covariance, mean: Any = 0.0) -> Field:
+    """A Gaussian random field. Conditioning it is Gaussian process regression. Collective.
+
+    Args:
+        V: A Lagrange space, scalar or vector, on any mesh or submesh.
+        covariance: For example `Matern(sigma, length)`.
+        mean: A number, a vector, a `Function`, a UFL expression, or a function of x. On the
+            complex build, a complex one makes the field complex, with independent parts.
+    """
+    space = Space(V)
+    if not callable(mean) or isinstance(mean, ufl.core.expr.Expr):
+        space = Space(V, space.cells, True) if is_complex(space.comm, mean) else space
+    deviation = checked_covariance(covariance, "The field").discretise(space, "prior")
+    value = Affine(space, nodal_values(mean, space, "mean"), deviation)
+    return Field(DiscreteField(value, independent([deviation]), {}, LinearModel(value)))
+
+
+def independent(maps: Iterable[LinearMap]) -> Product:
+    """The law of these maps' sources before any readings. Collective."""
+    operands = dict.fromkeys(x for deviation in maps for x in deviation.operands())
+    law = Product(Single(x) for x in operands if isinstance(x, Source))
+    law.review()
+    return law
+
+
+def random_constant(
+    constant: fem.Constant, distribution: Normal, near: Space, name: str
+) -> tuple[Affine, list[Source]]:
+    """An uncertain `Constant` as a field on the mesh of `near`, and each component's source."""
+    space = near.sibling(("DG", 0, constant.ufl_shape), is_complex(near.comm, constant.value))
+    one, deviation, sources = Layout.even(space.comm, 1), LinearMap(space.layout), []
+    entries = zip(distribution.entries.spread(space, name), space.constants().T, strict=True)
+    for std, ones in list(entries)[:: space.parts]:  # only the real parts are random
+        sources.append(Source(one, std.parameter("scale")))
+        deviation += LinearMap.of(sources[-1], Sparse.from_block(ones[:, None], space.layout, one))
+    mean = nodal_values(np.array(constant.value), space, name)
+    return Affine(space, mean, deviation, is_uniform=True), sources

@@ -1,0 +1,206 @@
+"""A Matérn field of unit variance, through its SPDE.
+
+With L the matrix of 1 − Δ/κ², M the mass and λ standing for M⁻¹L, the covariance is
+c λ^-m f(λ) M⁻¹: m is the whole part of ν + d/2 and f = k + Σ r/(λ + p) stands for the rest.
+Partial fractions need one solve a pole; a product of factors would lose all digits.
+"""
+
+import math
+from collections import defaultdict
+from functools import cached_property
+
+import numpy as np
+
+from statfem_dolfinx.covariances.spde.operator import SpdeOperator
+from statfem_dolfinx.covariances.spde.order import (
+    rational_part,
+    robin_coefficient,
+    split_order,
+    unit_variance_factor,
+)
+from statfem_dolfinx.linalg.blocks import BlockSystem, Combination, times
+from statfem_dolfinx.linalg.factor import Analysis, Factor
+from statfem_dolfinx.linalg.layout import Array, chunks, inner, largest, summed
+from statfem_dolfinx.linalg.rational import PartialFractions
+from statfem_dolfinx.linalg.solver import Settings
+from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.linalg.streams import Keys, RandomStream
+from statfem_dolfinx.random.sources import Markov
+
+
+class SpdeField(Markov):
+    """The field for one length and smoothness. Matrices are factorised when first needed.
+
+    Under a Dirichlet condition the boundary's nodes are only cut loose here; whoever uses the
+    field multiplies them by zero.
+    """
+
+    def __init__(
+        self,
+        operator: SpdeOperator,
+        length: float,
+        nu: float,
+        boundary: str,
+        tolerance: float | None = None,
+        degree: int | None = None,
+        *,
+        settings: Settings,
+        analyses: defaultdict[str | int, Analysis],
+    ):
+        self.layout = operator.space.layout
+        self._operator = operator
+        dimension = operator.space.cells.tdim
+        reach = length / math.sqrt(2 * nu)
+        robin = robin_coefficient(nu) * reach if boundary == "robin" else 0.0
+        self._whole, fraction = split_order(nu, dimension)
+        self._fractions = PartialFractions()
+        if fraction:
+            stiffness, edge = operator.spectral_radii
+            radius = 1 + reach**2 * stiffness + robin * edge
+            self._fractions, self.error = rational_part(nu, dimension, radius, tolerance, degree)
+
+        # L and M share a factor that gives L a diagonal near one, whatever the units.
+        diagonal = operator.mass.diagonal() + reach**2 * operator.stiffness.diagonal()
+        norm = self.layout.comm.allreduce(float(diagonal.sum())) / self.layout.size
+        self._weights = (1 / norm, reach**2 / norm, robin / norm)
+        self._c = unit_variance_factor(nu, dimension) * reach**dimension / norm
+        terms = [(self._weights[1], operator.stiffness), (self._weights[0], operator.mass)]
+        L = Sparse.sum([*terms, (self._weights[2], operator.boundary)] if robin else terms)
+        M = Sparse.sum(terms[1:])
+        if boundary == "dirichlet":
+            L, M = (matrix.decoupled(operator.space.interior) for matrix in (L, M))
+        self._M, self._L = M, L
+        self._M_factor = Factor(M, settings, analyses["M"])
+        self._L_factor = Factor(L, settings, analyses["L"])
+        # Each pole's matrix is (L + pM)/(1 + p), and its r is divided to match.
+        self._poles: list[tuple[float, float, Factor]] = []
+        for r, p in zip(self._fractions.residues, self._fractions.shifts, strict=True):
+            shifted = Sparse.sum([(1 / (1 + p), L), (p / (1 + p), M)])
+            self._poles.append(
+                (r / (1 + p), p, Factor(shifted, settings, analyses[len(self._poles)]))
+            )
+        self.is_direct = settings.is_direct
+        self.solves = self.width = max(self._whole, 1) + len(self._poles)
+
+    def covariance(self, loads: Array) -> Array:
+        if self._whole == 0:
+            values = self._M_factor.solve(loads)
+        else:
+            values = self._smooth(loads, self._whole)
+            loads = self._M @ values if self._poles else loads
+        values *= self._c * self._fractions.constant
+        for r, _, factor in self._poles:
+            values += self._c * r * factor.solve(loads)
+        return values
+
+    def _smooth(self, loads: Array, solves: int) -> Array:
+        """(L⁻¹M)^(solves − 1) L⁻¹ loads."""
+        values = self._L_factor.solve(loads)
+        for _ in range(solves - 1):
+            values = self._L_factor.solve(self._M @ values)
+        return values
+
+    def gram(self, loads: Array) -> Array:
+        comm, count = self.layout.comm, loads.shape[1]
+        # A vector's component feels only the sensors of that component.
+        felt = np.flatnonzero(summed(comm, loads.any(axis=0).astype(float)))
+        half = loads if len(felt) == count else loads[:, felt]
+        # The covariance is symmetric, so half of the solves give both sides.
+        pairs, odd = divmod(self._whole, 2)
+        if pairs:
+            half = self._smooth(half, pairs)
+        gram = np.zeros((count, count))
+        for columns in chunks(len(felt), self.layout.size, comm):
+            block = half[:, columns]
+            other = self._core(block, odd) if pairs else self.covariance(block)
+            gram[np.ix_(felt, felt[columns])] = inner(comm, half, other)
+        return (self._c if pairs else 1.0) * (gram + gram.T) / 2
+
+    def _core(self, values: Array, odd: int) -> Array:
+        """M λ^-odd f(λ) values."""
+        loads = self._M @ values
+        loads = self._M @ self._L_factor.solve(loads) if odd else loads
+        if not self._poles:
+            return loads
+        result = self._fractions.constant * loads
+        for r, _, factor in self._poles:
+            result += r * (self._M @ factor.solve(loads))
+        return result
+
+    @cached_property
+    def _mass_root(self) -> tuple[Sparse, Keys]:
+        return self._operator.root(self._weights[0], 0.0, 0.0)
+
+    @cached_property
+    def _operator_root(self) -> tuple[Sparse, Keys]:
+        return self._operator.root(*self._weights)
+
+    def draw(self, stream: RandomStream) -> Array:
+        def like_M(index: int) -> Array:
+            root, keys = self._mass_root
+            return root @ stream.child(2 * index).normal(keys)
+
+        def like_L(index: int) -> Array:
+            root, keys = self._operator_root
+            return root @ stream.child(2 * index + 1).normal(keys)
+
+        pairs, odd = divmod(self._whole, 2)
+        parts = np.zeros((self.layout.owned, len(stream.samples)))
+        for index, (r, p, factor) in enumerate(self._poles, start=1):
+            if odd:  # 1/(λ(λ + p)) is (1 + p/λ)/(λ + p)²
+                load = like_M(index) + math.sqrt(p) * (
+                    self._M @ self._L_factor.solve(like_L(index))
+                )
+            else:  # 1/(λ + p) is (λ + p)/(λ + p)²
+                load = like_L(index) + math.sqrt(p) * like_M(index)
+            parts += math.sqrt(r / (1 + p)) * factor.solve(load)
+        constant = math.sqrt(self._fractions.constant)
+        if odd:
+            values = parts + constant * self._L_factor.solve(like_L(0))
+            values = self._smooth(self._M @ values, pairs) if pairs else values
+        else:
+            load = self._M @ parts + constant * like_M(0)
+            values = self._smooth(load, pairs) if pairs else self._M_factor.solve(load)
+        return math.sqrt(self._c) * values
+
+    def _parts(self) -> list[tuple[float, Factor]]:
+        """Numbers v and matrices P such that the v P⁻¹ add up to c λ^-odd f(λ) M⁻¹.
+
+        For an even order above zero the constant's part is left to the first smoothing step. A
+        negative v is no obstacle to the algebra, and saves an unknown for each pole.
+        """
+        c, constant = self._c, self._fractions.constant
+        if self._whole % 2:  # 1/(λ(λ + p)) is (1/λ − 1/(λ + p))/p
+            lead = constant + sum(r * (1 + p) / p for r, p, _ in self._poles)
+            return [(c * lead, self._L_factor), *((-c * r / p, P) for r, p, P in self._poles)]
+        white = [(c * constant, self._M_factor)] if self._whole == 0 else []
+        return [*white, *((c * r, P) for r, _, P in self._poles)]
+
+    def express(self, system: BlockSystem) -> Combination:
+        field: Combination = []
+        for variance, precision in self._parts():
+            part = system.unknown(self.layout)
+            system.add(part, [(math.copysign(1, variance), precision.matrix, part)])
+            field.append((math.sqrt(abs(variance)), None, part))
+        for step in range(self._whole // 2):
+            smoother, multiplier = system.unknown(self.layout), system.unknown(self.layout)
+            system.add(multiplier, [(1.0, self._L, smoother), *times(-1.0, self._M, field)])
+            if step == 0 and self._whole % 2 == 0:
+                white = self._c * self._fractions.constant
+                system.add(multiplier, [(-white, self._M, multiplier)])
+                if self._can_multiply_out:
+                    system.condensable.append(multiplier)
+            field = [(1.0, None, smoother)]
+        return field
+
+    @property
+    def _can_multiply_out(self) -> bool:
+        """Whether the precision is L M⁻¹ L, sparse, and no more than 1e12 in condition."""
+        if not self._operator.is_lumped or self.width != 2 or self._poles:
+            return False
+        return largest(self.layout.comm, self._L.diagonal() / self._M.diagonal()) < 5e5
+
+    @property
+    def logdet(self) -> float:
+        steps = 2 * (self._whole // 2) * self._L_factor.logdet if self._whole > 1 else 0.0
+        return steps + sum(precision.logdet for _, precision in self._parts())

@@ -1,0 +1,178 @@
+"""Selected inversion: the entries of an inverse that lie in the pattern of its factor.
+
+A sweep up the elimination tree factorises with dense fronts, and a sweep down gives each front
+its block of the inverse (Takahashi's recurrence). Both cost about one factorisation. MUMPS's own
+inverse-entry mode takes time quadratic in the number of rows.
+"""
+
+from bisect import bisect_right
+from collections import defaultdict
+from itertools import chain
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+
+from statfem_dolfinx.errors import TooLarge, failing_together
+from statfem_dolfinx.linalg.blocks import Numbering
+from statfem_dolfinx.linalg.layout import Array, Indices, Layout, send
+from statfem_dolfinx.linalg.selected.dissection import Dissection, dissect
+from statfem_dolfinx.linalg.selected.fronts import Front, Leaf, Probes, Update, eliminate
+from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.runtime import memory_per_rank
+
+# Up to about this many entries, a solve for each is quicker.
+FEW_ROWS = 200
+_MEMORY_SHARE = 0.6
+
+
+def inverse_diagonal(matrix: Sparse, numbering: Numbering, probes: Sparse) -> Array:
+    """The owned part of diag(P K⁻¹ Pᵀ), for symmetric K and rows of P that are local in space.
+
+    Collective. Pivoting stays within a front, so K must remain invertible when restricted to any
+    subset of its nodes.
+
+    Raises:
+        TooLarge: If it would not fit in memory.
+    """
+    comm = matrix.rows.comm
+    order = _order(matrix.csr, numbering, probes.csr)
+    require_room(comm, order.bytes)
+    sweep, questions = _Sweep(comm, order), _SortedProbes(probes, order)
+    sweep.upward(_Entries(matrix.csr, numbering, order), questions)
+    sweep.downward()
+    return questions.answers()
+
+
+def require_room(comm: MPI.Comm, needed: float) -> None:
+    """Refuse a selected inversion that needs this many bytes on this rank. Collective."""
+    needed, room = comm.allreduce(needed, op=MPI.MAX), _MEMORY_SHARE * memory_per_rank(comm)
+    if needed > room:
+        raise TooLarge(
+            f"Exact variances would need about {needed / 1e9:.3g} GB a rank, and "
+            f"{room / 1e9:.3g} GB can be spared."
+        )
+
+
+def _order(
+    csr: scipy.sparse.csr_array,
+    numbering: Numbering,
+    probe_rows: scipy.sparse.csr_array,
+) -> Dissection:
+    """Dissect the matrix's graph, with the rows that one probe or one sensor touches joined."""
+    layout = numbering.layout
+    patterns = [csr]
+    unplaced = csr[np.flatnonzero(numbering.nodes < 0)]
+    for rows in (probe_rows, unplaced):
+        if layout.comm.allreduce(np.diff(rows.indptr).max(initial=0), op=MPI.MAX) > 1:
+            cliques = Sparse(abs(rows), Layout(layout.comm, rows.shape[0]), layout)
+            patterns.append((cliques.T @ cliques).csr)
+    local = np.arange(layout.owned, dtype=csr.indices.dtype)
+    i = np.concatenate([np.repeat(local, np.diff(pattern.indptr)) for pattern in patterns])
+    j = np.concatenate([pattern.indices for pattern in patterns])
+    return dissect(layout, numbering.nodes, numbering.points, numbering.is_wide, i, j)
+
+
+class _Entries:
+    """The upper triangle of the reordered matrix, on the ranks that eliminate its rows."""
+
+    def __init__(self, csr: scipy.sparse.csr_array, numbering: Numbering, order: Dissection):
+        layout = numbering.layout
+        by_position = np.argsort(order.position)
+        csr = csr[by_position]
+        i = np.repeat(order.position[by_position], np.diff(csr.indptr))
+        j = layout.fetch(order.position, csr.indices)
+        upper = i <= j
+        i, j, values = i[upper], j[upper], csr.data[upper]
+        if layout.comm.size > 1:
+            i, j, values = send(layout.comm, order.host(i), i, j, values)
+            by_row = np.argsort(i, kind="stable")
+            i, j, values = i[by_row], j[by_row], values[by_row]
+        self.i, self.j, self.values = i, j, values
+
+    def part(self, start: int, stop: int) -> tuple[Indices, Indices, Array]:
+        return self.i[start:stop], self.j[start:stop], self.values[start:stop]
+
+
+class _SortedProbes:
+    """Rows of P, padded to one width, on the ranks that eliminate their first column."""
+
+    def __init__(self, probes: Sparse, order: Dissection):
+        self._layout = probes.rows
+        columns, weights = probes.padded_rows()
+        asked = np.flatnonzero(weights.any(axis=1))
+        places = probes.columns.fetch(order.position, columns[asked].ravel()).reshape(
+            -1, columns.shape[1]
+        )
+        first = places.min(axis=1)
+        parcels = (first, asked + self._layout.start, places, weights[asked])
+        first, names, places, weights = send(self._layout.comm, order.host(first), *parcels)
+        by_first = np.argsort(first, kind="stable")
+        self.first, self._names = first[by_first], names[by_first]
+        self.places, self.weights = places[by_first], weights[by_first]
+        self.values = np.zeros(len(first))
+
+    def part(self, start: int, stop: int) -> Probes:
+        return Probes(self.places[start:stop], self.weights[start:stop], self.values[start:stop])
+
+    def answers(self) -> Array:
+        layout = self._layout
+        names, values = send(layout.comm, layout.owner(self._names), self._names, self.values)
+        result = np.zeros(layout.owned)
+        result[names - layout.start] = values
+        return result
+
+
+class _Sweep:
+    """The fronts that this rank hosts, stage by stage."""
+
+    def __init__(self, comm: MPI.Comm, order: Dissection):
+        self._comm, self._order = comm, order
+        self._stages: list[list[tuple[int, Front | Leaf]]] = []
+
+    def upward(self, entries: _Entries, probes: _SortedProbes) -> None:
+        """Eliminate every front, passing its Schur complement to the first that it touches."""
+        comm, order = self._comm, self._order
+        starts = np.concatenate(order.fronts)[:, 0].tolist()
+        own_end = order.fronts[0][:, 1].max(initial=0)
+        waiting: dict[int, list[Update]] = defaultdict(list)
+
+        def deliver(update: Update) -> None:
+            waiting[starts[bisect_right(starts, update.border[0]) - 1]].append(update)
+
+        for fronts in order.fronts:
+            self._stages.append([])
+            outbox: list[list[Update]] = [[] for _ in range(comm.size)]
+            ranges = (fronts, entries.i.searchsorted(fronts), probes.first.searchsorted(fronts))
+            with failing_together(comm):
+                for rows, given, asked in zip(*(x.tolist() for x in ranges), strict=True):
+                    front, border, schur = eliminate(
+                        range(*rows),
+                        entries.part(*given),
+                        probes.part(*asked),
+                        waiting.pop(rows[0], []),
+                    )
+                    self._stages[-1].append((rows[0], front))
+                    update = Update(comm.rank, rows[0], border, schur)
+                    if len(border) and border[0] < own_end:
+                        deliver(update)
+                    elif len(border):
+                        outbox[int(order.host(border[:1])[0])].append(update)
+            for update in chain(*comm.alltoall(outbox)):
+                deliver(update)
+
+    def downward(self) -> None:
+        """Complete each front's block of the inverse from that of its border."""
+        comm = self._comm
+        known: dict[int, Array] = {}
+        nothing = np.empty((0, 0))
+        while self._stages:
+            fronts = self._stages.pop()
+            outbox: list[dict[int, Array]] = [{} for _ in range(comm.size)]
+            while fronts:
+                name, front = fronts.pop()
+                for host, child, block in front.complete(known.pop(name, nothing)):
+                    (known if host == comm.rank else outbox[host])[child] = block
+            for blocks in comm.alltoall(outbox):
+                known |= blocks

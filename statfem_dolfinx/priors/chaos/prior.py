@@ -1,0 +1,194 @@
+"""The polynomial chaos prior of a PDE's solution."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from statfem_dolfinx.covariances.base import Covariance
+from statfem_dolfinx.covariances.modes.karhunen_loeve import truncated
+from statfem_dolfinx.covariances.random_field import independent
+from statfem_dolfinx.errors import InputError, warn
+from statfem_dolfinx.fields.discrete import DiscreteField
+from statfem_dolfinx.fields.field import Field
+from statfem_dolfinx.linalg.layout import Array, summed
+from statfem_dolfinx.linalg.streams import RandomStream
+from statfem_dolfinx.linalg.tall import Tall
+from statfem_dolfinx.parameters import checked_count
+from statfem_dolfinx.pde.declaration import Input, declared_inputs
+from statfem_dolfinx.pde.ensemble import Ensemble
+from statfem_dolfinx.pde.equation import Equation
+from statfem_dolfinx.quadrature.hermite import Hermite
+from statfem_dolfinx.quadrature.smolyak import point_count, projection
+from statfem_dolfinx.random.affine import Affine
+from statfem_dolfinx.random.chaos import Chaos
+from statfem_dolfinx.random.germ import Germ, require_numbers
+from statfem_dolfinx.random.laws import Product, Single
+from statfem_dolfinx.random.maps import LinearMap
+from statfem_dolfinx.random.sources import Finite
+from statfem_dolfinx.runtime import memory_per_rank, progress_bar, single_threaded
+from statfem_dolfinx.spaces.assembly import EntityMaps
+from statfem_dolfinx.spaces.space import Space
+
+_VARIANCE, _MOST_TERMS, _MOST_ORDER = 0.99, 512, 20
+_CHECKS, _DOUBTFUL_ERROR = 12, 0.2
+_SOLVES_A_TICK = 48
+
+
+class ChaosField(Field):
+    """A Hermite expansion. It comes from `chaos_prior` or `load`.
+
+    Attributes:
+        order: Its total degree.
+        variables: How many standard normal variables each uncertain coefficient has, by name.
+        solves: How many solves the projection took.
+        error: Its RMS error against full solves at 12 random points, relative to its RMS standard
+            deviation, in the worst component.
+    """
+
+    def __init__(
+        self,
+        chaos: Chaos,
+        solution: tuple[Space, Array],
+        inputs: Mapping[Any, tuple[Space, Array]],
+        error: float,
+    ):
+        def expansion(space: Space, block: Array, is_uniform: bool = False) -> Affine:
+            # An input has linear terms alone.
+            terms = np.pad(block[:, 1:], ((0, 0), (0, chaos.basis.size - block.shape[1])))
+            deviation = LinearMap.of(chaos, Tall(terms, space.layout, chaos.layout))
+            return Affine(space, block[:, 0].copy(), deviation, is_uniform)
+
+        linked = {x: expansion(*y, isinstance(x, fem.Constant)) for x, y in inputs.items()}
+        super().__init__(DiscreteField(expansion(*solution), Product([Single(chaos)]), linked))
+        self._chaos, self.order, self.variables = chaos, chaos.basis.order, dict(chaos.inputs)
+        self.solves, self.error = point_count(chaos.basis.dimension, self.order), error
+
+    def __repr__(self) -> str:
+        return (
+            f"ChaosField(order {self.order} in {sum(self.variables.values())} variables, "
+            f"{self._chaos.basis.size} terms from {self.solves} solves, error {self.error:.2g})"
+        )
+
+
+@single_threaded
+def chaos_prior(
+    a: ufl.Form,
+    L: ufl.Form | fem.Function,
+    *,
+    bcs: Sequence[fem.DirichletBC] = (),
+    uncertain: Mapping[Any, Any],
+    order: int,
+    max_solves: int = 20_000,
+    entity_maps: EntityMaps = None,
+    petsc_options: Mapping[str, Any] | None = None,
+    progress: bool = True,
+) -> ChaosField:
+    """The solution as a polynomial in the uncertain coefficients' variables. Collective.
+
+    The arguments not listed are as for `pde_prior`.
+
+    Args:
+        uncertain: A covariance that is not yet a `karhunen_loeve` expansion becomes one with 99%
+            of its variance. `covariance_error` is the share that was left out.
+        order: The total degree of the Hermite polynomials.
+        max_solves: A Smolyak grid with more points is refused.
+        progress: Whether rank 0 shows a progress bar.
+    """
+    if (order := checked_count(order, "order")) > _MOST_ORDER:
+        raise InputError(f"An order above {_MOST_ORDER} has no digits left. Choose a lower one.")
+    max_solves = checked_count(max_solves, "max_solves")
+    equation = Equation(a, L, bcs, entity_maps)
+    space = equation.space
+    inputs = [
+        _reduced(x, uncertain[x.coefficient], order, max_solves)
+        for x in declared_inputs(uncertain, space)
+    ]
+    law = independent(x.value.map for x in inputs)
+    germ = Germ(law, "chaos_prior")
+    _require_feasible(germ.size, order, max_solves, space, inputs)
+
+    basis, ensemble = Hermite(germ.size, order), Ensemble(equation, inputs, petsc_options)
+    points, matrix = projection(basis)
+    coefficients = np.zeros((space.layout.owned, basis.size), order="F")
+    with progress_bar(space.comm, "chaos", points.shape[1] + _CHECKS, progress) as bar:
+        for start in range(0, points.shape[1], _SOLVES_A_TICK):
+            own = points[:, start : start + _SOLVES_A_TICK]
+            block = ensemble.solved(germ.sources(own), own.shape[1], [])[0]
+            weights = matrix[start : start + _SOLVES_A_TICK]
+            touched = np.unique(weights.indices)
+            coefficients[:, touched] += block @ weights[:, touched].toarray()
+            bar.update(own.shape[1])
+        checks = RandomStream(0, range(_CHECKS)).normal(np.arange(germ.size))
+        misses = ensemble.solved(germ.sources(checks), _CHECKS, [])[0] - coefficients @ basis(
+            checks
+        )
+    if (error := _relative_error(space, misses, coefficients)) > _DOUBTFUL_ERROR:
+        warn(f"The expansion is off by {error:.0%} of its spread. Raise the order.")
+
+    units = germ.sources(np.eye(germ.size, 1 + germ.size, 1))
+    linear = {x.coefficient: (x.value.space, _linear_terms(x, units, germ.size)) for x in inputs}
+    counts = {x.name: sum(source.layout.size for source in x.sources) for x in inputs}
+    chaos = Chaos(space.comm, basis, counts, law.error)
+    return ChaosField(chaos, (space, coefficients), linear, error)
+
+
+def _linear_terms(given: Input, units: Any, count: int) -> Array:
+    block = given.value.map.forward(units, 1 + count)
+    block[:, 0] = given.value.offset
+    return block
+
+
+def _reduced(given: Input, covariance: Covariance, order: int, max_solves: int) -> Input:
+    """An input with few variables, in which it is linear."""
+    law = Product(Single(source) for source in given.sources)
+    require_numbers(law, "chaos_prior")
+    if not law.is_gaussian:
+        raise InputError(
+            f"{given.name} is hierarchical, which chaos_prior does not expand. Give its sigma and "
+            "length as numbers, or use monte_carlo."
+        )
+    if all(isinstance(part.distribution, Finite) for part in law.unconditioned):
+        return given
+    # One term more than could be afforded shows that the expansion is to be refused.
+    space, counts = given.value.space, range(1, _MOST_TERMS)
+    most = next((n for n in counts if point_count(n, order) > max_solves), _MOST_TERMS)
+    modes = truncated(space, covariance, _VARIANCE, min(most, space.layout.size))
+    if modes.left_out > 1 - _VARIANCE + 1e-9:
+        raise InputError(
+            f"{given.name} needs over {most} variables for {_VARIANCE:.0%} of its variance, and so "
+            f"over {point_count(most, order):,} solves at order {order}. Choose fewer with "
+            "karhunen_loeve(V, covariance, terms=...), or use monte_carlo or pde_prior."
+        )
+    return replace(given, value=replace(given.value, map=modes.discretise(space, given.name)))
+
+
+def _require_feasible(
+    variables: int, order: int, max_solves: int, space: Space, inputs: list[Input]
+) -> None:
+    if (solves := point_count(variables, order)) > max_solves:
+        raise InputError(
+            f"Order {order} in {variables} variables needs {solves:,} solves, and max_solves is "
+            f"{max_solves:,}. Lower the order, keep fewer terms, or use monte_carlo."
+        )
+    rows = 3 * space.layout.size + sum(x.value.space.layout.size for x in inputs)
+    needed = 8 * rows * (terms := math.comb(variables + order, order))
+    if needed > memory_per_rank(space.comm) * space.comm.size:
+        raise InputError(
+            f"The expansion's {terms:,} terms would need about {needed / 1e9:.3g} GB. Lower the "
+            "order, keep fewer terms, or use more machines."
+        )
+
+
+def _relative_error(space: Space, misses: Array, coefficients: Array) -> float:
+    # A component that is not random has round-off for its error and its spread alike.
+    spread = (coefficients[:, 1:] ** 2).sum(axis=1) + 1e-16 * coefficients[:, 0] ** 2
+    errors, spreads = (
+        summed(space.comm, space.constants().T @ x) for x in ((misses**2).mean(axis=1), spread)
+    )
+    alive = spreads > 1e-20 * spreads.max()
+    return math.sqrt((errors[alive] / spreads[alive]).max(initial=0.0))

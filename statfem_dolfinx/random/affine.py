@@ -1,0 +1,56 @@
+"""A random function before it is given a law."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from dolfinx import fem
+
+from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.random.maps import LinearMap
+from statfem_dolfinx.random.sources import Blocks
+from statfem_dolfinx.spaces.space import Space, joined
+
+
+class UniformFunction(fem.Function):
+    """A `Function` with one `value` all over the mesh, which stands for a `Constant`."""
+
+    value: Array
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+
+@dataclass(frozen=True)
+class Affine:
+    """A function on a space: a known part plus a linear map of random variables."""
+
+    space: Space
+    offset: Array
+    map: LinearMap
+    is_uniform: bool = False
+
+    def then(self, matrix: Sparse, space: Space) -> "Affine":
+        """This followed by a matrix into another space. Collective."""
+        return Affine(space, (matrix @ self.offset[:, None])[:, 0], self.map.then(matrix))
+
+    def plus(self, other: LinearMap) -> "Affine":
+        """This with a further random part."""
+        return replace(self, map=self.map + other)
+
+    def values(self, sources: Blocks, count: int) -> Array:
+        """A block of it for `count` columns of its variables. Collective."""
+        return self.offset[:, None] + self.map.forward(sources, count)
+
+    def uniform(self, rows: Array) -> Array:
+        """For one that stands for a `Constant`: one cell's rows, on every rank. Collective."""
+        return max(self.space.comm.allgather(rows[: self.space.components]), key=len)
+
+    def function(self, values: Array, name: str) -> fem.Function:
+        """Owned values as a `Function`. Collective."""
+        space = self.space
+        if not self.is_uniform:
+            return space.function(values, name)
+        function = space.function(values, name, UniformFunction)
+        function.value = np.reshape(joined(self.uniform(values), space.parts), space.shape)
+        return function

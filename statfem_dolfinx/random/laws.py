@@ -1,0 +1,298 @@
+"""Joint distributions of sources. A field is a linear map of sources that follow a law."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+from statfem_dolfinx.errors import TooLarge
+from statfem_dolfinx.linalg.layout import Array, chunks, inner, summed
+from statfem_dolfinx.linalg.selected.inverse import FEW_ROWS
+from statfem_dolfinx.linalg.streams import RandomStream
+from statfem_dolfinx.parameters import Free, Parameter, Values
+from statfem_dolfinx.random.maps import LinearMap
+from statfem_dolfinx.random.markov import MarkovSystem
+from statfem_dolfinx.random.sources import Blocks, Distribution, Finite, Markov, Source, Variable
+from statfem_dolfinx.runtime import Last
+
+_MOST_SOLVES = 20_000
+
+
+class Law(ABC):
+    """The joint distribution of some variables. Methods are collective.
+
+    Attributes:
+        depth: How many times it has been conditioned.
+    """
+
+    variables: tuple[Variable, ...]
+    depth = 0
+
+    @property
+    def mean(self) -> Blocks:
+        """One column for each variable whose mean is not zero."""
+        return {}
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """Those that `at` can set."""
+        return ()
+
+    @property
+    def has_free(self) -> bool:
+        """Whether any of them is free."""
+        return any(isinstance(parameter.number, Free) for parameter in self.parameters)
+
+    def at(self, values: Values) -> "Law":
+        """The law with its free parameters set."""
+        return self
+
+    @property
+    @abstractmethod
+    def error(self) -> float:
+        """The largest relative error of a source's covariance, beyond that of the mesh."""
+
+    @abstractmethod
+    def covariance(self, loads: Blocks) -> Blocks:
+        """The joint covariance times loads. Loads on other variables are ignored."""
+
+    @abstractmethod
+    def draw(self, stream: RandomStream) -> Blocks:
+        """Joint deviations from the mean, one column for each of the stream's samples."""
+
+    @abstractmethod
+    def variance_of_many(self, output: LinearMap) -> Array:
+        """Like `variance`, at a cost that hardly grows with the number of rows."""
+
+    def variance(self, output: LinearMap) -> Array:
+        """The variance of each owned row of a map. Round-off may make one negative."""
+        if min(output.layout.size, _entries(self._inputs(output))) > FEW_ROWS:
+            return self.variance_of_many(output)
+        return self._variance_of_few(output)
+
+    def _inputs(self, output: LinearMap) -> list[Variable]:
+        used = set(output.operands())
+        return [variable for variable in self.variables if variable in used]
+
+    def _variance_of_few(self, output: LinearMap) -> Array:
+        """One product by the covariance for each row, or for each input if they are fewer."""
+        if output.layout.size <= _entries(self._inputs(output)):
+            return self.variance_by_rows(output)
+        return self._variance_by_inputs(output)
+
+    def _variance_by_inputs(self, output: LinearMap) -> Array:
+        variance = np.zeros(output.layout.owned)
+        for variable in self._inputs(output):
+            layout = variable.layout
+            for columns in chunks(layout.size, self.size + output.layout.size, layout.comm):
+                units, width = (
+                    {variable: layout.unit_columns(columns)},
+                    columns.stop - columns.start,
+                )
+                products = output.forward(self.covariance(units), width)
+                variance += np.einsum("ij,ij->i", output.forward(units, width), products)
+        return variance
+
+    def variance_by_rows(self, output: LinearMap) -> Array:
+        """Like `variance`, with one product by the covariance for each row."""
+        rows = output.layout
+        diagonal = np.zeros(rows.size)
+        for columns in chunks(rows.size, self.size, rows.comm):
+            loads = output.adjoint(rows.unit_columns(columns))
+            for variable, block in self.covariance(loads).items():
+                if variable in loads:
+                    diagonal[columns] += np.einsum("ij,ij->j", loads[variable], block)
+        return summed(rows.comm, diagonal)[rows.mine]
+
+    def gram(self, loads: Blocks) -> Array:
+        """loadsᵀ C loads, on every rank. Some load must be on one of the law's variables."""
+        products = self.covariance(loads)
+        return np.sum(
+            [inner(x.layout.comm, loads[x], products[x]) for x in loads if x in products], axis=0
+        )
+
+    def covariance_matrix(self, output: LinearMap, other: LinearMap | None = None) -> Array:
+        """The covariance of another map's rows, or its own, with a map's rows, on every rank."""
+        rows, left = output.layout, output if other is None else other
+        matrix = np.empty((left.layout.size, rows.size))
+        for columns in chunks(rows.size, self.size, rows.comm):
+            products = self.covariance(output.adjoint(rows.unit_columns(columns)))
+            matrix[:, columns] = left.layout.gather(
+                left.forward(products, columns.stop - columns.start)
+            )
+        return (matrix + matrix.T) / 2 if other is None else matrix
+
+    @property
+    def size(self) -> int:
+        """The number of entries in all its variables."""
+        return _entries(self.variables)
+
+    @property
+    def unconditioned(self) -> tuple["Single", ...]:
+        """Its sources as they were before any readings."""
+        return ()
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the variables are."""
+        return all(part.distribution.is_gaussian for part in self.unconditioned)
+
+    def affects(self, output: LinearMap) -> bool:
+        """Whether the map uses any of the law's variables."""
+        return bool(self._inputs(output))
+
+
+class Single(Law):
+    """One source, as it is before any readings."""
+
+    def __init__(self, source: Source, values: Values | None = None):
+        self.source = source
+        self.variables = (source,)
+        self._values, self._is_settled = values or {}, values is not None
+        self._last_variance = Last[Array]()
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return () if self._is_settled else self.source.parameters
+
+    def at(self, values: Values) -> "Single":
+        return Single(self.source, values) if self.has_free else self
+
+    @property
+    def unconditioned(self) -> tuple["Single", ...]:
+        return (self,)
+
+    @property
+    def scale(self) -> float:
+        """The factor on the distribution."""
+        return 1.0 if self.source.scale is None else self.source.scale.value(self._values)
+
+    @cached_property
+    def distribution(self) -> Distribution:
+        """The source at scale one."""
+        return self.source.distribution(self._values)
+
+    @property
+    def error(self) -> float:
+        return self.distribution.error
+
+    def covariance(self, loads: Blocks) -> Blocks:
+        if self.source not in loads:
+            return {}
+        return {self.source: self.scale**2 * self.distribution.covariance(loads[self.source])}
+
+    def gram(self, loads: Blocks) -> Array:
+        return self.scale**2 * self.distribution.gram(loads[self.source])
+
+    def draw(self, stream: RandomStream) -> Blocks:
+        return {self.source: self.scale * self.distribution.draw(stream)}
+
+    def variance_of_many(self, output: LinearMap) -> Array:
+        terms = [
+            x for x in output.terms if x.weight and self.affects(LinearMap(output.layout, (x,)))
+        ]
+        if not terms:
+            return np.zeros(output.layout.owned)
+        factor = self.scale * terms[0].weight
+        # The prior, the solution and the response all need this one, up to a factor.
+        unit = LinearMap(
+            output.layout,
+            tuple(term._replace(weight=term.weight / terms[0].weight) for term in terms),
+        )
+
+        return factor**2 * self._last_variance.get(unit, lambda: self._unit_variance(unit))
+
+    def _unit_variance(self, output: LinearMap) -> Array:
+        distribution, layout = self.distribution, self.source.layout
+        if isinstance(distribution, Markov):
+            system = MarkovSystem(layout.comm)
+            system.add_source(self.source, distribution, 1.0)
+            return system.variance(output)
+        if not isinstance(distribution, Finite) and (matrix := output.as_matrix()) is not None:
+            return distribution.variance_of(matrix)
+        if (root := distribution.root) is not None:
+            variance = np.zeros(output.layout.owned)
+            for columns in chunks(root.shape[1], layout.size + output.layout.size, layout.comm):
+                block = output.forward(
+                    {self.source: root[:, columns]}, columns.stop - columns.start
+                )
+                variance += np.einsum("ij,ij->i", block, block)
+            return variance
+        if layout.size > _MOST_SOLVES:
+            raise TooLarge(
+                f"Exact variances would need two solves for each of {layout.size} nodes."
+            )
+        return Unscaled(self.source, self._values)._variance_by_inputs(output)
+
+
+class Unscaled(Single):
+    """A source at scale one."""
+
+    @property
+    def scale(self) -> float:
+        return 1.0
+
+
+def _entries(variables: Iterable[Variable]) -> int:
+    return sum(variable.layout.size for variable in variables)
+
+
+class Product(Law):
+    """Independent laws side by side."""
+
+    def __init__(self, laws: Iterable[Law]):
+        self.parts: tuple[Law, ...] = tuple(
+            part for law in laws for part in (law.parts if isinstance(law, Product) else (law,))
+        )
+        self.variables = tuple(x for part in self.parts for x in part.variables)
+        self.depth = max((part.depth for part in self.parts), default=0)
+
+    @property
+    def mean(self) -> Blocks:
+        return {x: block for part in self.parts for x, block in part.mean.items()}
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return tuple(parameter for part in self.parts for parameter in part.parameters)
+
+    def at(self, values: Values) -> "Product":
+        return Product(part.at(values) for part in self.parts)
+
+    @property
+    def unconditioned(self) -> tuple[Single, ...]:
+        return tuple(single for part in self.parts for single in part.unconditioned)
+
+    @property
+    def is_gaussian(self) -> bool:
+        return all(part.is_gaussian for part in self.parts)
+
+    @property
+    def error(self) -> float:
+        return max((part.error for part in self.parts), default=0.0)
+
+    def covariance(self, loads: Blocks) -> Blocks:
+        return {x: block for part in self.parts for x, block in part.covariance(loads).items()}
+
+    def gram(self, loads: Blocks) -> Array:
+        first, *others = (x.gram(loads) for x in self.parts if loads.keys() & set(x.variables))
+        return sum(others, first)
+
+    def draw(self, stream: RandomStream) -> Blocks:
+        draws = (part.draw(stream.child(index)) for index, part in enumerate(self.parts))
+        return {x: block for draw in draws for x, block in draw.items()}
+
+    def variance_of_many(self, output: LinearMap) -> Array:
+        variances = (part.variance_of_many(output) for part in self.parts if part.affects(output))
+        return sum(variances, np.zeros(output.layout.owned))
+
+    def review(self, values: Values | None = None) -> None:
+        """Warn of sources that the mesh is too coarse for.
+
+        Without values, those whose shape is given; with them, those whose shape was free.
+        """
+        for source in (
+            part.source for part in self.parts if isinstance(part, Single) and part.parameters
+        ):
+            if any(isinstance(p.number, Free) for p in source.shape) == (values is not None):
+                source.review(values or {})

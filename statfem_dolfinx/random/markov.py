@@ -1,0 +1,75 @@
+"""Markov sources and the PDEs that they drive, as one sparse symmetric system."""
+
+import copy
+import math
+
+from mpi4py import MPI
+
+import numpy as np
+
+from statfem_dolfinx.linalg.blocks import BlockSystem, Combination, Numbering, times
+from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.linalg.selected.inverse import inverse_diagonal
+from statfem_dolfinx.random.maps import LinearMap, Solved
+from statfem_dolfinx.random.sources import Markov, Variable
+
+
+class MarkovSystem(BlockSystem):
+    """A system K such that a map, expressed as E times the unknowns, has covariance E K⁻¹ Eᵀ."""
+
+    def __init__(self, comm: MPI.Comm):
+        super().__init__(comm)
+        self.sources: dict[Variable, Combination] = {}
+        self._scales: dict[Variable, float] = {}
+        self._distributions: list[Markov] = []
+        self._solutions: dict[Solved, Combination] = {}
+
+    def copy(self) -> "MarkovSystem":
+        """One that can grow without changing this one."""
+        other = copy.copy(self)
+        other.unknowns, other.blocks = list(self.unknowns), list(self.blocks)
+        other._solutions = dict(self._solutions)
+        return other
+
+    def add_source(self, source: Variable, distribution: Markov, scale: float) -> None:
+        """Add a source's unknowns. Variables that were never added count as zero."""
+        self._distributions.append(distribution)
+        self._scales[source] = scale
+        self.sources[source] = times(scale, None, distribution.express(self))
+
+    def express(self, output: LinearMap) -> Combination:
+        """A map in terms of the unknowns. A solve met for the first time adds its own."""
+        combination: Combination = []
+        for weight, matrix, operand in output.terms:
+            if isinstance(operand, Solved):
+                combination += times(weight, matrix, self._solution(operand))
+            else:
+                combination += times(weight, matrix, self.sources.get(operand, []))
+        return combination
+
+    def _solution(self, solved: Solved) -> Combination:
+        if solved not in self._solutions:
+            self._solutions[solved] = []
+            inputs = [x for x in self._scales if x in set(solved.load.operands())]
+            size = math.hypot(*(self._scales[x] * solved.gain(x) for x in inputs))
+            if size > 0:
+                solution, multiplier = self.unknown(solved.layout), self.unknown(solved.layout)
+                self.add(multiplier, [(1.0, solved.factor.matrix, solution)])
+                self.add(multiplier, times(-1 / size, None, self.express(solved.load)))
+                self._solutions[solved] = [(size, None, solution)]
+        return self._solutions[solved]
+
+    @property
+    def logdet(self) -> float:
+        """log |det| of the sources' and solves' equations, which are block triangular."""
+        solves = (solved.factor.logdet for solved, used in self._solutions.items() if used)
+        return sum(distribution.logdet for distribution in self._distributions) + 2 * sum(solves)
+
+    def variance(self, output: LinearMap) -> Array:
+        """The variance of each owned row of a map."""
+        combination = self.express(output)
+        if not combination:
+            return np.zeros(output.layout.owned)
+        numbering = Numbering(self.comm, self.unknowns)
+        probes = numbering.matrix_of(combination, output.layout)
+        return inverse_diagonal(numbering.assemble(self), numbering, probes)

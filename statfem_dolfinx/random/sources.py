@@ -1,0 +1,190 @@
+"""The independent inputs from which every field is made."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from statfem_dolfinx.linalg.blocks import BlockSystem, Combination
+from statfem_dolfinx.linalg.layout import Array, Layout, inner
+from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.linalg.streams import RandomStream
+from statfem_dolfinx.parameters import Parameter, Values
+
+
+class Distribution(ABC):
+    """A random vector with zero mean and entries of order one. Methods are collective.
+
+    Attributes:
+        error: The error of its covariance beyond that of the mesh, relative to the variance.
+        solves: How many sparse solves its covariance takes.
+    """
+
+    layout: Layout
+    error = 0.0
+    solves = 0
+    is_gaussian = True
+
+    @abstractmethod
+    def covariance(self, loads: Array) -> Array:
+        """C loads."""
+
+    @abstractmethod
+    def draw(self, stream: RandomStream) -> Array:
+        """One column for each of the stream's samples."""
+
+    def gram(self, loads: Array) -> Array:
+        """loadsᵀ C loads, on every rank."""
+        return inner(self.layout.comm, loads, self.covariance(loads))
+
+    def variance_of(self, matrix: Sparse) -> Array:
+        """The variance of each owned row of a local matrix times the vector, if not `Markov`."""
+        raise NotImplementedError
+
+    @property
+    def root(self) -> Array | None:
+        """A block R of few columns with R Rᵀ = C, if there is one."""
+        return None
+
+
+class Markov(Distribution):
+    """A Gaussian whose covariance is part of the inverse of a sparse matrix.
+
+    Attributes:
+        width: That matrix's number of unknowns a node.
+        is_direct: Whether it is solved by factorisation.
+    """
+
+    width: int
+    is_direct: bool
+
+    @abstractmethod
+    def express(self, system: BlockSystem) -> Combination:
+        """Add that matrix to a system, and return the vector in terms of its unknowns."""
+
+    @property
+    @abstractmethod
+    def logdet(self) -> float:
+        """log |det| of that matrix."""
+
+
+class Finite(Distribution):
+    """A short vector that is a function of a *germ* of independent standard normal numbers.
+
+    The germ's first rows set any random hyperparameters, and given those it is Gaussian.
+    Subclasses define `root` and `root_given`.
+
+    Attributes:
+        hyperparameters: Their names.
+    """
+
+    hyperparameters: tuple[str, ...] = ()
+
+    def __init__(self, layout: Layout, error: float = 0.0):
+        self.layout, self.error = layout, error
+
+    @property
+    def germ_size(self) -> int:
+        """The germ's number of rows."""
+        return len(self.hyperparameters) + self.layout.size
+
+    def hyperparameter_values(self, normals: Array) -> Array:
+        """Those that the germ's first rows stand for. It does not communicate."""
+        return normals
+
+    def root_given(self, values: Array) -> Array:
+        """The matrix from the rest of the germ to all entries. It does not communicate."""
+        raise NotImplementedError
+
+    def from_germ(self, germ: Array) -> Array:
+        """A block for columns of germs, which are the same on every rank."""
+        comm, count = self.layout.comm, len(self.hyperparameters)
+        if count == 0:
+            return self.root_given(np.empty(0))[self.layout.mine] @ germ
+        # Each column takes an eigenproblem, so the ranks share them out.
+        own = np.array_split(germ, comm.size, axis=1)[comm.rank]
+        values = self.hyperparameter_values(own[:count])
+        columns = [
+            self.root_given(x) @ rest for x, rest in zip(values.T, own[count:].T, strict=True)
+        ]
+        table = np.concatenate(comm.allgather(np.reshape(columns, (-1, self.layout.size))))
+        return table.T[self.layout.mine]
+
+    def draw(self, stream: RandomStream) -> Array:
+        return self.from_germ(stream.normal(np.arange(self.germ_size)))
+
+    def covariance(self, loads: Array) -> Array:
+        root = self.root
+        assert root is not None
+        return root @ inner(self.layout.comm, root, loads)
+
+
+class StandardNormal(Finite):
+    """A few independent standard normal numbers."""
+
+    def root_given(self, values: Array) -> Array:
+        return np.eye(self.layout.size)
+
+    def from_germ(self, germ: Array) -> Array:
+        return germ[self.layout.mine]
+
+    def covariance(self, loads: Array) -> Array:
+        return loads
+
+    @property
+    def root(self) -> Array:
+        return self.layout.unit_columns(slice(None))
+
+
+class Variable:
+    """A vector that maps take as input. Maps that share one are correlated."""
+
+    def __init__(self, layout: Layout):
+        self.layout = layout
+
+
+class Source(Variable):
+    """A random input: `scale` times a distribution that depends on the `shape` parameters.
+
+    Keeping the scale apart lets `fit` change it without solving anything again. This class is
+    standard normal; others override `distribution`.
+
+    Attributes:
+        is_sparse: Whether the distribution is `Markov` or `StandardNormal`.
+    """
+
+    is_sparse = True
+
+    def __init__(
+        self,
+        layout: Layout,
+        scale: Parameter | None = None,
+        shape: tuple[Parameter, ...] = (),
+        *,
+        error: float = 0.0,
+    ):
+        super().__init__(layout)
+        self.scale, self.shape, self._error = scale, shape, error
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The scale, if there is one, and the shape parameters."""
+        return self.shape if self.scale is None else (self.scale, *self.shape)
+
+    def distribution(self, values: Values) -> Distribution:
+        """The distribution at scale one. Collective."""
+        return StandardNormal(self.layout, self._error)
+
+    def length_range(self, values: Values) -> tuple[float, float]:
+        """The node spacing and the mesh's extent, in the units of its length parameter."""
+        raise NotImplementedError
+
+    def length_limits(self) -> tuple[float, float]:
+        """The shortest and longest length that it can take at all."""
+        return 0.0, np.inf
+
+    def review(self, values: Values) -> None:
+        """Warn if these values are more than the mesh can do justice to. Collective."""
+
+
+type Blocks = dict[Variable, Array]
+"""A block for each of some variables. Those left out are zero."""

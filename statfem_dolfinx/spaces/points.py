@@ -1,0 +1,36 @@
+"""Checks on the arrays of points and numbers that users pass in."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from statfem_dolfinx.errors import InputError, listing
+from statfem_dolfinx.linalg.layout import Array
+
+
+def checked_points(points: ArrayLike) -> Array:
+    """A copy of the points, with one a row."""
+    array = real_array(points, "points")
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2 or not 1 <= array.shape[1] <= 3 or len(array) == 0:
+        raise InputError(
+            f"points has shape {array.shape}. Give at least one point, one a row: "
+            "shape (n, gdim) or (n, 3)."
+        )
+    bad = np.flatnonzero(~np.isfinite(array).all(axis=1))
+    if len(bad):
+        raise InputError(f"Point {listing(bad)} has a NaN or infinite coordinate. Leave it out.")
+    return array
+
+
+def number_array(data: ArrayLike, name: str) -> Array:
+    try:
+        masked = np.ma.asarray(data, dtype=complex if np.iscomplexobj(data) else float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a rectangular array of numbers.") from None
+    return np.array(masked.filled(np.nan), order="C")
+
+
+def real_array(data: ArrayLike, name: str) -> Array:
+    if np.iscomplexobj(array := number_array(data, name)):
+        raise InputError(f"{name} must be real.")
+    return array
