@@ -4,7 +4,7 @@ A field is `offset + map(variables)`, where the variables follow a law. Its unce
 other maps of the same variables, which is what keeps them correlated with it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NoReturn
@@ -14,11 +14,13 @@ from statfem_dolfinx.fields.forward_model import ForwardModel
 from statfem_dolfinx.fields.spread import standard_deviation
 from statfem_dolfinx.linalg.layout import Array, Layout
 from statfem_dolfinx.linalg.sparse import Sparse
-from statfem_dolfinx.observations.channels import Channels
+from statfem_dolfinx.observations.readings import Observations
+from statfem_dolfinx.observations.sensors import Sensors
 from statfem_dolfinx.random.affine import Affine
 from statfem_dolfinx.random.laws import Law
 from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.runtime import single_threaded
+from statfem_dolfinx.spaces.placement import Outside
 from statfem_dolfinx.spaces.quantity import ExpansionPoint, Quantity, QuantityFunction
 from statfem_dolfinx.spaces.space import Space
 
@@ -80,14 +82,18 @@ class DiscreteField:
         """Return this field plus a map, of variables that its law holds, into the same space."""
         return DiscreteField(self.value.plus(deviation), self.law, self.inputs)
 
-    def read_by(self, channels: Channels) -> tuple[Array, LinearMap]:
-        """Return what the channels read of this field, as `offset + map(variables)`.
+    def sensors_for(self, sets: Sequence[Observations], outside: Outside) -> Sensors:
+        """Return the observation operator of some sets of observations of this field."""
+        return Sensors.on(self.space, sets, self.linearise, outside)
 
-        The offset has an entry for each channel, on every rank.
+    def read_by(self, sensors: Sensors) -> tuple[Array, LinearMap]:
+        """Return what the sensors read of this field, as `offset + map(variables)`.
+
+        The offset has an entry for each of their rows, on every rank.
         """
-        deviation = self.through({None: channels.matrix} | channels.input_matrices, channels.layout)
-        shift = channels.layout.gather(deviation.forward(self.law.mean, 1))
-        return (channels.measure(self.mean[:, None]) - shift)[:, 0], deviation
+        deviation = self.through({None: sensors.matrix} | sensors.input_matrices, sensors.layout)
+        offset = sensors.matrix @ self.mean[:, None] - deviation.forward(self.law.mean, 1)
+        return sensors.layout.gather(offset)[:, 0], deviation
 
     def linearise(self, quantity: QuantityFunction) -> Quantity:
         """Return a quantity of the field and its inputs, to first order about their means."""

@@ -13,7 +13,7 @@ from statfem_dolfinx.linalg.solver import Settings, SingularMatrix, Solver
 
 
 class Batch:
-    """Solves with D Â⁻¹ D as `ScaledInverse` does, for a few matrices side by side. All is collective.
+    """Solves as `ScaledInverse` does, for a few matrices side by side. All is collective.
 
     Args:
         layout: The rows.

@@ -11,10 +11,9 @@ from statfem_dolfinx.errors import InputError, failing_together
 from statfem_dolfinx.linalg.layout import Array, Layout
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.observations.readings import Observations
-from statfem_dolfinx.observations.sensors import Sensors, sensors_of
+from statfem_dolfinx.observations.sensors import Sensors, SensorSet
 from statfem_dolfinx.parameters import Parameter, Values
-from statfem_dolfinx.spaces.placement import Outside, require_same
-from statfem_dolfinx.spaces.quantity import Quantity, QuantityFunction
+from statfem_dolfinx.spaces.placement import require_same
 from statfem_dolfinx.spaces.space import Space, joined
 
 type Data = Observations | Sequence[Observations]
@@ -36,13 +35,7 @@ class Channels:
         is_local: Whether every sensor is at a point.
     """
 
-    def __init__(
-        self,
-        data: Data,
-        space: Space,
-        linearise: Callable[[QuantityFunction], Quantity],
-        outside: Outside,
-    ):
+    def __init__(self, data: Data, space: Space, locate: Callable[[list[Observations]], Sensors]):
         self.data, self._comm = data, space.comm
         with failing_together(space.comm):
             sets = list(data) if isinstance(data, list | tuple) else [data]
@@ -51,31 +44,20 @@ class Channels:
                     f"Expected Observations(points, values, noise) or a list, not {data!r:.60}."
                 )
         self.sets: list[Observations] = sets  # type: ignore[assignment]
-        self._sensors = [sensors_of(x, space, linearise, outside) for x in self.sets]
-        self.is_local = all(x.placement is not None for x in self._sensors)
-        firsts = np.cumsum([0, *map(len, self.sets)])
-        placed = [
-            (x.placement, n) for x, n in zip(self._sensors, firsts, strict=False) if x.placement
-        ]
-        self.dropped = np.concatenate([firsts[:0], *(x.dropped + n for x, n in placed)])
-        self.snapped = np.concatenate([firsts[:0], *(x.snapped + n for x, n in placed)])
-        self.projection = max((x.projection for x, _ in placed), default=0.0)
-
-        widths = [len(x.entries) * x.parts for x in self._sensors]
-        self._sensor_of_row = np.repeat(np.arange(firsts[-1]), np.repeat(widths, np.diff(firsts)))
-        self._starts = np.cumsum([0, *(widths * np.diff(firsts))])
-        self._rows = self._take_values()
-        self.sensor = self._sensor_of_row[self._rows]
-        self.set_index = np.searchsorted(self._starts, self._rows, side="right") - 1
-        entries = (
-            np.tile(np.repeat(x.entries, x.parts), n)
-            for x, n in zip(self._sensors, np.diff(firsts), strict=True)
+        self.sensors = sensors = locate(self.sets)
+        self._sensors, self._sensor_of_row, self._starts = (
+            sensors.sets,
+            sensors.sensor,
+            sensors.starts,
         )
-        self.entry = np.concatenate(list(entries))[self._rows]
-        self.layout = Layout.even(space.comm, len(self._rows))
-        keys = dict.fromkeys(key for x in self._sensors for key in x.matrices)
-        self.input_matrices = {key: self._stacked(key) for key in keys}
-        self.matrix = self.input_matrices.pop(None)
+        self.is_local, self.projection = sensors.is_local, sensors.projection
+        self.dropped, self.snapped = sensors.dropped, sensors.snapped
+        self._rows = self._take_values()
+        self.sensor, self.entry = sensors.sensor[self._rows], sensors.entry[self._rows]
+        self.set_index = np.searchsorted(self._starts, self._rows, side="right") - 1
+        self.pick = rows_of(sensors.layout, self._rows)
+        self.layout, self.matrix = self.pick.rows, self.pick @ sensors.matrix
+        self.rows, self.input_matrices = self._rows, sensors.input_matrices
 
     def _take_values(self) -> np.ndarray:
         """Set the values and their noise, and return the rows of all sets that were read."""
@@ -102,18 +84,6 @@ class Channels:
         self.values, self._known_noise = values[:, read], known[:, read]
         self.noise_index, self.parameters = index[:, read].astype(int), tuple(parameters)
         return np.flatnonzero(read)
-
-    def _stacked(self, key: Any) -> Sparse:
-        own, terms = self._rows[self.layout.mine], []
-        for sensors, start, stop in zip(
-            self._sensors, self._starts, self._starts[1:], strict=False
-        ):
-            if key in sensors.matrices:
-                matrix, inside = sensors.matrices[key], (own >= start) & (own < stop)
-                i, j = self.layout.indices[inside], own[inside] - start
-                pick = Sparse.from_entries(i, j, np.ones(len(i)), self.layout, matrix.rows)
-                terms.append((1.0, pick @ matrix))
-        return Sparse.sum(terms)
 
     def with_data(self, data: Data) -> "Channels | None":
         """The same channels with other readings, or `None` if others are missing from them."""
@@ -147,7 +117,7 @@ class Channels:
         return arrays[0] if isinstance(self.data, Observations) else arrays
 
 
-def _real_tables(data: Observations, sensors: Sensors, readings: int) -> Array:
+def _real_tables(data: Observations, sensors: SensorSet, readings: int) -> Array:
     """A set's values, given noise and noise index, shape (3, readings, real rows)."""
     values = data.as_table(data.values)
     if values.shape[2] != len(sensors.entries):

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 from statfem_dolfinx.errors import InputError
-from statfem_dolfinx.inference.gaussian.repeats import grouped
 from statfem_dolfinx.inference.gaussian.route import Route
 from statfem_dolfinx.inference.gaussian.sensor.blocks import is_mode
 from statfem_dolfinx.inference.gaussian.sensor.route import SensorRoute
@@ -12,6 +11,7 @@ from statfem_dolfinx.inference.gaussian.sparse.route import SparseRoute, singles
 from statfem_dolfinx.inference.model.discrete import Model
 from statfem_dolfinx.linalg.cost import DENSE_FLOPS, Cost
 from statfem_dolfinx.linalg.factor import Factor
+from statfem_dolfinx.observations.repeats import grouped
 from statfem_dolfinx.parameters import Free, Values
 from statfem_dolfinx.random.laws import Product, Single
 from statfem_dolfinx.random.maps import Solved

@@ -15,6 +15,7 @@ from statfem_dolfinx.inference.model.trend import Trend, require_determined, tre
 from statfem_dolfinx.linalg.layout import Array, Layout, largest
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.observations.channels import Channels, Data
+from statfem_dolfinx.observations.sensors import Sensors, SensorSet
 from statfem_dolfinx.parameters import Free, Number, Parameter, Values, real_number
 from statfem_dolfinx.random.affine import Affine
 from statfem_dolfinx.random.chaos import Chaos
@@ -67,16 +68,27 @@ class Model:
         self.space = space = prior.discrete.value.space
         self.comm = space.comm
         self.rhos = _rho_parameters(rho, len(space.scalars))
-        self.channels = channels = Channels(observations, space, prior.discrete.linearise, outside)
+        self.channels = channels = Channels(
+            observations,
+            space,
+            lambda x: (
+                Sensors([SensorSet(len(x[0]), {None: x[0]._operator}, 1, [-1], None)])
+                if x[0]._operator
+                else prior.discrete.sensors_for(x, outside)
+            ),
+        )
         if len(set(self.rhos)) > 1 and (channels.entry < 0).any():
             raise InputError(
                 "A rho for each component needs sensors that each read one component, with no "
                 "quantity or direction. Give one rho."
             )
-        matrices = {None: channels.matrix} | channels.input_matrices
-        self.prior_observed = prior.discrete.through(matrices, channels.layout)
+        offset, seen = prior.discrete.read_by(channels.sensors)
+        self.prior_observed = seen.then(channels.pick)
         self.prior_law = Product([prior.discrete.law])
-        self.prior_at_sensors = self.channels.measure(prior.discrete.mean[:, None])[:, 0]
+        self.prior_at_sensors = (
+            offset[channels.rows]
+            + channels.layout.gather(self.prior_observed.forward(prior.discrete.law.mean, 1))[:, 0]
+        )
 
         self.chaos = None
         for part in self.prior_law.parts:

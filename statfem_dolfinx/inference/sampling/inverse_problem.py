@@ -15,9 +15,9 @@ import scipy.linalg
 
 from statfem_dolfinx.errors import InputError, failing_together
 from statfem_dolfinx.fields.field import Field
-from statfem_dolfinx.inference.gaussian.repeats import LOG_2PI, Pooled
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.observations.channels import Channels, Data
+from statfem_dolfinx.observations.repeats import LOG_2PI, Pooled
 from statfem_dolfinx.parameters import Free
 from statfem_dolfinx.random.germ import Germ
 from statfem_dolfinx.random.sources import Blocks
@@ -74,7 +74,9 @@ class InverseProblem:
         if observations is None:
             return
         self.channels = channels = Channels(
-            observations, prior.discrete.value.space, prior.discrete.linearise, outside
+            observations,
+            prior.discrete.value.space,
+            lambda x: prior.discrete.sensors_for(x, outside),
         )
         if channels.input_matrices:
             raise InputError(

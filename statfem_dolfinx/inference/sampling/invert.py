@@ -77,7 +77,7 @@ class Inversion(Chains):
     @single_threaded
     def solution(self) -> Field:
         """The prior's field given the readings. For a PDE it takes 500 solves. Collective."""
-        prior, simulator = self._prior, self._prior._forward_model
+        prior, simulator = self._prior, self._prior.discrete.forward_model
         if simulator is None or isinstance(simulator, LinearModel):
             return Field(DiscreteField(prior.discrete.value, self._law, {}))
         count = next(iter(self._sources.values())).shape[1]

@@ -108,7 +108,7 @@ def _filtered(grid: Grid, column: int, condition: Any, numbers: Numbers) -> Grid
     return grid.keeping(keep)
 
 
-def as_table(grid: Grid, columns: Indices, numbers: Numbers) -> Array:
+def _table(grid: Grid, columns: Indices, numbers: Numbers) -> Array:
     """The numbers in these columns, with axes (reading, row, component)."""
     distinct, which = np.unique(columns, return_inverse=True)
     read = np.array([numbers.read(grid, column, is_reading=True) for column in distinct])

@@ -5,10 +5,10 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from statfem_dolfinx.inference.gaussian.repeats import LOG_2PI, Pooled, grouped
 from statfem_dolfinx.inference.gaussian.sensor.covariance import SensorCovariance
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.observations.channels import Channels
+from statfem_dolfinx.observations.repeats import LOG_2PI, Pooled, grouped
 from statfem_dolfinx.parameters import Values
 
 

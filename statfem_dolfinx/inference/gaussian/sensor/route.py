@@ -7,7 +7,6 @@ import numpy as np
 
 from statfem_dolfinx.inference.gaussian.chaos_evidence import Correction
 from statfem_dolfinx.inference.gaussian.conditioned import Border, Conditioned
-from statfem_dolfinx.inference.gaussian.repeats import LOG_2PI
 from statfem_dolfinx.inference.gaussian.route import Evidence, Residuals, Route
 from statfem_dolfinx.inference.gaussian.sensor.blocks import SensorBlocks
 from statfem_dolfinx.inference.gaussian.sensor.covariance import SensorCovariance
@@ -16,6 +15,7 @@ from statfem_dolfinx.inference.gaussian.sensor.system import ChaosView, SensorSy
 from statfem_dolfinx.inference.model.discrete import Model
 from statfem_dolfinx.linalg.layout import Array, chunks
 from statfem_dolfinx.linalg.streams import RandomStream
+from statfem_dolfinx.observations.repeats import LOG_2PI
 from statfem_dolfinx.parameters import Free, Parameter, Values
 from statfem_dolfinx.random.laws import Law, Product, Single
 from statfem_dolfinx.random.maps import LinearMap, added

@@ -12,7 +12,6 @@ import scipy.linalg
 from statfem_dolfinx.errors import Degenerate, InputError
 from statfem_dolfinx.inference.gaussian.chaos_evidence import Shrinkage
 from statfem_dolfinx.inference.gaussian.conditioned import Border, Conditioned
-from statfem_dolfinx.inference.gaussian.repeats import LOG_2PI, Pooled, grouped
 from statfem_dolfinx.inference.gaussian.route import Evidence, Residuals, Route
 from statfem_dolfinx.inference.gaussian.sparse.system import sparse_system
 from statfem_dolfinx.inference.model.discrete import Model, SeenChaos
@@ -20,6 +19,7 @@ from statfem_dolfinx.linalg.factor import Analysis
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.observations.channels import rows_of
+from statfem_dolfinx.observations.repeats import LOG_2PI, Pooled, grouped
 from statfem_dolfinx.parameters import Values
 from statfem_dolfinx.random.laws import Law, Product, Single
 from statfem_dolfinx.random.maps import LinearMap
