@@ -13,6 +13,7 @@ from petsc4py import PETSc
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.layout import Array, Indices, Layout
+from statfem_dolfinx.linalg.options import temporary_options
 from statfem_dolfinx.linalg.sparse import Sparse
 
 # Values of INFOG(1). The first are a workspace that pivoting outgrew: ICNTL(14) mends them.
@@ -197,25 +198,8 @@ def _new_ksp(mat: PETSc.Mat, layout: Layout, settings: Settings, extra: int) -> 
     ksp = PETSc.KSP().create(layout.comm)
     ksp.setOptionsPrefix(settings.prefix)
     ksp.setOperators(mat)
-    with _options(settings.prefix, defaults, settings.options):
+    with temporary_options(settings.prefix, defaults, settings.options):
         ksp.setFromOptions()
         ksp.setUp()
         ksp.getPC().setUpOnBlocks()
     return ksp
-
-
-@contextmanager
-def _options(prefix: str, defaults: Mapping[str, Any], given: Mapping[str, Any]) -> Iterator[None]:
-    """PETSc's database with options added, and afterwards as it was. Defaults give way to it."""
-    database = PETSc.Options(prefix)
-    before = {x: database.getString(x) for x in (*defaults, *given) if database.hasName(x)}
-    added = {name: value for name, value in defaults.items() if name not in before} | dict(given)
-    try:
-        for name, value in added.items():
-            database[name] = value
-        yield
-    finally:
-        for name in added:
-            del database[name]
-        for name in added.keys() & before.keys():
-            database[name] = before[name]
