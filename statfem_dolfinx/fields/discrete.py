@@ -38,6 +38,8 @@ class DiscreteField:
         linearised_at: The owned rows of the inputs, and under the key `None` those of the field,
             at which the model was linearised. It is empty if that was at their means.
         known_std: The standard deviation and its relative error, if they were found another way.
+        has_unknown_inputs: Whether some coefficients were uncertain that `inputs` does not name,
+            as in a chaos prior that was loaded without them.
     """
 
     value: Affine
@@ -46,6 +48,7 @@ class DiscreteField:
     forward_model: ForwardModel | None = None
     linearised_at: Mapping[Any, Array] = field(default_factory=dict)
     known_std: tuple[Array, float] | None = None
+    has_unknown_inputs: bool = False
 
     @property
     def space(self) -> Space:
@@ -65,7 +68,7 @@ class DiscreteField:
 
     def under(self, law: Law) -> "DiscreteField":
         """Return the same function of the variables, when they follow another law."""
-        return DiscreteField(self.value, law, self.inputs)
+        return replace(self, law=law, forward_model=None, known_std=None)
 
     def scaled(self, factors: Array) -> "DiscreteField":
         """Return this field with each entry of its value multiplied by a factor."""
@@ -76,11 +79,11 @@ class DiscreteField:
         else:
             rows = factors[space.row_components // space.parts]
             value = value.then(Sparse.diagonal_of(rows, space.layout), space)
-        return DiscreteField(value, self.law, self.inputs)
+        return replace(self, value=value, forward_model=None, known_std=None)
 
     def plus(self, deviation: LinearMap) -> "DiscreteField":
         """Return this field plus a map, of variables that its law holds, into the same space."""
-        return DiscreteField(self.value.plus(deviation), self.law, self.inputs)
+        return replace(self, value=self.value.plus(deviation), forward_model=None, known_std=None)
 
     def sensors_for(self, sets: Sequence[Observations], outside: Outside) -> Sensors:
         """Return the observation operator of some sets of observations of this field."""

@@ -198,7 +198,10 @@ class Field:
         offset = mean - deviation.forward(self.discrete.law.mean, 1)[:, 0]
         return Field(
             DiscreteField(
-                Affine(target, offset, deviation), self.discrete.law, self.discrete.inputs
+                Affine(target, offset, deviation),
+                self.discrete.law,
+                self.discrete.inputs,
+                has_unknown_inputs=self.discrete.has_unknown_inputs,
             )
         )
 

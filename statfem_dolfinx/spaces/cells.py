@@ -10,6 +10,7 @@ from dolfinx import la
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, meshtags
 from scipy.spatial import cKDTree
 
+from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.layout import Array, Indices
 from statfem_dolfinx.linalg.streams import Keys, scramble
 
@@ -27,7 +28,7 @@ class Cells:
         self.comm = mesh.comm
         self.tdim, self.gdim = mesh.topology.dim, mesh.geometry.dim
         self.count = mesh.topology.index_map(self.tdim).size_local
-        self.x = mesh.geometry.x
+        self.x = mesh.geometry.x.copy()
         self.nodes = mesh.geometry.dofmaps[0][: self.count]
         self.type = mesh.basix_cell()
         self.vertices = basix.geometry(self.type)
@@ -44,6 +45,26 @@ class Cells:
         self.comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MIN)
         self.box = corners * [[1], [-1]]
         self.diameter = float(np.linalg.norm(self.box[1] - self.box[0]))
+
+    @property
+    def resolution(self) -> float:
+        """The round-off in a coordinate, which matters far from the origin."""
+        return 16 * float(np.spacing(np.abs(self.box).max()))
+
+    def has_moved_here(self) -> bool:
+        """Return whether this rank's nodes have moved, by more than moving back would leave."""
+        current = self.mesh.geometry.x
+        return not (
+            np.array_equal(current, self.x) or np.abs(current - self.x).max() <= self.resolution
+        )
+
+    def require_unmoved(self) -> None:
+        """Refuse to go on if the mesh's coordinates were changed. Collective."""
+        if self.comm.allreduce(self.has_moved_here(), op=MPI.LOR):
+            raise InputError(
+                "The mesh has moved since this field was made: mesh.geometry.x was changed. Put "
+                "the old coordinates back, or make the field again on the moved mesh."
+            )
 
     @cached_property
     def balls(self) -> tuple[Array, Array]:

@@ -1,0 +1,75 @@
+"""Views into a Function, such as `g.sub(0)`, rewritten as components of the Function itself.
+
+DOLFINx makes a view a new UFL coefficient that shares the memory of its parent. It assembles
+like `g[0]`, but `ufl.derivative` by `g` does not see it, so its uncertainty would be lost.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import extract_coefficients
+
+
+def without_views(expression_or_form: Any, functions: Iterable[Any]) -> Any:
+    """Rewrite each view into one of some Functions as components of that Function.
+
+    Args:
+        expression_or_form: A UFL expression or form.
+        functions: The parents. Entries that are not Functions, such as Constants, are skipped.
+
+    Returns:
+        An expression or form of the same value, which is the given one if it holds no such view.
+    """
+    parents = [function for function in functions if isinstance(function, fem.Function)]
+    components = {
+        view: _component(parent, path)
+        for view in extract_coefficients(expression_or_form)
+        for parent in parents
+        if (path := path_of_view(view, parent)) is not None
+    }
+    return ufl.replace(expression_or_form, components) if components else expression_or_form
+
+
+def path_of_view(view: Any, parent: fem.Function) -> list[int] | None:
+    """Return the indices of the calls to `sub` that lead from a Function to a view into it.
+
+    Returns:
+        An empty list for a second Function on the same vector and space, and `None` for the
+        parent itself and for anything that is no view into it.
+    """
+    if view is parent or not isinstance(view, fem.Function):
+        return None
+    # Comparing the arrays' memory would not do on a rank that has no unknowns.
+    if view.x._cpp_object is not parent.x._cpp_object:
+        return None
+    if not parent.function_space.contains(view.function_space):
+        return None
+    return list(view.function_space.component())[len(parent.function_space.component()) :]
+
+
+def _component(parent: fem.Function, path: Sequence[int]) -> ufl.core.expr.Expr:
+    """Return the part of a Function that a path of `sub` indices leads to, as UFL."""
+    if not path:
+        return parent
+    domain, element = parent.ufl_function_space().ufl_domain(), parent.ufl_element()
+    entries = [parent[index] for index in np.ndindex(parent.ufl_shape)]
+    for index in path:
+        sizes = [ufl.FunctionSpace(domain, part).value_size for part in element.sub_elements]
+        start = sum(sizes[:index])
+        if element.is_symmetric:  # it stores the upper triangle, row by row
+            side = round(len(entries) ** 0.5)
+            start = int(np.ravel_multi_index(np.triu_indices(side), (side, side))[index])
+        entries, element = entries[start : start + sizes[index]], element.sub_elements[index]
+    return as_tensor(entries, ufl.FunctionSpace(domain, element).value_shape)
+
+
+def as_tensor(entries: Sequence[Any], shape: tuple[int, ...]) -> ufl.core.expr.Expr:
+    """Return scalar expressions, given row by row, as one expression of this shape."""
+    if not shape:
+        return ufl.as_ufl(entries[0])
+    width = len(entries) // shape[0]
+    rows = (entries[start : start + width] for start in range(0, len(entries), width))
+    return ufl.as_tensor([as_tensor(row, shape[1:]) for row in rows])
