@@ -10,35 +10,36 @@ from pathlib import Path
 from mpi4py import MPI
 
 from statfem_dolfinx.errors import InputError, failing_together, warn
+from statfem_dolfinx.storage.access import checked_path, file_errors
 
 type Notes = list[str]
+"""Warnings that a reader collects on rank 0, to be issued on every rank."""
 
 
 def read_on_root[T](
     comm: MPI.Comm, path: str | os.PathLike, reader: Callable[[Path, Notes], T]
 ) -> T | None:
-    """What `reader` returns on rank 0, and `None` elsewhere. Collective.
+    """Run a reader on rank 0, and share its errors and warnings with all ranks. Collective.
 
-    What it adds to its list of notes becomes warnings on every rank.
+    Args:
+        comm: The ranks.
+        path: The file. Ranks may give different paths if the files have the same content.
+        reader: It is called with the path and a list, to which it adds its warnings.
+
+    Returns:
+        What the reader returns on rank 0, and `None` on the others.
     """
     with failing_together(comm):
-        if not isinstance(path, str | os.PathLike):
-            raise InputError(f"path must be the name of a file, not {path!r:.60}.")
-    file, result = Path(path).expanduser(), None
+        file = checked_path(path)
     is_one_path = len(set(comm.allgather(file))) == 1
     notes: Notes = []
-    digest = None
-    with failing_together(comm):
-        try:
-            if not is_one_path:
-                with file.open("rb") as stream:
-                    digest = hashlib.file_digest(stream, "sha256").digest()
-            if comm.rank == 0:
-                result = reader(file, notes)
-        except OSError as error:
-            raise InputError(
-                f"Cannot read {error.filename or file}: {error.strerror or error}. Check the path."
-            ) from None
+    digest = result = None
+    with failing_together(comm), file_errors("read", file):
+        if not is_one_path:
+            with file.open("rb") as stream:
+                digest = hashlib.file_digest(stream, "sha256").digest()
+        if comm.rank == 0:
+            result = reader(file, notes)
     if len(set(comm.allgather(digest))) > 1:
         raise InputError(
             "The ranks were given different files. Give all the same, or pass comm=MPI.COMM_SELF."
@@ -49,6 +50,6 @@ def read_on_root[T](
 
 
 def require_scale(scale: float, name: str) -> None:
-    """Refuse what cannot be a factor between two units."""
+    """Raise an `InputError` unless the argument `name` is a positive factor between two units."""
     if not isinstance(scale, Real) or not 0 < float(scale) < math.inf:
         raise InputError(f"{name} must be a positive number, such as 1e-3 from mm to m.")

@@ -1,14 +1,14 @@
-"""The one format of saved things: a zip file of a JSON header and NumPy arrays, with no pickle.
+"""The container of all saved results: a zip file of a JSON header and NumPy arrays.
 
-docs/formats.md describes it. Everything here is collective.
+It holds no pickle, so opening a file runs no code. docs/formats.md describes its members. Rank 0
+writes a file, every rank reads it, and everything here is collective.
 """
 
 import json
 import os
 import zipfile
-import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from mpi4py import MPI
@@ -17,21 +17,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from statfem_dolfinx.errors import InputError, failing_together
+from statfem_dolfinx.storage.access import checked_path, file_errors
+from statfem_dolfinx.storage.header import check_types
 from statfem_dolfinx.storage.staging import staged
 
 FORMAT, VERSION = "statfem-dolfinx", 1
 _HEADER = "header.json"
 _PIECE_ENTRIES = 2**22
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, NotImplementedError)
+# What code raises when it meets a missing fact, or a fact or an array that it does not expect.
+_UNEXPECTED = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError)
 
 
 class Writer:
-    """Fill in its attributes.
+    """The content of a file that is being saved. The caller of `writing` fills in its attributes.
 
     Attributes:
-        facts: What JSON can hold.
+        facts: Numbers, names and whatever else JSON can hold, the same on every rank.
         arrays: Arrays that are the same on every rank.
-        tables: Groups of arrays whose rows are shared among the ranks, alike within a group.
+        tables: Groups of arrays whose rows are distributed over the ranks. On each rank, the arrays
+            of one group have the same number of rows.
     """
 
     def __init__(self) -> None:
@@ -40,7 +44,10 @@ class Writer:
         self.tables: dict[str, Mapping[str, NDArray]] = {}
 
     def members(self, comm: MPI.Comm, kind: str) -> Iterator[tuple[str, NDArray | bytes]]:
-        """What to write, on rank 0. A table comes in pieces, so that no rank holds all of it."""
+        """Yield the name and the content of each member of the zip file.
+
+        Only rank 0 gets the content of a table. It comes in pieces, so that no rank holds it all.
+        """
         yield from ((f"arrays/{name}.npy", array) for name, array in self.arrays.items())
         pieces = {}
         for name, table in self.tables.items():
@@ -61,17 +68,17 @@ class Writer:
 def writing(
     comm: MPI.Comm, path: str | os.PathLike, kind: str, *, overwrite: bool
 ) -> Iterator[Writer]:
-    """A file that appears whole when the block ends, or not at all."""
+    """Give a `Writer` to fill in, and save it when the block ends: whole, or not at all."""
     with staged(comm, path, overwrite) as scratch:
         yield (writer := Writer())
         file = None
         try:
             for name, content in writer.members(comm, kind):
-                with failing_together(comm), _explained(f"Cannot write {path}"):
+                with failing_together(comm), file_errors("write", path):
                     if comm.rank == 0:
                         file = file or zipfile.ZipFile(scratch, "w")
                         _write(file, name, content)
-            with failing_together(comm), _explained(f"Cannot write {path}"):
+            with failing_together(comm), file_errors("write", path):
                 if file is not None:
                     file.close()
         finally:
@@ -88,43 +95,43 @@ def _write(file: zipfile.ZipFile, name: str, content: NDArray | bytes) -> None:
             np.lib.format.write_array(member, content, allow_pickle=False)
 
 
-@contextmanager
-def _explained(what: str) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(
-            f"{what}: {error.strerror or error}. Check the path, and the room and the rights there."
-        ) from None
-
-
 class Reader:
-    """An open file, which every rank reads. Its attributes are as for `Writer`."""
+    """A saved file that is open on every rank. It comes from `reading`.
 
-    def __init__(self, comm: MPI.Comm, path: str | os.PathLike):
+    Attributes:
+        comm: The ranks.
+        path: The file's name, for messages.
+        kind: What the file holds, such as "posterior".
+        facts: As for `Writer`.
+        arrays: As for `Writer`.
+    """
+
+    def __init__(self, comm: MPI.Comm, path: str | os.PathLike, closing: ExitStack):
         self.comm, self.path = comm, path
         with self._checked():
-            self.file = zipfile.ZipFile(path)
+            self.file = closing.enter_context(zipfile.ZipFile(checked_path(path)))
             header = json.loads(self.file.read(_HEADER))
-            if not isinstance(header, dict) or header["format"] != FORMAT:
-                raise KeyError(FORMAT)
-            if int(header["version"]) > VERSION:
+            if header["format"] != FORMAT or not header["version"] >= 1:
+                raise ValueError(f"format {header['format']!r}, version {header['version']}")
+            if header["version"] > VERSION:
                 raise InputError(
                     f"{path} has format version {header['version']}, and this statfem-dolfinx "
                     f"reads up to {VERSION}. Upgrade statfem-dolfinx."
                 )
+            check_types(header)
             self.kind, self.facts, self._pieces = (header[x] for x in ("kind", "facts", "pieces"))
             names = (name for name in self.file.namelist() if name.startswith("arrays/"))
             self.arrays = {name[len("arrays/") : -len(".npy")]: self._read(name) for name in names}
 
     @contextmanager
     def _checked(self) -> Iterator[None]:
-        with failing_together(self.comm), _explained(f"Cannot read {self.path}"):
+        """Report a failure to read or decode the file on every rank."""
+        with failing_together(self.comm), file_errors("read", self.path):
             try:
                 yield
-            except InputError:
+            except (InputError, OSError, MemoryError):
                 raise
-            except _DAMAGE as error:
+            except Exception as error:  # the decoders of zip, JSON and NumPy raise many kinds
                 raise InputError(
                     f"{self.path} is cut short, damaged, or not a file that statfem-dolfinx saved "
                     f"({error}). Restore it from a copy, or save it again."
@@ -138,7 +145,7 @@ class Reader:
         return array
 
     def pieces(self, table: str, *columns: str) -> Iterator[list[NDArray]]:
-        """Some arrays of a table, a few rows at a time."""
+        """Yield the named arrays of a table, one piece of their rows at a time, on every rank."""
         for piece in range(self._pieces[table]):
             with self._checked():
                 arrays = [self._read(f"tables/{table}/{piece}/{name}.npy") for name in columns]
@@ -147,7 +154,19 @@ class Reader:
 
 @contextmanager
 def reading(comm: MPI.Comm, path: str | os.PathLike) -> Iterator[Reader]:
-    """A saved file of any kind."""
-    reader = Reader(comm, path)
-    with reader.file:
-        yield reader
+    """Open a saved file of any kind for the length of the block.
+
+    If the block stumbles over the file's content, as over a missing fact, that becomes an
+    `InputError`. All ranks read the same content, so they all raise it.
+    """
+    with ExitStack() as closing:
+        reader = Reader(comm, path, closing)
+        try:
+            yield reader
+        except InputError:
+            raise
+        except _UNEXPECTED as error:
+            raise InputError(
+                f"{path} is damaged, or the arguments do not suit it ({error!r}). Check them, "
+                "restore the file from a copy, or save it again."
+            ) from error

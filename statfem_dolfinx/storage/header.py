@@ -1,0 +1,68 @@
+"""The types in the JSON header of a saved file.
+
+A number where a list belongs might otherwise pass into a loaded result unnoticed. In the schemas
+below, `[schema]` is a list of such values, and the key `str` stands for any name.
+"""
+
+from types import NoneType
+from typing import Any
+
+_NUMBER = int | float
+_TABLE = {
+    "element": str,
+    "shape": [int],
+    "complex": bool,
+    "rows": int,
+    "columns": int,
+    "box": [[_NUMBER]],
+}
+_READINGS = {
+    "repeated": bool,
+    "component": int | NoneType,
+    "sensor_names": list | NoneType,
+    "reads_code": bool,
+}
+_FACTS_OF_VERSION_1 = {
+    "tables": {str: _TABLE},
+    "fields": {str: {"relative_standard_error": _NUMBER, "covariance_error": _NUMBER}},
+    "observations": {"is_list": bool, "sets": [_READINGS]},
+    "uniform": bool,
+    "inputs": [str],
+    "names": [str],
+    "hyperparameters": {str: _NUMBER},
+    "at_bounds": {str: str},
+    "acceptance": {str: _NUMBER},
+    "method": str,
+    "converged": bool,
+    "p_value": _NUMBER,
+    "order": int,
+    "variables": {str: int},
+    "error": _NUMBER,
+    "covariance_error": _NUMBER,
+    "lengths": [_NUMBER],
+    "terms": int | list,
+    "variance": _NUMBER,
+}
+
+
+def check_types(header: dict[str, Any]) -> None:
+    """Raise a `TypeError` that names the first entry of the wrong type.
+
+    Which facts must be present depends on the kind of file, and is left to the code that uses them.
+    """
+    facts = _FACTS_OF_VERSION_1 if header["version"] == 1 else dict
+    _check(header, {"version": int, "kind": str, "pieces": {str: int}, "facts": facts}, "header")
+
+
+def _check(value: Any, schema: Any, where: str) -> None:
+    expected = type(schema) if isinstance(schema, dict | list) else schema
+    # To Python a truth value is an int, but in a header it is no number.
+    if not isinstance(value, expected) or (isinstance(value, bool) and expected is not bool):
+        raise TypeError(f"{where} is {value!r:.40}")
+    if isinstance(schema, list):
+        for index, entry in enumerate(value):
+            _check(entry, schema[0], f"{where}[{index}]")
+    elif isinstance(schema, dict):
+        for name, entry in value.items():
+            if (inner := schema.get(name, schema.get(str))) is not None:
+                _check(entry, inner, f"{where}.{name}")
