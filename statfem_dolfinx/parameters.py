@@ -42,6 +42,10 @@ class Free:
                 "A Free's prior must be a frozen scipy.stats distribution, "
                 f"such as scipy.stats.lognorm(0.5, scale=2.0), not {self.prior!r}."
             )
+        # Keep plain floats: a list or an array that the user gave could change later.
+        object.__setattr__(self, "start", _plain(self.start))
+        if self.bounds is not None:
+            object.__setattr__(self, "bounds", tuple(map(_plain, self.bounds)))
         low, high = self.limits
         if not low < high:
             raise InputError(
@@ -123,6 +127,10 @@ def checked_probability(value: object) -> float:
     if not _is_real(value) or not 0 < (number := float(np.asarray(value))) < 1:
         raise InputError(f"A probability is between 0 and 1, not {value!r}.")
     return number
+
+
+def _plain(number: float | None) -> float | None:
+    return None if number is None else float(number)
 
 
 def _is_real(value: object) -> bool:
