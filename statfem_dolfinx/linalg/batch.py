@@ -51,24 +51,30 @@ class Batch:
         self._solver, self._settings = Solver(), settings
         self.negative_pivots = np.zeros(0, dtype=int)
 
-    def solve(self, entries: Sequence[Array], loads: Array) -> Array:
-        """A solution for each matrix's entries and column of loads; NaN if it has none."""
-        count = loads.shape[1]
-        values = np.empty((len(self._kept), count), order="F")
+    def _scaled(self, entries: Sequence[Array]) -> Array:
+        """The entries of each scaled matrix, as a column."""
+        values = np.empty((len(self._kept), len(entries)), order="F")
         for column, given in zip(values.T, entries, strict=True):
             np.multiply(given.take(self._kept), self._weights, out=column)
         values[self._ones] = 1.0
-        values = self._entries.share(values)
+        return values
+
+    def solve(self, entries: Sequence[Array], loads: Array) -> Array:
+        """A solution for each matrix's entries and column of loads; NaN if it has none."""
+        count = loads.shape[1]
+        values = self._entries.share(self._scaled(entries))
         own, layout = self._rows.share(self._scaling * loads), self._rows.layout
         solution, pivots = np.full(own.shape, np.nan, order="F"), np.zeros(count, dtype=int)
         is_finite = np.isfinite(values).all() and np.isfinite(own).all()
         with failing_together(self._comm):  # a group's ranks fail alike
             if own.shape[1] and all(layout.comm.allgather(is_finite)):
                 try:
-                    scalars = values[:, 0].astype(PETSc.ScalarType, copy=False)
-                    self._solver.set_up_rows(
-                        layout, self._pointers, self._indices, scalars, self._settings
+                    values = values[:, 0].astype(PETSc.ScalarType, copy=False)
+                    self._solver.load_rows(
+                        layout, self._pointers, self._indices, values, self._settings
                     )
+                    del values
+                    self._solver.set_up_rows()
                     solution = self._solver.solve(own, False)
                     pivots[self._comm.rank % self.width] = self._solver.negative_pivots
                 except SingularMatrix:

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from statfem_dolfinx.linalg.groups import RankGroups
 from statfem_dolfinx.linalg.layout import Array, Layout, inner, summed
+from statfem_dolfinx.linalg.messages import bcast
 from statfem_dolfinx.linalg.streams import Keys, RandomStream
 
 type MatrixProduct = Callable[[Array], Array]
@@ -34,19 +35,23 @@ def leading_eigenpairs(
         in_blocks: Whether a product costs nearly as much for one column as for a hundred.
     """
     if layout.size <= max(_FEW_ROWS, 3 * count):
-        basis = layout.unit_columns(slice(None))
+        values, vectors = _ritz_pairs(product, layout, layout.unit_columns(slice(None)))
+    elif in_blocks or not find_spec("slepc4py"):  # some builds of DOLFINx come without SLEPc
+        values, vectors = _by_blocks(product, layout, keys, count)
     else:
-        # Some builds of DOLFINx come without SLEPc.
-        method = _by_blocks if in_blocks or not find_spec("slepc4py") else _by_slepc
-        basis = method(product, layout, keys, count)
+        values, vectors = _ritz_pairs(product, layout, _by_slepc(product, layout, keys, count))
+    return np.maximum(values[:count], 0.0), settled(layout.comm, values, vectors, keys, count)
+
+
+def _ritz_pairs(product: MatrixProduct, layout: Layout, basis: Array) -> tuple[Array, Array]:
+    """The eigenpairs of the matrix projected on an orthonormal basis, from the largest down."""
     values, axes = descending(layout.comm, inner(layout.comm, basis, product(basis)))
-    vectors = settled(layout.comm, values, basis @ axes, keys, count)
-    return np.maximum(values[:count], 0.0), vectors
+    return values, basis @ axes
 
 
 def descending(comm: MPI.Comm, matrix: Array) -> tuple[Array, Array]:
     """A small symmetric matrix's eigenpairs from the largest down, the same on every rank."""
-    values, axes = comm.bcast(np.linalg.eigh((matrix + matrix.T) / 2) if comm.rank == 0 else None)
+    values, axes = bcast(comm, np.linalg.eigh((matrix + matrix.T) / 2) if comm.rank == 0 else None)
     return values[::-1], axes[:, ::-1]
 
 
@@ -155,7 +160,9 @@ def _krylov_schur(
     return values, np.hstack([vectors.real.T, vectors.imag.T][: vectors.itemsize // 8])
 
 
-def _by_blocks(product: MatrixProduct, layout: Layout, keys: Keys, count: int) -> Array:
+def _by_blocks(
+    product: MatrixProduct, layout: Layout, keys: Keys, count: int
+) -> tuple[Array, Array]:
     """The same by the block Davidson method, in a few products where SLEPc takes hundreds."""
     comm, wanted = layout.comm, count + 8
     width = wanted + count // 5
@@ -168,10 +175,10 @@ def _by_blocks(product: MatrixProduct, layout: Layout, keys: Keys, count: int) -
         best = basis @ axes[:, :width]
         residuals = images @ axes[:, :width] - best * values[:width]
         sizes = np.sqrt(summed(comm, (residuals**2).sum(axis=0)))
-        open_ = sizes > 1e-8 * values[:width] + _RESIDUAL
-        if not open_[:wanted].any():
-            return best[:, :wanted]
-        fresh = residuals[:, open_] / sizes[open_]
+        unconverged = sizes > 1e-8 * values[:width] + _RESIDUAL
+        if not unconverged[:wanted].any():
+            return values[:wanted], best[:, :wanted]
+        fresh = residuals[:, unconverged] / sizes[unconverged]
         if basis.shape[1] > _MOST_BLOCKS * width:
             basis, images = basis @ axes[:, : 3 * width], images @ axes[:, : 3 * width]
     raise RuntimeError(f"The eigenvalues did not converge in {_MOST_PASSES} products.")

@@ -1,6 +1,6 @@
 """Matrices to solve with."""
 
-import weakref
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,15 +16,37 @@ from statfem_dolfinx.runtime import memory_per_rank
 _MEMORY_SHARE_FOR_COPIES = 0.15
 
 
-class Analysis:
-    """Passes one solver along a series of factors, so that their common pattern is ordered once.
+@dataclass
+class _Loan:
+    """A solver in the hands of one factor. It is `None` once the next factor has taken it."""
 
-    A factor that has handed it on factorises afresh if it is ever used again.
+    groups: RankGroups
+    solver: Solver | None
+
+
+class Analysis:
+    """One solver for a series of factors, so that their common pattern is ordered only once.
+
+    A fit factorises the same pattern for many values of a hyperparameter. Each new factor takes
+    the solver from the one before, which factorises afresh if it is ever used again.
     """
 
     def __init__(self) -> None:
-        self.state: tuple[RankGroups, Solver] | None = None
-        self.holder: weakref.ref[Factor] | None = None
+        self._last: _Loan | None = None
+
+    def lend(self, groups: RankGroups) -> _Loan:
+        """Take the solver away from the factor that has it.
+
+        Returns:
+            A loan of that solver, or of a new one if other ranks are to hold it.
+        """
+        last, solver = self._last, None
+        if last is not None:
+            if last.groups.layout.comm is groups.layout.comm:
+                solver = last.solver
+            last.solver = None
+        self._last = _Loan(groups, solver or Solver())
+        return self._last
 
 
 class Factor:
@@ -47,24 +69,21 @@ class Factor:
     ):
         self.matrix, self.layout, self.settings = matrix, matrix.rows, settings
         self._analysis, self._many_columns = analysis, many_columns
-        self._state: tuple[RankGroups, Solver] | None = None
+        self._loan: _Loan | None = None
         self._logdet: float | None = None
 
     def _ready(self) -> tuple[RankGroups, Solver]:
-        if self._state is not None:
-            return self._state
+        """The groups of ranks and this rank's solver, after factorising if that is needed."""
+        if self._loan is not None and self._loan.solver is not None:
+            return self._loan.groups, self._loan.solver
+        # Only the first factorisation borrows, or two factors in use would keep robbing each other.
         analysis, self._analysis = self._analysis or Analysis(), None
-        if analysis.holder is not None and (previous := analysis.holder()) is not None:
-            previous._state = None
         count = group_count_for(self.layout, self.settings)
-        groups = RankGroups(self.layout, count if self._many_columns else 1)
-        # The old solver is of use only if the same ranks hold it.
-        same = analysis.state is not None and analysis.state[0].layout.comm is groups.layout.comm
-        solver = analysis.state[1] if analysis.state is not None and same else Solver()
-        analysis.state, analysis.holder = (groups, solver), weakref.ref(self)
-        solver.set_up(groups.copy(self.matrix), self.settings)
-        self._state = analysis.state
-        return self._state
+        loan = analysis.lend(RankGroups(self.layout, count if self._many_columns else 1))
+        assert loan.solver is not None
+        loan.solver.set_up(loan.groups.copy(self.matrix), self.settings)
+        self._loan = loan
+        return loan.groups, loan.solver
 
     @property
     def cost(self) -> Cost:

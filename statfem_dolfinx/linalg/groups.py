@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import vstack
 
 from statfem_dolfinx.linalg.layout import MAX_GROUPS, Array, Layout
+from statfem_dolfinx.linalg.messages import allgather
 from statfem_dolfinx.linalg.sparse import Sparse
 
 # PETSc frees a parallel object only in a later collective call on its communicator. So ours live
@@ -47,12 +48,14 @@ class RankGroups:
 
     def copy(self, matrix: Sparse) -> Sparse:
         """The group's copy of a square matrix."""
-        rows = matrix.csr if self._run.size == 1 else vstack(self._run.allgather(matrix.csr), "csr")
+        rows = (
+            matrix.csr if self._run.size == 1 else vstack(allgather(self._run, matrix.csr), "csr")
+        )
         return Sparse(rows, self.layout, self.layout)
 
     def joined(self, array: Array) -> Array:
         """The group's rows of an array that is the same for every group."""
-        return np.concatenate(self._run.allgather(array))
+        return np.concatenate(allgather(self._run, array))
 
     def _widths(self, columns: int) -> np.ndarray:
         return columns // self._run.size + (np.arange(self._run.size) < columns % self._run.size)
@@ -78,13 +81,28 @@ class RankGroups:
         self, block: Array, shared: Array, widths: np.ndarray, towards_group: bool
     ) -> None:
         """Copy between some columns of this rank's rows and some rows of its group's columns."""
-        size, ones = MPI.DOUBLE.size, [1] * self._run.size
-        strips = [
-            MPI.DOUBLE.Create_vector(shared.shape[1], n, len(shared)).Commit() for n in self._rows
+        height, run = len(block), self._run
+        own = [
+            _window(height, width, height, height * first)
+            for width, first in zip(widths, np.cumsum(widths) - widths, strict=True)
         ]
-        lengths = widths * len(block)
-        own = [block.T, lengths, size * (np.cumsum(lengths) - lengths), [MPI.DOUBLE] * len(ones)]
-        group = [shared.T, ones, size * (np.cumsum(self._rows) - self._rows), strips]
-        self._run.Alltoallw(*((own, group) if towards_group else (group, own)))
-        for strip in strips:
-            strip.Free()
+        group = [
+            _window(rows, shared.shape[1], len(shared), first)
+            for rows, first in zip(self._rows, np.cumsum(self._rows) - self._rows, strict=True)
+        ]
+        places = ([1] * run.size, [0] * run.size)
+        ends = ([block.T, places, own], [shared.T, places, group])
+        run.Alltoallw(*(ends if towards_group else ends[::-1]))
+        for window in (*own, *group):
+            window.Free()
+
+
+def _window(rows: int, columns: int, height: int, first: int) -> MPI.Datatype:
+    """The MPI type of a submatrix that begins at entry `first` of an array in Fortran order.
+
+    The offset is part of the type because Alltoallw's own offsets, in bytes, end at 2 GiB.
+    """
+    strips = MPI.DOUBLE.Create_vector(columns, rows, height)
+    window = strips.Create_hindexed([1], [MPI.DOUBLE.size * int(first)]).Commit()
+    strips.Free()
+    return window

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.fft
 
 from statfem_dolfinx.linalg.layout import Array, Indices, Layout
+from statfem_dolfinx.linalg.messages import alltoall
 
 # The centres of a grid's triangles take two of every nine sites, and of its tetrahedra 6 of 64.
 _SITES_A_POINT, _MOST_SITES = 12, 2**22
@@ -50,11 +51,11 @@ class Lattice:
     def times(self, spectrum: Array, block: Array) -> Array:
         """The kernel's matrix times a block."""
         layout, comm = self._layout, self._layout.comm
-        own = np.concatenate(comm.alltoall(np.array_split(block, comm.size, axis=1)))
+        own = np.concatenate(alltoall(comm, np.array_split(block, comm.size, axis=1)))
         flat = np.ravel_multi_index(self._sites, self._shape)
         result = np.empty(own.shape, order="F")
         for index, column in enumerate(own.T):
             grid = np.bincount(flat, column, math.prod(self._shape)).reshape(self._shape)
             smoothed = scipy.fft.irfftn(scipy.fft.rfftn(grid) * spectrum, self._shape)
             result[:, index] = smoothed.ravel()[flat]
-        return np.hstack(comm.alltoall(np.split(result, layout.offsets[1:-1])))
+        return np.hstack(alltoall(comm, np.split(result, layout.offsets[1:-1])))

@@ -12,6 +12,8 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from statfem_dolfinx.linalg.messages import allgather, alltoall
+
 type Array = NDArray[Any]  # of floats
 type Indices = NDArray[np.integer]
 
@@ -20,6 +22,8 @@ CHUNK_COLUMNS = 32
 CHUNK_ENTRIES = 2**20
 # The most groups of ranks that share out the columns of a solve.
 MAX_GROUPS = 16
+# PETSc indexes all rows times all columns of a block solve with one 32-bit integer.
+_MOST_BLOCK_ENTRIES = 2**31 - 1
 
 
 class Layout:
@@ -62,7 +66,7 @@ class Layout:
 
     def gather[T: np.generic](self, block: NDArray[T]) -> NDArray[T]:
         """All rows, on every rank. For sensors and constants, never for nodes."""
-        return block if self.comm.size == 1 else np.concatenate(self.comm.allgather(block))
+        return block if self.comm.size == 1 else np.concatenate(allgather(self.comm, block))
 
     def fetch[T: np.generic](self, values: NDArray[T], rows: Indices) -> NDArray[T]:
         """The entries of a distributed array at any global rows."""
@@ -91,13 +95,13 @@ class Halo:
         wanted, back = np.unique(rows[remote], return_inverse=True)
         self.places[remote] = layout.owned + back
         self.size = layout.owned + len(wanted)
-        asked = self._comm.alltoall(np.split(wanted, wanted.searchsorted(layout.offsets[1:-1])))
+        asked = alltoall(self._comm, np.split(wanted, wanted.searchsorted(layout.offsets[1:-1])))
         self._asked = [request - layout.start for request in asked]
 
     def exchange(self, owned: Any) -> list[Any]:
         """The fetched rows of a dense or sparse array, from each rank that has any."""
         parcels = [owned[request] if len(request) else None for request in self._asked]
-        return [parcel for parcel in self._comm.alltoall(parcels) if parcel is not None]
+        return [parcel for parcel in alltoall(self._comm, parcels) if parcel is not None]
 
 
 def inner(comm: MPI.Comm, left: Array, right: Array) -> Array:
@@ -125,15 +129,21 @@ def send(comm: MPI.Comm, ranks: Indices, *arrays: NDArray) -> list[NDArray]:
     leaving = np.flatnonzero(~stays)
     leaving = leaving[np.argsort(ranks[leaving], kind="stable")]
     parcels = np.split(leaving, np.searchsorted(ranks[leaving], np.arange(1, comm.size)))
-    arrived = comm.alltoall([[array[parcel] for array in arrays] for parcel in parcels])
+    arrived = alltoall(comm, [[array[parcel] for array in arrays] for parcel in parcels])
     return [
         np.concatenate([array[stays], *(parcel[i] for parcel in arrived)])
         for i, array in enumerate(arrays)
     ]
 
 
+def most_columns(rows: int) -> int:
+    """Return the most columns that PETSc can solve for at once, with this many global rows."""
+    return max(_MOST_BLOCK_ENTRIES // max(rows, 1), 1)
+
+
 def chunks(columns: int, rows: int, comm: MPI.Comm) -> Iterator[slice]:
     """Split columns so that a block of `rows` global rows stays small on each rank."""
     width = max(CHUNK_COLUMNS, CHUNK_ENTRIES // max(rows, 1)) * min(comm.size, MAX_GROUPS)
+    width = min(width, most_columns(rows))
     for start in range(0, columns, width):
         yield slice(start, min(start + width, columns))

@@ -36,4 +36,4 @@ def temporary_options(
         for name in added:
             del database[name]
         for name in added.keys() & before.keys():
-            database[name] = before[name]
+            database[name] = before[name] or None  # a flag has no value

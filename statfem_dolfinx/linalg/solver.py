@@ -1,8 +1,13 @@
-"""One PETSc solver for one matrix: MUMPS, unless the user's options say otherwise."""
+"""One PETSc solver for one matrix at a time: MUMPS, unless the user's options say otherwise.
 
-import math
+MUMPS computes A = L D Lᵀ for a symmetric matrix and A = L U for any other (Amestoy, Duff,
+L'Excellent and Koster, A fully asynchronous multifrontal solver using distributed dynamic
+scheduling). Its *analysis* orders the rows, and depends only on the pattern of nonzeros. That costs
+about as much as the numerical work, so it is kept for the next matrix of the same pattern.
+"""
+
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -12,19 +17,15 @@ import numpy as np
 from petsc4py import PETSc
 
 from statfem_dolfinx.errors import InputError
-from statfem_dolfinx.linalg.layout import Array, Indices, Layout
+from statfem_dolfinx.linalg import mumps
+from statfem_dolfinx.linalg.layout import Array, Indices, Layout, most_columns
+from statfem_dolfinx.linalg.mumps import SingularMatrix
 from statfem_dolfinx.linalg.options import temporary_options
 from statfem_dolfinx.linalg.sparse import Sparse
 
-# Values of INFOG(1). The first are a workspace that pivoting outgrew: ICNTL(14) mends them.
-_WORKSPACE_ERRORS = {-8, -9, -11, -14, -15, -17, -20}
-_SINGULAR_ERRORS = {-6, -10}
-_MEMORY_ERRORS = {-5, -7, -13, -19}
+__all__ = ["Settings", "SingularMatrix", "Solver"]
+
 _EXTRA_WORKSPACE_PERCENT = (100, 400, 1600, 6400, 25600, 102400)
-
-
-class SingularMatrix(ArithmeticError):
-    """The matrix has no inverse."""
 
 
 @dataclass(frozen=True)
@@ -32,12 +33,13 @@ class Settings:
     """How to solve with a matrix.
 
     Attributes:
-        structure: What is known of it.
+        structure: Whether it is symmetric positive definite, symmetric, or neither.
         prefix: The PETSc options prefix.
-        options: The user's PETSc options, without the prefix.
-        block_size: How many consecutive rows belong to one node.
-        dimension: That of the mesh, for estimates of cost.
-        near_kernel: For multigrid, a block of vectors that the matrix nearly annihilates.
+        options: A copy of the user's PETSc options, without the prefix.
+        block_size: The number of consecutive rows that belong to one node.
+        dimension: The dimension of the mesh, which decides the ordering and the cost.
+        near_kernel: For multigrid, vectors that the matrix maps nearly to zero, such as rigid
+            motions. The shape is (owned rows, vectors).
     """
 
     structure: Literal["definite", "symmetric", "general"]
@@ -47,100 +49,156 @@ class Settings:
     dimension: int = 2
     near_kernel: Array | None = None
 
+    def __post_init__(self) -> None:
+        # A matrix is factorised when first needed, and the user's dict may have changed by then.
+        object.__setattr__(self, "options", dict(self.options))
+
     def option(self, name: str, default: str) -> str:
-        """The user's choice, from `options` or else from PETSc's database."""
+        """Return the user's choice, from `options` or else from PETSc's database."""
         return str(self.options.get(name, PETSc.Options(self.prefix).getString(name, default)))
 
     @property
     def is_direct(self) -> bool:
-        """Whether the matrix is to be factorised."""
+        """Whether the matrix is to be factorised, and not solved by iteration."""
         return self.option("pc_type", "lu") in ("lu", "cholesky")
 
 
 class Solver:
-    """Call `set_up` before anything else. Everything is collective."""
+    """A solver that is set up for one matrix after another. Every method is collective.
+
+    Call `set_up`, or `load_rows` and then `set_up_rows`, before anything else.
+    """
 
     def __init__(self) -> None:
         self._ksp: PETSc.KSP | None = None
-        self._pattern: tuple[np.ndarray, ...] = ()
+        # What the KSP was built for. It serves the next matrix only if all of this is the same.
+        self._choices: tuple[Any, ...] = ()
+        self._arrays: tuple[Any, ...] = ()
+        self._scalapack = True
 
     def set_up(self, matrix: Sparse, settings: Settings) -> None:
-        """Factorise a matrix. If its pattern is the last one's, the analysis is reused."""
-        self.set_up_rows(matrix.rows, *matrix.petsc_arrays(), settings)
+        """Load a square matrix, and factorise it or build its preconditioner."""
+        self.load_rows(matrix.rows, *matrix.petsc_arrays(), settings)
+        del matrix  # it may be a copy made for this call
+        self.set_up_rows()
 
-    def set_up_rows(
+    def load_rows(
         self, layout: Layout, pointers: Indices, indices: Indices, values: Array, settings: Settings
     ) -> None:
-        """The same for a matrix as `Sparse.petsc_arrays` gives it."""
-        self._layout = layout
-        self._settings, self._is_direct = settings, settings.is_direct
+        """Copy a matrix into PETSc, from the CSR arrays that `Sparse.petsc_arrays` gives.
+
+        This is a step of its own so that the caller can free `values` before `set_up_rows`, which
+        is when memory peaks.
+        """
+        self._layout, self._settings, self._is_direct = layout, settings, settings.is_direct
         # In parallel, petsc4py frees dropped objects only when all ranks ask together.
         PETSc.garbage_cleanup(layout.comm)
-        same = bool(self._pattern) and all(map(np.array_equal, self._pattern, (pointers, indices)))
-        if layout.comm.allreduce(same, op=MPI.LAND) and self._ksp is not None:
-            mat = self._ksp.getOperators()[0]
-            mat.setValuesCSR(pointers, indices, values)
-            mat.assemble()
-            self._ksp.getPC().setUp()  # the KSP's own would put it off until the first solve
+        options = PETSc.Options(settings.prefix).getAll()
+        options |= {name: str(value) for name, value in settings.options.items()}
+        shape = (settings.structure, settings.block_size, settings.dimension)
+        choices = (settings.prefix, options, shape)
+        arrays: tuple[Any, ...] = (pointers, indices, settings.near_kernel)
+        same = choices == self._choices and all(map(np.array_equal, arrays, self._arrays))
+        self._choices, self._arrays = choices, arrays
+        if layout.comm.allreduce(same, op=MPI.LAND):
+            self._mat.setValuesCSR(pointers, indices, values)
+            self._mat.assemble()
+        else:
+            self._drop_ksp()
+            size, csr = ((layout.owned, layout.size),) * 2, (pointers, indices, values)
+            self._mat: PETSc.Mat = PETSc.Mat().createAIJ(size, csr=csr, comm=layout.comm)
+
+    def set_up_rows(self) -> None:
+        """Factorise the loaded matrix, with the last analysis if that still applies.
+
+        Raises:
+            SingularMatrix: If a pivot is zero.
+            MemoryError: If MUMPS runs out of memory.
+        """
+        if self._ksp is not None:
+            with self._inner_options():
+                self._ksp.getPC().setUp()  # KSP.setUp would put it off until the first solve
             if self._status() >= 0:
                 return
-        self._pattern = ()
-        size = ((layout.owned, layout.size),) * 2
-        mat = PETSc.Mat().createAIJ(size, csr=(pointers, indices, values), comm=layout.comm)
-        for extra in _EXTRA_WORKSPACE_PERCENT:
-            if self._ksp is not None:
-                self._ksp.destroy()
-            self._ksp = _new_ksp(mat, layout, self._settings, extra)
-            if (status := self._status()) not in _WORKSPACE_ERRORS:
-                break
-        if status in _SINGULAR_ERRORS:
-            raise SingularMatrix
-        if status in _MEMORY_ERRORS | _WORKSPACE_ERRORS:
-            raise MemoryError(
-                f"MUMPS ran out of memory on a matrix of {layout.size} rows. "
-                "Use more machines, a coarser mesh, or an iterative solver."
-            )
+        status = self._factorise_afresh()
+        if status == mumps.INDEFINITE_LAST_FRONT and self._scalapack:
+            self._scalapack = False
+            status = self._factorise_afresh()
         if status < 0:
-            raise RuntimeError(f"MUMPS failed with INFOG(1) = {status}.")
-        self._pattern = (pointers, indices)
+            self._drop_ksp()
+        mumps.check(status, self._layout.size)
 
-    def _mumps(self) -> PETSc.Mat | None:
+    def _factorise_afresh(self) -> int:
+        """Analyse and factorise, with more workspace until it is enough. Return MUMPS's status."""
+        for extra in _EXTRA_WORKSPACE_PERCENT:
+            self._drop_ksp()
+            self._ksp = _new_ksp(self._mat, self._layout, self._settings, extra, self._scalapack)
+            if (status := self._status()) not in mumps.WORKSPACE_ERRORS:
+                break
+        return status
+
+    def _drop_ksp(self) -> None:
+        if self._ksp is not None:
+            self._ksp.destroy()
+        self._ksp = None
+
+    def _inner_options(self) -> AbstractContextManager[None]:
+        """The user's options again: a preconditioner may build its inner solvers at any time."""
+        if self._is_direct:
+            return nullcontext()
+        return temporary_options(self._settings.prefix, {}, self._settings.options)
+
+    def _mumps_factor(self) -> PETSc.Mat | None:
         assert self._ksp is not None
         pc = self._ksp.getPC()
         is_mumps = self._is_direct and pc.getFactorSolverType() == "mumps"
         return pc.getFactorMatrix() if is_mumps else None
 
     def _status(self) -> int:
-        return 0 if (mumps := self._mumps()) is None else mumps.getMumpsInfog(1)
+        return 0 if (factor := self._mumps_factor()) is None else factor.getMumpsInfog(1)
 
     @property
     def negative_pivots(self) -> int:
-        """A symmetric matrix's negative eigenvalues, as far as MUMPS counts them.
+        """The number of negative eigenvalues, which is that of D in A = L D Lᵀ.
 
-        It counts none in complex arithmetic, and on several ranks none in the last front.
+        Only MUMPS's symmetric factorisation in real arithmetic counts them; otherwise this is zero.
+        On several ranks the count needs a slower factorisation, without ScaLAPACK. So the first
+        use factorises again, and the solver keeps to that way for later matrices.
         """
-        mumps = None if self._settings.structure == "general" else self._mumps()
-        return 0 if mumps is None else mumps.getMumpsInfog(12)
+        assert self._ksp is not None
+        is_real = np.dtype(PETSc.ScalarType).kind == "f"
+        if not is_real or self._mumps_factor() is None or self._ksp.getPC().getType() != "cholesky":
+            return 0
+        if self._scalapack and self._layout.comm.size > 1:
+            self._scalapack = False
+            self._drop_ksp()
+            self.set_up_rows()
+        return self._ksp.getPC().getFactorMatrix().getMumpsInfog(12)
 
     @property
     def logdet(self) -> float:
-        """log |det|."""
-        if (mumps := self._mumps()) is None:
+        """The logarithm of the determinant's magnitude."""
+        if (factor := self._mumps_factor()) is None:
             raise InputError(
                 "method='sparse' needs determinants, which only MUMPS gives. "
                 "Use method='sensor', or leave out the PETSc options."
             )
-        return math.log(abs(mumps.getMumpsRinfog(12))) + mumps.getMumpsInfog(34) * math.log(2)
+        return mumps.logdet(factor)
 
     def solve(self, block: Array, transpose: bool) -> Array:
-        """The inverse, or its transpose, times a block."""
+        """Solve A X = B, or Aᵀ X = B, for a block B of shape (owned rows, columns).
+
+        Returns:
+            X, in the shape of B and in Fortran order.
+        """
         ksp, result = self._ksp, np.zeros(block.shape, PETSc.ScalarType, order="F")
         assert ksp is not None
         transpose = transpose and self._settings.structure == "general"
         # An iterative solver reports on its last column alone, so it gets one at a time.
-        width = max(block.shape[1], 1) if self._is_direct else 1
+        width = most_columns(self._layout.size) if self._is_direct else 1
         for start in range(0, block.shape[1], width):
             with (
+                self._inner_options(),
                 _as_dense(block[:, start : start + width], self._layout) as given,
                 _as_dense(result[:, start : start + width], self._layout) as found,
             ):
@@ -156,7 +214,7 @@ class Solver:
 
 @contextmanager
 def _as_dense(block: Array, layout: Layout) -> Iterator[PETSc.Mat]:
-    """A block as a PETSc matrix, which shares its memory if that is in Fortran order."""
+    """Wrap a block as a PETSc matrix, which shares its memory if that is in Fortran order."""
     size = ((layout.owned, layout.size), (PETSc.DECIDE, block.shape[1]))
     entries = np.asfortranarray(block, dtype=PETSc.ScalarType).ravel(order="F")
     mat = PETSc.Mat().createDense(size, array=entries, comm=layout.comm)
@@ -166,24 +224,24 @@ def _as_dense(block: Array, layout: Layout) -> Iterator[PETSc.Mat]:
         mat.destroy()
 
 
-def _new_ksp(mat: PETSc.Mat, layout: Layout, settings: Settings, extra: int) -> PETSc.KSP:
+def _new_ksp(
+    mat: PETSc.Mat, layout: Layout, settings: Settings, extra: int, scalapack: bool
+) -> PETSc.KSP:
+    """Create a solver and set it up. The last two arguments are those of `mumps.options`."""
     is_general = settings.structure == "general"
     if not is_general:
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         mat.setOption(PETSc.Mat.Option.SPD, settings.structure == "definite")
+    defaults: dict[str, Any]
     if settings.is_direct:
-        controls = {
-            # AMF's analysis is far quicker than METIS's; only in 3D does its extra fill tell.
-            7: 5 if settings.dimension == 3 else 2,
-            8: 0,  # our matrices come scaled
-            14: extra,
-            33: 1,  # keep the determinant
+        if settings.option("pc_factor_mat_solver_type", "mumps") == "mumps":
+            mumps.require()
+        defaults = {
+            "ksp_type": "preonly",
+            "pc_type": "lu" if is_general else "cholesky",
+            "pc_factor_mat_solver_type": "mumps",
+            **mumps.options(settings.dimension, settings.block_size, extra, scalapack),
         }
-        if settings.block_size > 1:  # order the blocks as they are, with no matching
-            controls |= {6: 0, 12: 1, 15: -settings.block_size}
-        defaults: dict[str, Any] = {f"mat_mumps_icntl_{i}": x for i, x in controls.items()}
-        defaults["ksp_type"], defaults["pc_type"] = "preonly", "lu" if is_general else "cholesky"
-        defaults["pc_factor_mat_solver_type"] = "mumps"
     else:
         defaults = {"ksp_type": "gmres" if is_general else "cg", "ksp_rtol": 1e-10, "ksp_atol": 0.0}
         mat.setBlockSize(settings.block_size)

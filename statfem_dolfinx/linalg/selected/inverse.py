@@ -17,6 +17,7 @@ import scipy.sparse
 from statfem_dolfinx.errors import TooLarge, failing_together
 from statfem_dolfinx.linalg.blocks import Numbering
 from statfem_dolfinx.linalg.layout import Array, Indices, Layout, send
+from statfem_dolfinx.linalg.messages import alltoall
 from statfem_dolfinx.linalg.selected.dissection import Dissection, dissect
 from statfem_dolfinx.linalg.selected.fronts import Front, Leaf, Probes, Update, eliminate
 from statfem_dolfinx.linalg.sparse import Sparse
@@ -159,7 +160,7 @@ class _Sweep:
                         deliver(update)
                     elif len(border):
                         outbox[int(order.host(border[:1])[0])].append(update)
-            for update in chain(*comm.alltoall(outbox)):
+            for update in chain(*alltoall(comm, outbox)):
                 deliver(update)
 
     def downward(self) -> None:
@@ -174,5 +175,5 @@ class _Sweep:
                 name, front = fronts.pop()
                 for host, child, block in front.complete(known.pop(name, nothing)):
                     (known if host == comm.rank else outbox[host])[child] = block
-            for blocks in comm.alltoall(outbox):
+            for blocks in alltoall(comm, outbox):
                 known |= blocks

@@ -97,9 +97,9 @@ def new_solvers(monkeypatch):
     """The options prefix and extra workspace of each analysis."""
     calls, original = [], solver._new_ksp
 
-    def recording(mat, layout, settings, extra):
+    def recording(mat, layout, settings, extra, scalapack):
         calls.append((settings.prefix, extra))
-        return original(mat, layout, settings, extra)
+        return original(mat, layout, settings, extra, scalapack)
 
     monkeypatch.setattr(solver, "_new_ksp", recording)
     return calls
