@@ -1,4 +1,4 @@
-"""Errors and warnings, and the means to raise them on every rank."""
+"""The library's errors and warnings, and the means to raise an error on every rank."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -11,11 +11,14 @@ import numpy as np
 
 
 class InputError(ValueError):
-    """Bad input. The message names the cause and the mend; it is raised on every rank."""
+    """Bad input. The message names the cause and the mend, and the error is raised on every rank.
+
+    It is a `ValueError`.
+    """
 
 
 class Degenerate(InputError):
-    """These values of the parameters leave the readings with no density. `fit` avoids them."""
+    """At these hyperparameters the readings' covariance is singular, so `fit` avoids them."""
 
 
 class TooLarge(InputError):
@@ -31,14 +34,22 @@ class ConflictWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
-    """Issue a warning that points at the user's line."""
+    """Issue a warning that points at the user's line, not at a line of the library."""
     inside = (str(Path(__file__).parent), contextmanager.__code__.co_filename[:-3])
     warnings.warn(message, category, skip_file_prefixes=inside)
 
 
 @contextmanager
 def failing_together(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on every rank what the body raises on any. The body must not communicate."""
+    """Raise on every rank what the body of a `with` block raises on any. Collective.
+
+    Otherwise the ranks that did not fail would wait for ever in their next collective call. The
+    body itself must not communicate.
+
+    Raises:
+        Exception: A rank that failed raises its own exception. The others raise an `InputError` if
+            the first rank to fail did, and otherwise a `RuntimeError`, with that rank's message.
+    """
     failure = None
     try:
         yield
@@ -58,6 +69,15 @@ def failing_together(comm: MPI.Comm) -> Iterator[None]:
 
 
 def listing(indices: Sequence[int] | np.ndarray, most: int = 10) -> str:
-    """Indices for a message, cut short if there are many."""
+    """Write indices for a message.
+
+    Returns:
+        The first `most` of them, and how many are left out.
+
+    Example:
+        >>> from statfem_dolfinx.errors import listing
+        >>> listing([3, 5, 8, 13], most=2)
+        '3, 5 and 2 more'
+    """
     shown = ", ".join(str(index) for index in indices[:most])
     return shown if len(indices) <= most else f"{shown} and {len(indices) - most} more"

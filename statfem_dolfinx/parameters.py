@@ -1,4 +1,7 @@
-"""Hyperparameters: numbers that are given, or left for `fit` to learn."""
+"""Hyperparameters, which are either given or left for `fit` to learn, and checks of numbers.
+
+Each check raises an `InputError` that names the argument.
+"""
 
 import math
 from collections.abc import Mapping
@@ -20,6 +23,13 @@ class Free:
             of the readings and the mesh.
         bounds: The lowest and highest value allowed. Either may be `None` for the default.
         prior: A frozen `scipy.stats` distribution. `fit` then maximises evidence times prior.
+
+    Example:
+        >>> import statfem_dolfinx as sf
+        >>> length = sf.Free(0.3, bounds=(0.05, None))
+        >>> discrepancy = sf.Matern(sf.Free(), length)
+        >>> length.limits
+        (0.05, inf)
     """
 
     start: float | None = None
@@ -60,7 +70,7 @@ class Free:
 
     @property
     def limits(self) -> tuple[float, float]:
-        """The range that the bounds and the prior allow; infinite where they are silent."""
+        """The lowest and highest value that the bounds and the prior allow, possibly infinite."""
         low, high = (None, None) if self.bounds is None else self.bounds
         least, most = (-math.inf, math.inf) if self.prior is None else self.prior.support()
         return (
@@ -76,14 +86,20 @@ type Kind = Literal["scale", "length", "smoothness", "stretch", "rho", "noise"]
 
 @dataclass(frozen=True, eq=False)
 class Parameter:
-    """A number in its place in a model."""
+    """One place in a model where a hyperparameter stands.
+
+    Attributes:
+        name: The name under which it is reported, such as "discrepancy.length".
+        number: Its value, or a `Free`.
+        kind: What it measures, from which `fit` chooses its default range and starts.
+    """
 
     name: str
     number: Number
     kind: Kind
 
     def value(self, values: Values) -> float:
-        """The number itself, or what `values` holds for it if it is free."""
+        """Return the number itself or, if it is a `Free`, the value that `values` gives it."""
         if not isinstance(self.number, Free):
             return self.number
         if self.number not in values:
@@ -95,7 +111,7 @@ class Parameter:
 
 
 def real_number(value: object, name: str) -> Number:
-    """`value` as a finite float, or as a `Free`."""
+    """Return `value` as a finite float, or unchanged if it is a `Free`."""
     if isinstance(value, Free):
         return value
     if not _is_real(value) or not math.isfinite(number := float(np.asarray(value))):
@@ -104,7 +120,11 @@ def real_number(value: object, name: str) -> Number:
 
 
 def checked_number(value: object, name: str, *, zero: bool = False) -> Number:
-    """`value` as a positive float (or zero, if allowed), or as a `Free` that can be positive."""
+    """Check a number that must be positive, or may also be zero if `zero` is true.
+
+    Returns:
+        The number as a float, or the `Free` if its start and bounds allow a positive value.
+    """
     number = real_number(value, name)
     if isinstance(number, Free):
         if number.limits[1] <= 0 or (number.start is not None and number.start <= 0):
@@ -116,14 +136,14 @@ def checked_number(value: object, name: str, *, zero: bool = False) -> Number:
 
 
 def checked_count(value: object, name: str, least: int = 1) -> int:
-    """`value` as a whole number, from `least` up."""
+    """Return `value` as an int, if it is a whole number of at least `least`."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
     return int(value)
 
 
 def checked_probability(value: object) -> float:
-    """`value` as a float strictly between 0 and 1."""
+    """Return `value` as a float, if it is strictly between 0 and 1."""
     if not _is_real(value) or not 0 < (number := float(np.asarray(value))) < 1:
         raise InputError(f"A probability is between 0 and 1, not {value!r}.")
     return number

@@ -1,4 +1,8 @@
-"""Many matrices of one pattern, each solved by a group of ranks that has ordered it once."""
+"""Many systems of one sparsity pattern, as the samples of a random coefficient give.
+
+Each solution is xₖ = D (D Aₖ D)⁻¹ D bₖ, with one diagonal scaling D for all k (see
+`scaled_inverse`). Each group of ranks takes a matrix of its own, and orders the pattern only once.
+"""
 
 from collections.abc import Sequence
 
@@ -13,17 +17,19 @@ from statfem_dolfinx.linalg.solver import Settings, SingularMatrix, Solver
 
 
 class Batch:
-    """Solves as `ScaledInverse` does, for a few matrices side by side. All is collective.
+    """Solves a few systems side by side, one in each group of ranks. Every call is collective.
 
     Args:
         layout: The rows.
-        pointers: With `indices`, the CSR pattern of the owned rows. It holds the diagonal.
-        scaling: The diagonal of D, which is zero in the rows that take no part.
+        pointers: The CSR row pointers of the owned rows, shape (owned + 1,).
+        indices: Their global column indices, which include the diagonal, shape (nonzeros,).
+        scaling: The diagonal of D, shape (owned,). It is zero in rows that take no part.
         settings: How to solve.
 
     Attributes:
-        width: How many matrices are solved at once.
-        negative_pivots: For each of the last ones, if they are symmetric and factorised.
+        width: The most systems that one call can solve.
+        negative_pivots: The number of negative eigenvalues of each matrix of the last call, as
+            `Solver.negative_pivots` counts them.
     """
 
     def __init__(
@@ -52,7 +58,7 @@ class Batch:
         self.negative_pivots = np.zeros(0, dtype=int)
 
     def _scaled(self, entries: Sequence[Array]) -> Array:
-        """The entries of each scaled matrix, as a column."""
+        """The entries of each D Aₖ D as a column, with the identity in rows that take no part."""
         values = np.empty((len(self._kept), len(entries)), order="F")
         for column, given in zip(values.T, entries, strict=True):
             np.multiply(given.take(self._kept), self._weights, out=column)
@@ -60,7 +66,16 @@ class Batch:
         return values
 
     def solve(self, entries: Sequence[Array], loads: Array) -> Array:
-        """A solution for each matrix's entries and column of loads; NaN if it has none."""
+        """Solve up to `width` systems.
+
+        Args:
+            entries: For each matrix, its values in the order of `indices`, shape (nonzeros,).
+            loads: A right-hand side for each matrix, shape (owned, matrices).
+
+        Returns:
+            The solutions, in the shape of `loads`. A column is NaN if its matrix is singular or its
+            system is not finite.
+        """
         count = loads.shape[1]
         values = self._entries.share(self._scaled(entries))
         own, layout = self._rows.share(self._scaling * loads), self._rows.layout

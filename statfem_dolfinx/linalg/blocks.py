@@ -1,7 +1,15 @@
-"""Symmetric systems built from blocks.
+"""Symmetric saddle-point systems, built from blocks.
 
-Products such as Aᵀ M⁻¹ L M⁻¹ L M⁻¹ A lose all their digits on a fine mesh. Keeping every
-intermediate field as an unknown of one indefinite system loses none and fills in no more.
+With a stiffness matrix A, a mass matrix M and an SPDE operator L, the statFEM prior has a precision
+such as Q = Aᵀ M⁻¹ L M⁻¹ L M⁻¹ A (Koh and Cirak, Stochastic PDE representation of random fields for
+large-scale Gaussian process regression and statistical finite element analysis). Multiplied out, Q
+loses all its digits on a fine mesh. So each intermediate field is kept as an unknown. For a product
+Bᵀ C⁻¹ B, for example,
+
+    [0   Bᵀ] [x]   [b]
+    [B  −C ] [λ] = [0]    is the same as    Bᵀ C⁻¹ B x = b,
+
+and λ is called the multiplier of x. Such a system loses no digits, and fills in no more than Q.
 """
 
 from dataclasses import dataclass
@@ -17,7 +25,7 @@ from statfem_dolfinx.linalg.sparse import Sparse
 
 @dataclass(frozen=True, eq=False)
 class Unknown:
-    """One vector among the unknowns of a system."""
+    """One distributed vector among the unknowns of a system. It is equal only to itself."""
 
     layout: Layout
 
@@ -27,24 +35,27 @@ type Combination = list[tuple[float, Sparse | None, Unknown]]
 
 
 def times(weight: float, matrix: Sparse | None, combination: Combination) -> Combination:
-    """weight · matrix · combination."""
+    """Return the combination weight · matrix · combination, where `None` is the identity."""
     products = {right: compose(matrix, right) for right in dict.fromkeys(t[1] for t in combination)}
     return [(weight * own, products[right], unknown) for own, right, unknown in combination]
 
 
 def compose(left: Sparse | None, right: Sparse | None) -> Sparse | None:
-    """The product of two matrices, where `None` is the identity."""
+    """Return the product of two matrices, where `None` is the identity."""
     if left is None or right is None:
         return left or right
     return left @ right
 
 
 class BlockSystem:
-    """A symmetric system under construction.
+    """A symmetric system under construction, as a list of its unknowns and its blocks.
 
     Attributes:
-        condensable: Multipliers with a diagonal block of their own, whose elimination turns their
-            one partner's block into a definite one and costs few enough digits to refine away.
+        unknowns: The vectors of unknowns, in the order in which they were added.
+        blocks: The (row, column, weight, matrix) of each block, without its mirror image.
+        condensable: The multipliers that `CondensedFactor` may eliminate first. Each has a diagonal
+            matrix as its own block and is coupled to one other unknown, whose block then becomes
+            definite. That must cost so few digits that iterative refinement restores them.
     """
 
     def __init__(self, comm: MPI.Comm):
@@ -54,30 +65,39 @@ class BlockSystem:
         self.blocks: list[tuple[Unknown, Unknown, float, Sparse | None]] = []
 
     def unknown(self, layout: Layout) -> Unknown:
-        """Add a vector of unknowns. Scale it so that its entries are of order one."""
+        """Add a vector of unknowns, which the caller scales to have entries of order one.
+
+        Returns:
+            The handle by which combinations refer to it.
+        """
         self.unknowns.append(Unknown(layout))
         return self.unknowns[-1]
 
     def add(self, row: Unknown, combination: Combination) -> None:
-        """Add a combination to the equations of `row`, and its mirror image to the others."""
+        """Add a combination to the equations of `row`, and its transpose to keep the symmetry."""
         self.blocks += [(row, column, weight, matrix) for weight, matrix, column in combination]
 
 
 class Numbering:
     """The rows of a system, ordered so that the unknowns at one node are adjacent. Collective.
 
-    An unknown and its multiplier then meet in one pivot block, which is what makes the zero
-    diagonal harmless. MUMPS is told of blocks of one size, to which nodes are padded with rows of
-    the identity: PETSc 3.25 garbles variable sizes on more than one rank.
+    An unknown and its multiplier then meet in one pivot block, which makes the zeros on the
+    diagonal harmless. MUMPS is given blocks of one size, because PETSc 3.25 garbles variable sizes
+    on more than one rank. Nodes with fewer unknowns are padded with rows of the identity.
+
+    Args:
+        comm: The ranks.
+        unknowns: The system's unknowns.
+        wide: An unknown whose entries are each coupled to many nodes. A system that has one is for
+            selected inversion alone, and is not padded.
 
     Attributes:
-        layout: The rows.
+        layout: The rows of the whole system.
         block_size: The size of the blocks.
-        nodes: The node of each owned row, counted from 0 on each rank; -1 if it lies nowhere.
-        points: Where the nodes lie, shape (nodes, 3).
-        rows: The owned rows of each unknown.
-        is_wide: Whether each node belongs to the unknown `wide`, which is coupled to many others.
-            Such a system is for selected inversion alone, and is not padded.
+        rows: For each unknown, the local rows of the system that hold its owned entries.
+        nodes: The local node of each owned row, or -1 if the row has no position, shape (owned,).
+        points: The positions of the nodes, shape (nodes, 3).
+        is_wide: Whether each node belongs to `wide`, shape (nodes,).
     """
 
     def __init__(self, comm: MPI.Comm, unknowns: list[Unknown], wide: Unknown | None = None):
@@ -107,7 +127,7 @@ class Numbering:
         self._padding = np.delete(self.layout.indices, position).astype(position.dtype)
 
     def assemble(self, system: BlockSystem) -> Sparse:
-        """The system's matrix."""
+        """Return the system's symmetric matrix in this numbering. Collective."""
         parts = [(self._padding, self._padding, np.ones(len(self._padding)))]
         for row, column, weight, matrix in system.blocks:
             i, j, values = self._entries(weight, matrix, column)
@@ -117,7 +137,11 @@ class Numbering:
         return Sparse.from_entries(i, j, values, self.layout, self.layout)
 
     def matrix_of(self, combination: Combination, rows: Layout) -> Sparse:
-        """A combination as one matrix that acts on all unknowns."""
+        """Write a combination as one matrix. Collective.
+
+        Returns:
+            The matrix of shape (rows.size, layout.size) that maps the unknowns to the combination.
+        """
         total = scipy.sparse.csr_array((rows.owned, self.layout.size))
         for term in combination:
             i, j, values = self._entries(*term)
@@ -125,7 +149,15 @@ class Numbering:
         return Sparse(total, rows, self.layout)
 
     def evaluate(self, combination: Combination, values: Array) -> Array:
-        """A combination, which must have a term, for a block of all unknowns."""
+        """Evaluate a combination, which must have at least one term. Collective.
+
+        Args:
+            combination: The terms.
+            values: A block of all unknowns in this numbering, shape (layout.owned, k).
+
+        Returns:
+            A block of shape (owned rows of the combination, k).
+        """
         blocks = ((w, matrix, values[self.rows[unknown]]) for w, matrix, unknown in combination)
         return np.sum(
             [w * (x if matrix is None else matrix @ x) for w, matrix, x in blocks], axis=0
@@ -143,7 +175,7 @@ class Numbering:
 
 
 def _block_size(comm: MPI.Comm, sizes: Indices) -> int:
-    """The largest size to which groups of rows can be padded with little waste."""
+    """The largest block size for which padding the nodes adds at most a fifth to the rows."""
     widest = comm.allreduce(int(sizes.max(initial=1)), op=MPI.MAX)
     counts = comm.allreduce(np.bincount(sizes, minlength=widest + 1))
     trials = np.arange(1, widest + 1)[:, None]
@@ -152,7 +184,11 @@ def _block_size(comm: MPI.Comm, sizes: Indices) -> int:
 
 
 def _merge_nodes(layouts: list[Layout]) -> tuple[dict[Layout, Indices], Array]:
-    """Give rows at the same position the same node, also across different spaces."""
+    """Give rows at the same position the same node, also across different spaces.
+
+    Returns:
+        The node of each owned row of each layout, and the nodes' positions in shape (nodes, 3).
+    """
     placed = {layout: layout.points for layout in layouts if layout.points is not None}
     points = np.concatenate([np.empty((0, 3)), *placed.values()])
     nodes = {layout: np.full(layout.owned, -1) for layout in layouts}

@@ -1,4 +1,12 @@
-"""Solving with a symmetric matrix through the Schur complement of a diagonal block."""
+"""Static condensation: solving a symmetric system through a Schur complement.
+
+If D is diagonal, the Schur complement S = K − Bᵀ D⁻¹ B is sparse, and
+
+    [K  Bᵀ] [x]   [f]
+    [B  D ] [y] = [g]    gives    x = S⁻¹ (f − Bᵀ D⁻¹ g),    y = D⁻¹ (g − B x).
+
+The determinant is det D · det S (Golub and Van Loan, Matrix computations, on block LU).
+"""
 
 import numpy as np
 
@@ -9,23 +17,23 @@ from statfem_dolfinx.linalg.sparse import Sparse
 
 
 class CondensedFactor:
-    """Like a `Factor` of [[K, Bᵀ], [B, D]] with D diagonal, through K − Bᵀ D⁻¹ B. Collective.
+    """A stand-in for the `Factor` of the whole matrix, which factorises only S. Collective.
 
-    If that is definite, it factorises in two thirds of the time. It also squares the condition
-    number of B, so solutions need refining against `matrix`.
+    If S is definite, that takes two thirds of the time. But forming S squares the condition number
+    of B, so solutions need iterative refinement against `matrix`.
 
     Args:
         matrix: The whole matrix.
-        diagonal_rows: The owned rows of D.
-        settings: For the Schur complement.
-        analysis: The series that it belongs to.
+        diagonal_rows: The local indices of the owned rows of D.
+        settings: How to solve with S.
+        analysis: The series of factors that S belongs to.
     """
 
     def __init__(
         self, matrix: Sparse, diagonal_rows: Indices, settings: Settings, analysis: Analysis
     ):
         self.matrix, layout = matrix, matrix.rows
-        self._gone = diagonal_rows
+        self._condensed = diagonal_rows
         self._kept = np.delete(np.arange(layout.owned), diagonal_rows)
         keep = Sparse.selection(self._kept + layout.start, layout)
         columns = matrix @ keep.T
@@ -37,15 +45,19 @@ class CondensedFactor:
 
     @property
     def logdet(self) -> float:
-        """log |det|."""
+        """The logarithm of the magnitude of the whole matrix's determinant."""
         own = float(np.log(np.abs(self._pivots)).sum())
         return self._factor.logdet + self.matrix.rows.comm.allreduce(own)
 
     def solve(self, block: Array) -> Array:
-        """The inverse times a block."""
-        result, scaled = np.empty(block.shape), block[self._gone] / self._pivots
+        """Solve with the whole matrix, for right-hand sides of shape (owned, k).
+
+        Returns:
+            The solutions, in the same shape.
+        """
+        result, scaled = np.empty(block.shape), block[self._condensed] / self._pivots
         result[self._kept] = kept = self._factor.solve(
             block[self._kept] - self._coupling.T @ scaled
         )
-        result[self._gone] = scaled - (self._coupling @ kept) / self._pivots
+        result[self._condensed] = scaled - (self._coupling @ kept) / self._pivots
         return result

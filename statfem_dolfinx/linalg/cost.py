@@ -1,14 +1,26 @@
-"""Rough costs of a sparse factorisation, from nested dissection of a regular grid."""
+"""Rough costs of a sparse factorisation, by which routes are chosen and memory is checked.
+
+Nested dissection of a regular grid of n nodes gives a factor of O(n log n) entries in O(n^(3/2))
+operations in 2D (George, Nested dissection of a regular finite element mesh). In 3D they are
+O(n^(4/3)) and O(n²). The constants are empirical.
+"""
 
 import math
 from dataclasses import dataclass
 
+# The operations that one core does in a second, in dense linear algebra.
 DENSE_FLOPS = 3e10
 
 
 @dataclass(frozen=True)
 class Cost:
-    """The cost on one core for `width` coupled unknowns at each node of a mesh."""
+    """The cost on one core of factorising a finite element matrix.
+
+    Attributes:
+        nodes: The number of nodes.
+        width: The number of coupled unknowns at each node.
+        dimension: The dimension of the mesh.
+    """
 
     nodes: int
     width: int
@@ -16,7 +28,7 @@ class Cost:
 
     @property
     def entries(self) -> float:
-        """The size of the factor."""
+        """The number of nonzeros in the factor."""
         n = max(self.nodes, 2)
         fill = {1: 2 * n, 2: 2.5 * n * math.log2(n), 3: 9 * n ** (4 / 3)}[self.dimension]
         return fill * self.width**2

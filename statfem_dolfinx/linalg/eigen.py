@@ -1,4 +1,9 @@
-"""The leading eigenpairs of a positive semidefinite matrix that is known by its products."""
+"""The leading eigenpairs K v = λ v of a positive semidefinite matrix known only by its products.
+
+Each method builds an orthonormal basis V, and takes the eigenpairs of Vᵀ K V (Rayleigh-Ritz). The
+basis comes from SLEPc (Stewart, A Krylov-Schur algorithm for large eigenproblems), or grows by
+blocks of residuals K v − λ v (Crouzeix, Philippe and Sadkane, The Davidson method).
+"""
 
 from collections.abc import Callable
 from importlib.util import find_spec
@@ -17,22 +22,40 @@ type MatrixProduct = Callable[[Array], Array]
 
 # Relative to the trace: the residual that counts as converged, and round-off in an eigenvalue.
 _RESIDUAL, _ROUND_OFF = 1e-12, 1e-14
-# Eigenvalues this close, relative to their size, count as one repeated.
+# Eigenvalues this close, relative to their size, count as one repeated eigenvalue.
 _TIE = 1e-8
-_FEW_ROWS, _MOST_BLOCKS, _MOST_PASSES, _MOST_TIES = 300, 8, 100, 50
+# A matrix of at most this many rows is formed and solved densely.
+_FEW_ROWS = 300
+# Block Davidson restarts when its basis has this many blocks, and gives up after this many passes.
+_MOST_BLOCKS, _MOST_PASSES = 8, 100
+_MOST_TIES = 50
 
 
 def leading_eigenpairs(
     product: MatrixProduct, layout: Layout, keys: Keys, count: int, *, in_blocks: bool = False
 ) -> tuple[Array, Array]:
-    """Eigenvalues from the largest down, and a block of eigenvectors. Collective.
+    """Find the largest eigenvalues and their eigenvectors. Collective.
 
     Args:
-        product: Multiplies a block by the matrix, whose trace is about one.
-        layout: Its rows.
-        keys: A name for each owned row, so that the vectors do not depend on the partition.
-        count: How many.
+        product: Multiplies a block by the matrix, which is scaled to a trace of about one.
+        layout: The matrix's rows.
+        keys: A key for each owned row that does not depend on the partition, shape (owned,). With
+            them the vectors are the same on any number of ranks.
+        count: The number of eigenpairs.
         in_blocks: Whether a product costs nearly as much for one column as for a hundred.
+
+    Returns:
+        The eigenvalues from the largest down, shape (count,), and orthonormal eigenvectors as a
+        block of shape (owned, count).
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import numpy as np
+        >>> from statfem_dolfinx.linalg.eigen import leading_eigenpairs
+        >>> from statfem_dolfinx.linalg.layout import Layout
+        >>> K, rows = np.diag([0.1, 0.6, 0.3]), Layout(MPI.COMM_SELF, 3)
+        >>> leading_eigenpairs(lambda x: K @ x, rows, np.arange(3), 2)[0].round(6).tolist()
+        [0.6, 0.3]
     """
     if layout.size <= max(_FEW_ROWS, 3 * count):
         values, vectors = _ritz_pairs(product, layout, layout.unit_columns(slice(None)))
@@ -50,18 +73,42 @@ def _ritz_pairs(product: MatrixProduct, layout: Layout, basis: Array) -> tuple[A
 
 
 def descending(comm: MPI.Comm, matrix: Array) -> tuple[Array, Array]:
-    """A small symmetric matrix's eigenpairs from the largest down, the same on every rank."""
+    """Solve the eigenproblem of a small symmetric matrix of shape (n, n). Collective.
+
+    Rank 0 solves it for all, so that round-off cannot give the ranks different vectors.
+
+    Returns:
+        The eigenvalues from the largest down, shape (n,), and the eigenvectors as columns.
+    """
     values, axes = bcast(comm, np.linalg.eigh((matrix + matrix.T) / 2) if comm.rank == 0 else None)
     return values[::-1], axes[:, ::-1]
 
 
 def is_apart(values: Array) -> Array:
-    """Whether each of some descending eigenvalues differs from the one before."""
+    """Find where the ties are among descending eigenvalues of shape (n,).
+
+    Returns:
+        For each one, whether it differs from the one before it. The first always does.
+    """
     return np.append(True, -np.diff(values) > _TIE * values[1:] + _ROUND_OFF * values[0])
 
 
 def settled(comm: MPI.Comm, values: Array, vectors: Array, keys: Keys, count: int) -> Array:
-    """The first eigenvectors, with signs and repeated eigenvalues' bases fixed by the keys."""
+    """Make eigenvectors unique, so that they do not depend on the partition. Collective.
+
+    An eigenvector's sign is arbitrary, and so is the basis for a repeated eigenvalue. Both are
+    fixed by the overlaps with random vectors that depend only on the keys.
+
+    Args:
+        comm: The ranks.
+        values: The eigenvalues from the largest down, shape (n,).
+        vectors: Their eigenvectors, shape (owned, n).
+        keys: A key for each owned row, shape (owned,).
+        count: The number of vectors wanted, at most n.
+
+    Returns:
+        The first eigenvectors, shape (owned, count).
+    """
     starts = np.flatnonzero(is_apart(values))
     result = np.empty((len(vectors), count), order="F")
     widest = np.diff(starts[starts < count], append=count).max()
@@ -76,7 +123,16 @@ def settled(comm: MPI.Comm, values: Array, vectors: Array, keys: Keys, count: in
 
 
 def orthonormal(comm: MPI.Comm, block: Array, against: Array | None = None) -> Array:
-    """A basis of a block's columns, less round-off and less an orthonormal block. Collective."""
+    """Orthonormalise the columns of a block, in two passes for accuracy. Collective.
+
+    Args:
+        comm: The ranks.
+        block: The vectors, shape (owned, n).
+        against: Orthonormal vectors to which the result is also made orthogonal, shape (owned, m).
+
+    Returns:
+        A basis of shape (owned, at most n). Directions that are only round-off are left out.
+    """
     for _ in range(2):
         block = block if against is None else block - against @ inner(comm, against, block)
         squares, axes = descending(comm, inner(comm, block, block))
@@ -86,10 +142,10 @@ def orthonormal(comm: MPI.Comm, block: Array, against: Array | None = None) -> A
 
 
 def _by_slepc(product: MatrixProduct, layout: Layout, keys: Keys, count: int) -> Array:
-    """A basis that holds the leading eigenvectors, and all that tie with the last of them.
+    """Find a basis that holds the leading eigenvectors, and all that tie with the last of them.
 
-    One Krylov space can miss copies of a repeated eigenvalue, as symmetric domains have. So
-    further ones, without what has been found, look for more.
+    One Krylov space can miss copies of a repeated eigenvalue, which symmetric domains have. So the
+    search is repeated with the known vectors projected out, until it finds nothing as large.
     """
     values, basis = np.empty(0), np.empty((layout.owned, 0))
     for attempt in range(layout.size):
@@ -112,6 +168,8 @@ def _by_slepc(product: MatrixProduct, layout: Layout, keys: Keys, count: int) ->
 
 
 class _Shell:
+    """Our product as a PETSc matrix. A complex vector goes through it as two real columns."""
+
     def __init__(self, product: MatrixProduct):
         self._product = product
         self.failure: Exception | None = None
@@ -120,7 +178,7 @@ class _Shell:
         parts = np.array(given.array_r).view(float).reshape(-1, given.array_r.itemsize // 8)
         try:
             found = parts if self.failure else self._product(parts)
-        except Exception as error:  # PETSc would bury it under its own
+        except Exception as error:  # PETSc would bury it under an error of its own
             self.failure, found = error, parts
         result.array[:] = np.ascontiguousarray(found).view(PETSc.ScalarType).ravel()
 
@@ -128,6 +186,7 @@ class _Shell:
 def _krylov_schur(
     product: MatrixProduct, own: Layout, start: Array, count: int
 ) -> tuple[Array, Array]:
+    """Run SLEPc once. On a complex build each vector comes back as its real and imaginary part."""
     from slepc4py import SLEPc
 
     layout, shell = RankGroups(own, 1).layout, _Shell(product)
@@ -163,7 +222,10 @@ def _krylov_schur(
 def _by_blocks(
     product: MatrixProduct, layout: Layout, keys: Keys, count: int
 ) -> tuple[Array, Array]:
-    """The same by the block Davidson method, in a few products where SLEPc takes hundreds."""
+    """Find the eigenpairs by block Davidson, in a few products where SLEPc takes hundreds.
+
+    It returns a few more than `count`, so that ties with the last one are included.
+    """
     comm, wanted = layout.comm, count + 8
     width = wanted + count // 5
     basis = images = np.empty((layout.owned, 0))

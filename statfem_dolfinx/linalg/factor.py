@@ -1,4 +1,8 @@
-"""Matrices to solve with."""
+"""A matrix to solve with, which is factorised when it is first needed.
+
+The columns of a block solve X = A⁻¹ B are independent. So where memory allows, groups of ranks each
+factorise a copy of A (see `groups`), and the columns are shared out among them in chunks.
+"""
 
 from dataclasses import dataclass
 
@@ -12,7 +16,7 @@ from statfem_dolfinx.linalg.solver import Settings, Solver
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.runtime import memory_per_rank
 
-# A model has several factors, and the user needs room too.
+# The share of memory that a copied factor may take. A model has several, and the user needs room.
 _MEMORY_SHARE_FOR_COPIES = 0.15
 
 
@@ -50,13 +54,24 @@ class Analysis:
 
 
 class Factor:
-    """A matrix that is factorised when first needed. Everything here is collective.
+    """A square matrix and its factorisation. Solving and asking for `logdet` are collective.
 
     Args:
         matrix: A square matrix.
         settings: How to solve with it.
-        analysis: The series that it belongs to.
+        analysis: The series of factors of one pattern that it belongs to.
         many_columns: Whether groups of ranks should each factorise a copy, if memory allows.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import numpy as np
+        >>> from statfem_dolfinx.linalg.factor import Factor
+        >>> from statfem_dolfinx.linalg.layout import Layout
+        >>> from statfem_dolfinx.linalg.solver import Settings
+        >>> from statfem_dolfinx.linalg.sparse import Sparse
+        >>> A = Sparse.diagonal_of(np.array([2.0, 4.0]), Layout(MPI.COMM_SELF, 2))
+        >>> Factor(A, Settings("definite", "example_")).solve(np.ones((2, 1))).round(6).tolist()
+        [[0.5], [0.25]]
     """
 
     def __init__(
@@ -76,7 +91,7 @@ class Factor:
         """The groups of ranks and this rank's solver, after factorising if that is needed."""
         if self._loan is not None and self._loan.solver is not None:
             return self._loan.groups, self._loan.solver
-        # Only the first factorisation borrows, or two factors in use would keep robbing each other.
+        # Only the first factorisation borrows, or two factors would refactorise in turns.
         analysis, self._analysis = self._analysis or Analysis(), None
         count = group_count_for(self.layout, self.settings)
         loan = analysis.lend(RankGroups(self.layout, count if self._many_columns else 1))
@@ -87,23 +102,30 @@ class Factor:
 
     @property
     def cost(self) -> Cost:
-        """That of factorising it."""
+        """The estimated memory and time of the factorisation."""
         return _cost(self.layout, self.settings)
 
     @property
     def is_definite(self) -> bool:
-        """Whether it is symmetric, and its factorisation met no negative pivot."""
+        """Whether the matrix is symmetric and `Solver.negative_pivots` finds none. Collective."""
         return self.settings.structure != "general" and not self._ready()[1].negative_pivots
 
     @property
     def logdet(self) -> float:
-        """log |det|."""
+        """The logarithm of the determinant's magnitude."""
         if self._logdet is None:
             self._logdet = self._ready()[1].logdet
         return self._logdet
 
     def solve(self, block: Array, *, transpose: bool = False) -> Array:
-        """The inverse, or its transpose, times a block."""
+        """Solve A X = B, or Aᵀ X = B, for a block B of shape (owned, k).
+
+        Returns:
+            X, in the shape of B.
+
+        Raises:
+            SingularMatrix: If the factorisation meets a zero pivot.
+        """
         groups, solver = self._ready()
         result = np.empty(block.shape, order="F")
         for columns in chunks(block.shape[1], self.layout.size, self.layout.comm):
@@ -120,7 +142,14 @@ def _cost(layout: Layout, settings: Settings) -> Cost:
 
 
 def group_count_for(layout: Layout, settings: Settings) -> int:
-    """How many groups of ranks can each hold a factor of this size. Collective."""
+    """Decide how many copies of a matrix's factor fit in memory. Collective.
+
+    Returns:
+        The number of groups of ranks, each of which holds one copy.
+
+    Raises:
+        InputError: If not even one fits.
+    """
     if not settings.is_direct:
         return 1
     comm, needed = layout.comm, _cost(layout, settings).bytes

@@ -1,6 +1,7 @@
 """Groups of ranks that each hold a copy of a matrix and solve for some of the columns.
 
-A distributed triangular solve is slower on two ranks than on one, while columns are independent.
+A distributed triangular solve is slower on two ranks than on one. But the columns of
+A⁻¹ [B₁ B₂ ...] = [A⁻¹ B₁  A⁻¹ B₂ ...] are independent, so group g can solve for B_g alone.
 """
 
 from mpi4py import MPI
@@ -12,25 +13,27 @@ from statfem_dolfinx.linalg.layout import MAX_GROUPS, Array, Layout
 from statfem_dolfinx.linalg.messages import allgather
 from statfem_dolfinx.linalg.sparse import Sparse
 
-# PETSc frees a parallel object only in a later collective call on its communicator. So ours live
-# on communicators that outlast any mesh: one pair for each set of ranks and number of groups.
+# PETSc frees a parallel object only in a later collective call on its communicator. So our objects
+# use communicators that outlast any mesh: one pair for each set of ranks and number of groups.
 _COMMUNICATORS: dict[tuple, tuple[MPI.Comm, MPI.Comm]] = {}
 
 
 def group_count(ranks: int, copy_bytes: float, bytes_per_rank: float) -> int:
-    """The most equal groups that the ranks can form, if each has to hold a copy."""
+    """Return the most equal groups that the ranks can form if each holds a copy, or else 1."""
     counts = (count for count in range(1, min(ranks, MAX_GROUPS) + 1) if ranks % count == 0)
     return max((n for n in counts if copy_bytes <= bytes_per_rank * (ranks // n)), default=1)
 
 
 class RankGroups:
-    """A layout's ranks in `count` groups. Everything is collective.
+    """A layout's ranks, divided into `count` groups of equal size. Every call is collective.
 
-    Each run of `count` consecutive ranks has one member in every group, and each of those
-    members holds the rows of the whole run.
+    The ranks are cut into *runs* of `count` consecutive ones. A run has one member in every group,
+    and each member holds the rows of the whole run. With four ranks and two groups, the groups are
+    {0, 2} and {1, 3}, and ranks 0 and 1 both hold the rows that either of them owned. So data moves
+    only within a run.
 
     Attributes:
-        layout: The rows, as this rank's group shares them.
+        layout: The rows, as the ranks of this rank's group share them.
     """
 
     def __init__(self, layout: Layout, count: int):
@@ -47,21 +50,30 @@ class RankGroups:
         self.layout = Layout(group, int(self._rows.sum()))
 
     def copy(self, matrix: Sparse) -> Sparse:
-        """The group's copy of a square matrix."""
+        """Return this group's copy of a square matrix."""
         rows = (
             matrix.csr if self._run.size == 1 else vstack(allgather(self._run, matrix.csr), "csr")
         )
         return Sparse(rows, self.layout, self.layout)
 
     def joined(self, array: Array) -> Array:
-        """The group's rows of an array that is the same for every group."""
+        """Give every group a copy of a distributed array of shape (owned, ...).
+
+        Returns:
+            This rank's part of its group's copy, shape (layout.owned, ...).
+        """
         return np.concatenate(allgather(self._run, array))
 
     def _widths(self, columns: int) -> np.ndarray:
+        """The number of columns that each group takes."""
         return columns // self._run.size + (np.arange(self._run.size) < columns % self._run.size)
 
     def share(self, block: Array) -> Array:
-        """The group's columns of a block, in Fortran order."""
+        """Share out the columns of a block of shape (owned, k) among the groups.
+
+        Returns:
+            This group's columns, in shape (layout.owned, about k / count) and in Fortran order.
+        """
         if self._run.size == 1:
             return np.asfortranarray(block)
         widths = self._widths(block.shape[1])
@@ -70,7 +82,11 @@ class RankGroups:
         return shared
 
     def collect(self, shared: Array, columns: int) -> Array:
-        """The reverse of `share`."""
+        """Undo `share`, for a block that had this many columns.
+
+        Returns:
+            The block, shape (owned, columns).
+        """
         if self._run.size == 1:
             return shared
         block = np.empty((self._rows[self._run.rank], columns), order="F")

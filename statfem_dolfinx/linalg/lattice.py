@@ -1,4 +1,9 @@
-"""Products with a stationary kernel by FFT, for points that lie on a regular lattice."""
+"""Products with a stationary kernel by FFT, for points that lie on a regular lattice.
+
+On a lattice, yᵢ = Σⱼ k(xᵢ − xⱼ) vⱼ is a convolution. Padded to twice the size it is periodic, so
+y = F⁻¹ (F k · F v) with the Fourier transform F (Dietrich and Newsam, Fast and exact simulation of
+stationary Gaussian processes through circulant embedding of the covariance matrix).
+"""
 
 import math
 from collections.abc import Callable
@@ -17,7 +22,15 @@ _ROUND_OFF = 1e-12
 
 
 class Lattice:
-    """Points as sites of a lattice. Each rank transforms some columns whole. Collective."""
+    """Distributed points as sites of a lattice, some of whose sites may be empty.
+
+    For a product, each rank takes some whole columns and transforms them.
+
+    Args:
+        layout: The points, one for each row.
+        sites: The integer coordinates of the owned points, shape (owned, dimension).
+        steps: The spacing along each axis, shape (dimension,).
+    """
 
     def __init__(self, layout: Layout, sites: Indices, steps: Array):
         self._layout, self._steps = layout, steps
@@ -26,7 +39,11 @@ class Lattice:
 
     @classmethod
     def of(cls, layout: Layout, points: Array) -> "Lattice | None":
-        """The lattice of the owned points, if they have one that is not much larger."""
+        """Look for a lattice that holds points of shape (owned, dimension). Collective.
+
+        Returns:
+            The lattice, or `None` if there is none or it would have too many sites.
+        """
         comm, sites, steps, size = layout.comm, [], [], 1
         for x in points.T:
             low = comm.allreduce(x.min(initial=math.inf), op=MPI.MIN)
@@ -43,13 +60,21 @@ class Lattice:
         return cls(layout, np.transpose(sites), np.array(steps))
 
     def spectrum(self, kernel: Callable[[Array], Array]) -> Array:
-        """That of an even function of the offset between two points, on the last axis."""
+        """Transform a kernel, which is an even function of offsets of shape (..., dimension).
+
+        Returns:
+            The real Fourier transform F k on the padded lattice, as `times` takes it.
+        """
         axes = (np.fft.fftfreq(n, 1 / n) * h for n, h in zip(self._shape, self._steps, strict=True))
         offsets = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
         return scipy.fft.rfftn(kernel(offsets)).real
 
     def times(self, spectrum: Array, block: Array) -> Array:
-        """The kernel's matrix times a block."""
+        """Multiply a block of shape (owned, k) by the kernel's matrix. Collective.
+
+        Returns:
+            The product, in the same shape.
+        """
         layout, comm = self._layout, self._layout.comm
         own = np.concatenate(alltoall(comm, np.array_split(block, comm.size, axis=1)))
         flat = np.ravel_multi_index(self._sites, self._shape)

@@ -1,6 +1,8 @@
 """How the rows of vectors and matrices are shared among ranks.
 
-A *block* is an array of shape (rows owned by this rank, columns): several distributed vectors.
+Each rank *owns* a range of consecutive rows. A *block* is an array of shape (owned rows, columns),
+which holds this rank's part of several distributed vectors. A *collective* call is one that all
+ranks must make together.
 """
 
 from collections.abc import Callable, Iterator
@@ -27,12 +29,25 @@ _MOST_BLOCK_ENTRIES = 2**31 - 1
 
 
 class Layout:
-    """Consecutive ranges of rows, one for each rank. Construction and methods are collective.
+    """Consecutive ranges of rows, one for each rank. Creating one is collective.
 
     Args:
         comm: The ranks.
         owned: The number of rows on this rank.
-        locate: Returns a position in space for each owned row, shape (owned, 3).
+        locate: A function that returns the position of each owned row, in shape (owned, 3).
+
+    Attributes:
+        size: The number of rows on all ranks together.
+        counts: The number of rows on each rank, shape (ranks,).
+        offsets: The first row of each rank and then `size`, shape (ranks + 1,).
+        start: The first row of this rank.
+        mine: The slice that takes this rank's rows from an array of all rows.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> from statfem_dolfinx.linalg.layout import Layout
+        >>> Layout.even(MPI.COMM_SELF, 3).unit_columns(slice(1, 3)).tolist()
+        [[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]]
     """
 
     def __init__(self, comm: MPI.Comm, owned: int, locate: Callable[[], Array] | None = None):
@@ -47,45 +62,62 @@ class Layout:
 
     @classmethod
     def even(cls, comm: MPI.Comm, size: int) -> "Layout":
-        """`size` rows in nearly equal shares."""
+        """Return a layout of `size` rows in nearly equal shares. Collective."""
         return cls(comm, size // comm.size + (comm.rank < size % comm.size))
 
     @cached_property
     def points(self) -> Array | None:
-        """Where the owned rows lie, if they lie anywhere."""
+        """The positions of the owned rows, shape (owned, 3), or `None` if the rows have none."""
         return None if self._locate is None else self._locate()
 
     @property
     def indices(self) -> Indices:
-        """The global indices of the owned rows."""
+        """The global indices of the owned rows, shape (owned,)."""
         return np.arange(self.start, self.start + self.owned)
 
     def owner(self, rows: Indices) -> Indices:
-        """The rank that owns each global row."""
+        """Return the rank that owns each of some global rows, in the shape of `rows`."""
         return np.searchsorted(self.offsets, rows, side="right") - 1
 
     def gather[T: np.generic](self, block: NDArray[T]) -> NDArray[T]:
-        """All rows, on every rank. For sensors and constants, never for nodes."""
+        """Collect a block on every rank. It is for sensors and constants, not nodes. Collective.
+
+        Returns:
+            All rows, in shape (size, ...) for a block of shape (owned, ...).
+        """
         return block if self.comm.size == 1 else np.concatenate(allgather(self.comm, block))
 
     def fetch[T: np.generic](self, values: NDArray[T], rows: Indices) -> NDArray[T]:
-        """The entries of a distributed array at any global rows."""
+        """Read any rows of a distributed array. Collective.
+
+        Args:
+            values: This rank's part of the array, shape (owned, ...).
+            rows: The global rows that this rank wants, shape (n,).
+
+        Returns:
+            Those rows, shape (n, ...).
+        """
         if self.comm.size == 1:
             return values[rows]
         halo = Halo(self, rows)
         return np.concatenate([values, *halo.exchange(values)])[halo.places]
 
     def unit_columns(self, columns: slice) -> Array:
-        """Some columns of the identity, as a block."""
+        """Return some columns of the identity matrix, as a block of shape (owned, columns)."""
         return (self.indices[:, None] == np.arange(self.size)[columns]).astype(float)
 
 
 class Halo:
-    """A plan to fetch, again and again, those of some global rows that other ranks own.
+    """A plan to fetch the same rows of other ranks again and again. Creating one is collective.
+
+    Args:
+        layout: The rows.
+        rows: The global rows that this rank needs, shape (n,). They may include its own.
 
     Attributes:
-        places: Where each of those rows is among the owned rows followed by the fetched ones.
-        size: The number of owned and fetched rows.
+        places: The index of each of `rows` in an array of the owned rows followed by the fetched
+            ones, shape (n,).
+        size: The length of that array.
     """
 
     def __init__(self, layout: Layout, rows: Indices):
@@ -99,30 +131,42 @@ class Halo:
         self._asked = [request - layout.start for request in asked]
 
     def exchange(self, owned: Any) -> list[Any]:
-        """The fetched rows of a dense or sparse array, from each rank that has any."""
+        """Fetch the planned rows of a dense or sparse array of shape (owned, ...). Collective.
+
+        Returns:
+            One array from each rank that has any of the rows, in the order of the ranks.
+        """
         parcels = [owned[request] if len(request) else None for request in self._asked]
         return [parcel for parcel in alltoall(self._comm, parcels) if parcel is not None]
 
 
 def inner(comm: MPI.Comm, left: Array, right: Array) -> Array:
-    """leftᵀ right for two blocks, on every rank."""
+    """Multiply blocks of shapes (owned, m) and (owned, n). Collective.
+
+    Returns:
+        The product leftᵀ right, of shape (m, n), on every rank.
+    """
     return summed(comm, left.T @ right)
 
 
 def summed(comm: MPI.Comm, array: Array) -> Array:
-    """The sum of an array over the ranks, on every rank."""
+    """Return the sum of an array over the ranks, in the same shape, on every rank. Collective."""
     total = np.array(array, order="C")
     comm.Allreduce(MPI.IN_PLACE, total)
     return total
 
 
 def largest(comm: MPI.Comm, array: Array) -> float:
-    """The largest magnitude in a distributed array."""
+    """Return the largest absolute value in a distributed array, on every rank. Collective."""
     return comm.allreduce(float(np.abs(array).max(initial=0.0)), op=MPI.MAX)
 
 
 def send(comm: MPI.Comm, ranks: Indices, *arrays: NDArray) -> list[NDArray]:
-    """Send row i of each array to `ranks[i]`, and return the rows that arrive."""
+    """Send row i of each array to the rank `ranks[i]`. Collective.
+
+    Returns:
+        For each array, the rows that stay on this rank followed by those that arrive.
+    """
     if comm.size == 1:
         return list(arrays)
     stays = ranks == comm.rank
@@ -142,7 +186,12 @@ def most_columns(rows: int) -> int:
 
 
 def chunks(columns: int, rows: int, comm: MPI.Comm) -> Iterator[slice]:
-    """Split columns so that a block of `rows` global rows stays small on each rank."""
+    """Split columns so that a block of `rows` global rows stays small on each rank.
+
+    Yields:
+        Slices that cover the columns in order. They are the same on every rank, and none is too
+        wide for one block solve.
+    """
     width = max(CHUNK_COLUMNS, CHUNK_ENTRIES // max(rows, 1)) * min(comm.size, MAX_GROUPS)
     width = min(width, most_columns(rows))
     for start in range(0, columns, width):

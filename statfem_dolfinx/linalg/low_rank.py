@@ -1,4 +1,9 @@
-"""Square roots of a positive semidefinite matrix that is known only by columns and products."""
+"""Square roots of a positive semidefinite matrix K that is known only by columns and products.
+
+Pivoted Cholesky gives K ≈ R Rᵀ with few columns in R (Harbrecht, Peters and Schneider, On the
+low-rank approximation by the pivoted Cholesky decomposition). If K is not of low rank, then
+K^(1/2) z ≈ p(K) z, where the polynomial p interpolates the square root at Chebyshev points.
+"""
 
 from collections.abc import Callable
 
@@ -18,15 +23,18 @@ def pivoted_cholesky(
     tolerance: float,
     most: int,
 ) -> tuple[Array, float]:
-    """The leading columns of a root, and the largest diagonal entry that they leave. Collective.
+    """Build R column by column, pivoting on the largest diagonal entry of K − R Rᵀ. Collective.
 
     Args:
         comm: The ranks.
-        diagonal: The owned part of the diagonal.
-        column: Gives the owned part of the column of a rank's local row.
-        preference: Weights near one, by which ties between pivots are broken.
-        tolerance: The diagonal entry below which it stops.
+        diagonal: The owned part of K's diagonal, shape (owned,).
+        column: Given a rank and one of its local rows, returns the owned part of that column of K.
+        preference: Weights near one that break ties between pivots, shape (owned,).
+        tolerance: It stops when no diagonal entry of K − R Rᵀ is above this.
         most: The most columns.
+
+    Returns:
+        R as a block of shape (owned, at most `most`), and the largest diagonal entry of K − R Rᵀ.
     """
     left, columns = diagonal.copy(), np.empty((len(diagonal), most), order="F")
     for rank in range(most + 1):
@@ -45,13 +53,16 @@ def pivoted_cholesky(
 def root_times(
     product: Callable[[Array], Array], norm: float, tolerance: float, block: Array
 ) -> Array:
-    """p(K) times a block, for a polynomial with |p(K)² − K| below the tolerance.
+    """Multiply a block by an approximate square root of K.
 
     Args:
         product: Multiplies a block by K.
-        norm: A bound on the eigenvalues of K.
-        tolerance: In the 2-norm.
-        block: The columns.
+        norm: An upper bound on the eigenvalues of K.
+        tolerance: The 2-norm of p(K)² − K to aim for. The degree of p is at most 1,000.
+        block: The vectors, shape (owned, k).
+
+    Returns:
+        p(K) times the block, in the same shape.
     """
     eigenvalues = norm * np.linspace(0, 1, 2000) ** 2
     for degree in np.unique(np.geomspace(1, 1000, 40).astype(int)):

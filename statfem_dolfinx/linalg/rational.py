@@ -1,4 +1,13 @@
-"""Fractional powers of an operator as sums of shifted inverses."""
+"""Fractional powers of an operator as sums of shifted inverses.
+
+For 0 < s < 1 and eigenvalues λ in [1, top],
+
+    λ^(−s) ≈ c + Σᵢ rᵢ / (λ + pᵢ)    with c, rᵢ, pᵢ ≥ 0.
+
+Each term costs one sparse solve, and is the covariance of a Markov field. The poles come from
+BRASIL (Hofreither, An algorithm for best rational approximation based on barycentric rational
+interpolation). The same function as a product of factors loses all its digits on a fine mesh.
+"""
 
 import contextlib
 import io
@@ -24,17 +33,28 @@ class PartialFractions:
     shifts: tuple[float, ...] = ()
 
     def __call__(self, eigenvalues: Array) -> Array:
+        """Return the function's values at eigenvalues of shape (n,), in the same shape."""
         fractions = np.array(self.residues) / (eigenvalues[:, None] + np.array(self.shifts))
         return self.constant + fractions.sum(axis=1)
 
 
 @lru_cache(maxsize=1024)
 def inverse_power(exponent: float, top: float, degree: int) -> PartialFractions:
-    """The best approximation of λ^-exponent on [1, top], for an exponent between 0 and 1.
+    """Approximate λ^(−exponent) on [1, top] with the least maximum error.
 
-    BRASIL (Hofreither, An algorithm for best rational approximation based on barycentric
-    rational interpolation) places the poles. Those that round-off makes useless are left out, so
-    the result may have a lower degree than asked.
+    Args:
+        exponent: A number between 0 and 1.
+        top: An upper bound on the eigenvalues.
+        degree: The number of poles.
+
+    Returns:
+        The approximation. Poles that round-off makes useless are left out, so it may have fewer.
+
+    Example:
+        >>> import numpy as np
+        >>> from statfem_dolfinx.linalg.rational import inverse_power
+        >>> inverse_power(0.5, 100.0, 4)(np.array([4.0, 25.0])).round(3).tolist()
+        [0.5, 0.2]
     """
     # baryrat prints when round-off stops its last refinements; callers measure the error instead.
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):

@@ -1,4 +1,9 @@
-"""A PDE's matrix, scaled, checked and factorised."""
+"""A PDE's matrix, scaled, checked for singularity and factorised.
+
+The inverse is A⁻¹ = D Â⁻¹ D, where Â = D A D and Dᵢᵢ = |Aᵢᵢ|^(−1/2). This removes the units of each
+unknown, and for a definite matrix it is close to the best diagonal scaling (van der Sluis,
+Condition numbers and equilibration of matrices). So one threshold on Â's condition suits any units.
+"""
 
 import math
 from dataclasses import replace
@@ -17,20 +22,20 @@ _SINGULAR_CONDITION = 1e13
 
 
 class ScaledInverse:
-    """The inverse of a matrix on its free rows, as D Â⁻¹ D with Â of unit diagonal. Collective.
+    """The inverse of a matrix on its free rows and columns. Every call is collective.
 
     Args:
         matrix: Any square matrix.
-        free: One for each owned row that takes part, and zero for the others.
-        settings: How to solve. Its structure is found here, and its near kernel scaled.
+        free: One for each owned row that takes part and zero for the others, shape (owned,).
+        settings: How to solve. Symmetry is detected here, and the near kernel is scaled to match Â.
 
     Attributes:
-        scaling: The diagonal of D, which is zero in the rows that take no part.
-        factor: That of Â.
-        condition: Roughly, the condition number of Â.
+        scaling: The diagonal of D, shape (owned,). It is zero in rows that take no part.
+        factor: The factor of Â, which has the identity in those rows.
+        condition: A rough estimate of the condition number of Â.
 
     Raises:
-        SingularMatrix: If it is singular to working precision.
+        SingularMatrix: If the matrix is singular to working precision.
     """
 
     def __init__(self, matrix: Sparse, free: Array, settings: Settings):
@@ -57,12 +62,16 @@ class ScaledInverse:
         self.condition = growth
 
     def solve(self, loads: Array) -> Array:
-        """The solutions for a block of loads, zero in the rows that take no part."""
+        """Solve for right-hand sides of shape (owned, k).
+
+        Returns:
+            The solutions in the same shape, with zeros in the rows that take no part.
+        """
         return self.scaling[:, None] * self.factor.solve(self.scaling[:, None] * loads)
 
 
 def _equilibration(matrix: Sparse) -> Array:
-    """Row and column factors that remove the units of each unknown."""
+    """The diagonal of D for all owned rows, including those with a zero on the diagonal."""
     csr, diagonal = abs(matrix.csr), np.abs(matrix.diagonal())
     pivotal = diagonal > 1e-13 * csr.sum(axis=1)
     scaling = np.divide(1.0, np.sqrt(diagonal), out=np.zeros_like(diagonal), where=pivotal)
@@ -75,6 +84,6 @@ def _equilibration(matrix: Sparse) -> Array:
 
 
 def is_symmetric(matrix: Sparse) -> bool:
-    """Whether it is, to round-off. Collective."""
+    """Return whether a square matrix is symmetric to round-off. Collective."""
     skew, comm = Sparse.sum([(1.0, matrix), (-1.0, matrix.T)]), matrix.rows.comm
     return largest(comm, skew.csr.data) <= 1e-14 * largest(comm, matrix.csr.data)

@@ -1,7 +1,8 @@
 """Distributed sparse matrices that act on NumPy blocks.
 
-PETSc assembles and factorises, but products are SciPy's on each rank's rows: PETSc's product with
-a dense matrix crashes when a rank owns no rows, as is usual for sensors and Constants.
+For Y = A X, each rank fetches the rows of X that its rows of A touch, and multiplies with SciPy.
+PETSc only assembles and factorises: its product with a dense matrix crashes when a rank owns no
+rows, as is usual for sensors and Constants.
 """
 
 from collections.abc import Sequence
@@ -21,10 +22,26 @@ _LONG = 20_000
 
 
 class Sparse:
-    """A distributed sparse matrix that is never changed. Everything here is collective.
+    """A distributed sparse matrix, which is never changed once it is made.
+
+    Treat every method as collective. `A @ B` is a `Sparse` if B is one. For a block B of shape
+    (A.columns.owned, k) it is a block of shape (A.rows.owned, k).
 
     Attributes:
-        csr: This rank's rows, with sorted global column indices and no stored zeros.
+        csr: This rank's rows, shape (rows.owned, columns.size). The column indices are global and
+            sorted, and no zeros are stored.
+        rows: The layout of the rows.
+        columns: The layout of the vectors that the matrix multiplies.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import numpy as np
+        >>> from statfem_dolfinx.linalg.layout import Layout
+        >>> from statfem_dolfinx.linalg.sparse import Sparse
+        >>> rows = Layout(MPI.COMM_SELF, 2)
+        >>> A = Sparse.from_block(np.array([[1.0, 2.0], [0.0, 3.0]]), rows, rows)
+        >>> (A.T @ np.ones((2, 1))).tolist()
+        [[1.0], [5.0]]
     """
 
     def __init__(self, csr: csr_array, rows: Layout, columns: Layout):
@@ -37,7 +54,7 @@ class Sparse:
 
     @classmethod
     def from_petsc(cls, mat: PETSc.Mat, rows: Layout, columns: Layout) -> "Sparse":
-        """A copy of an assembled matrix."""
+        """Return a copy of an assembled PETSc matrix."""
         pointers, indices, values = mat.getValuesCSR()
         return cls(
             csr_array((values, indices, pointers), (rows.owned, columns.size)), rows, columns
@@ -47,7 +64,11 @@ class Sparse:
     def from_entries(
         cls, i: Indices, j: Indices, values: Array, rows: Layout, columns: Layout
     ) -> "Sparse":
-        """From entries at global indices, which any rank may give. Repeats add up."""
+        """Build a matrix from entries at global rows `i` and columns `j`, all of shape (n,).
+
+        Returns:
+            The sum of the entries of all ranks. Any rank may give any entry, and repeats add up.
+        """
         if rows.comm.size > 1:
             i, j, values = send(rows.comm, rows.owner(i), i, j, values)
         small = np.int32 if max(rows.size, columns.size) < 2**31 else np.int64
@@ -58,29 +79,33 @@ class Sparse:
     def from_broadcast(
         cls, i: Indices, j: Indices, values: Array, rows: Layout, columns: Layout
     ) -> "Sparse":
-        """`from_entries` for arrays that broadcast against each other."""
+        """Return the matrix of `from_entries`, for arrays that broadcast against each other."""
         i, j, values = np.broadcast_arrays(i, j, values)
         used = values != 0
         return cls.from_entries(i[used], j[used], values[used], rows, columns)
 
     @classmethod
     def from_block(cls, block: Array, rows: Layout, columns: Layout) -> "Sparse":
-        """From a few dense columns."""
+        """Return the matrix of a few dense columns, given in shape (rows.owned, columns.size)."""
         return cls(csr_array(block), rows, columns)
 
     @classmethod
     def zero(cls, rows: Layout, columns: Layout) -> "Sparse":
-        """The matrix with no entries."""
+        """Return the matrix with no entries."""
         return cls(csr_array((rows.owned, columns.size)), rows, columns)
 
     @classmethod
     def diagonal_of(cls, values: Array, layout: Layout) -> "Sparse":
-        """The diagonal matrix with these owned entries."""
+        """Return the diagonal matrix whose owned entries are `values`, of shape (owned,)."""
         return cls._one_a_row(values, layout.indices, layout, layout)
 
     @classmethod
     def selection(cls, picks: Indices, columns: Layout) -> "Sparse":
-        """The matrix that brings the global entries `picks` of a vector to this rank."""
+        """Build the matrix that brings the global entries `picks` of a vector to this rank.
+
+        Returns:
+            Rows of the identity, of which this rank owns one for each of its picks.
+        """
         return cls._one_a_row(np.ones(len(picks)), picks, Layout(columns.comm, len(picks)), columns)
 
     @classmethod
@@ -91,14 +116,17 @@ class Sparse:
 
     @staticmethod
     def sum(terms: Sequence[tuple[float, "Sparse"]]) -> "Sparse":
-        """The sum of weight times matrix."""
+        """Return Σ weight · matrix, for pairs whose matrices have the same layouts."""
         first, *others = (x.csr if weight == 1 else weight * x.csr for weight, x in terms)
         return Sparse(sum(others, first), terms[0][1].rows, terms[0][1].columns)
 
     def petsc_arrays(self) -> tuple[Indices, Indices, Array]:
-        """The CSR arrays of a square matrix for PETSc, with every diagonal entry stored.
+        """Give a square matrix in the form that PETSc takes, with every diagonal entry stored.
 
         In parallel, PETSc hands MUMPS no part of a symmetric row that lacks its diagonal.
+
+        Returns:
+            The CSR row pointers, column indices and values of the owned rows, in PETSc's types.
         """
         csr, rows = self.csr, self.rows
         if (missing := self.diagonal() == 0).any():
@@ -108,7 +136,11 @@ class Sparse:
         return pointers, indices, csr.data.astype(PETSc.ScalarType, copy=False)
 
     def padded_rows(self) -> tuple[Indices, Array]:
-        """The columns and values of each owned row, padded to one width with zeros."""
+        """Give the owned rows as dense arrays, padded with zeros to the longest on any rank.
+
+        Returns:
+            The global columns and the values, both of shape (owned, longest row).
+        """
         counts = np.diff(self.csr.indptr)
         slots = np.arange(self.rows.comm.allreduce(int(counts.max(initial=1)), op=MPI.MAX))
         used = slots < counts[:, None]
@@ -117,15 +149,15 @@ class Sparse:
         return np.append(self.csr.indices, 0)[taken], np.append(self.csr.data, 0.0)[taken] * used
 
     def owned_rows(self, rows: Indices) -> "Sparse":
-        """The matrix of some rows, which stay on their ranks."""
+        """Return the matrix of some rows, which are given by local index and stay on their ranks."""
         return Sparse(self.csr[rows], Layout(self.rows.comm, len(rows)), self.columns)
 
     def diagonal(self) -> Array:
-        """The owned part of the diagonal."""
+        """Return the owned part of the diagonal, of shape (owned,)."""
         return self.csr.diagonal(self.rows.start)
 
     def scaled(self, left: Array | None = None, right: Array | None = None) -> "Sparse":
-        """diag(left) · matrix · diag(right)."""
+        """Return diag(left) · matrix · diag(right), given the owned parts of the two vectors."""
         csr = self.csr.copy()
         if left is not None:
             csr.data = csr.data * np.repeat(left, np.diff(csr.indptr))
@@ -134,7 +166,14 @@ class Sparse:
         return Sparse(csr, self.rows, self.columns)
 
     def decoupled(self, free: Array) -> "Sparse":
-        """The matrix with the identity in the rows and columns where `free` is zero."""
+        """Cut some unknowns loose from the rest, as a Dirichlet condition does.
+
+        Args:
+            free: One for each owned row that is kept and zero for the others, shape (owned,).
+
+        Returns:
+            The matrix with the identity in the rows and columns that are not kept.
+        """
         identity = Sparse.diagonal_of(1.0 - free, self.rows)
         return Sparse.sum([(1.0, self.scaled(free, free)), (1.0, identity)])
 
@@ -161,7 +200,7 @@ class Sparse:
 
     @cached_property
     def _split(self) -> tuple[csr_array, Indices, csr_array]:
-        """The part on this rank's own columns, and the few rows and entries on the others'."""
+        """The submatrix on this rank's own columns, the rows that touch others, and their rest."""
         local, owned = self._local(), self.columns.owned
         outer = local[:, owned:]
         touched = np.flatnonzero(np.diff(outer.indptr))
@@ -186,7 +225,10 @@ class Sparse:
 
 
 def _times(csr: csr_array, block: Array) -> Array:
-    """Long columns stay in the Fortran order that the solver needs; SciPy would transpose them."""
+    """Multiply, keeping long columns in the Fortran order that the solver needs.
+
+    SciPy's own product with a block would transpose them.
+    """
     if max(csr.shape) < _LONG:
         return csr @ block
     product = np.empty((csr.shape[0], block.shape[1]), np.result_type(csr.dtype, block), order="F")

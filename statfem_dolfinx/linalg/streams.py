@@ -1,8 +1,10 @@
-"""Random numbers that belong to things, not to ranks.
+"""Random numbers that belong to cells and sensors, not to ranks.
 
-Each number is a hash of the seed, the sample's index and a key that names a cell or a sensor. So
-it is the same however the work is shared out, and a rank makes only those that it needs. NumPy's
-generators cannot jump to an array of positions.
+Each number is Φ⁻¹(hash(seed, sample, key)), where Φ is the normal distribution function and the key
+names a cell or a sensor. So it is the same however the work is shared out, and a rank makes only
+those that it needs. NumPy's generators cannot do that, as they cannot jump to an array of
+positions. The hash is the output function of SplitMix64 (Steele, Lea and Flood, Fast splittable
+pseudorandom number generators).
 """
 
 import warnings
@@ -19,7 +21,11 @@ type Keys = NDArray[np.uint64]
 
 
 def scramble(keys: NDArray[np.integer]) -> Keys:
-    """The output function of SplitMix64: a bijection in which every bit depends on every bit."""
+    """Hash integers by a bijection in which every output bit depends on every input bit.
+
+    Returns:
+        Unsigned 64-bit integers, in the shape of `keys`.
+    """
     x = keys.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
     for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         x ^= x >> np.uint64(shift)
@@ -28,24 +34,37 @@ def scramble(keys: NDArray[np.integer]) -> Keys:
 
 
 def uniform(keys: Keys) -> Array:
-    """Scrambled keys as numbers strictly between 0 and 1."""
+    """Return scrambled keys as uniform numbers strictly between 0 and 1, in the same shape."""
     return ((keys >> np.uint64(12)).astype(float) + 0.5) / 2.0**52
 
 
 @dataclass(frozen=True)
 class RandomStream:
-    """A stream of independent standard normal numbers, for a range of samples."""
+    """Independent standard normal numbers, one for each key and each of a range of samples.
+
+    Attributes:
+        seed: The user's seed.
+        samples: The indices of the samples.
+        branch: The indices of the calls to `child` that led to this stream.
+
+    Example:
+        >>> import numpy as np
+        >>> from statfem_dolfinx.linalg.streams import RandomStream
+        >>> table = RandomStream(0, range(4)).normal(np.arange(10))
+        >>> bool(RandomStream(0, range(3, 4)).normal(np.array([7]))[0, 0] == table[7, 3])
+        True
+    """
 
     seed: int
     samples: range
     branch: tuple[int, ...] = ()
 
     def child(self, index: int) -> "RandomStream":
-        """A stream that is independent of this one and of its other children."""
+        """Return a stream that is independent of this one and of its other children."""
         return replace(self, branch=(*self.branch, index))
 
     def normal(self, keys: NDArray[np.integer]) -> Array:
-        """One number for each key and sample, shape (*keys.shape, samples)."""
+        """Return one number for each key and sample, in shape (*keys.shape, samples)."""
         root = np.random.SeedSequence(self.seed, spawn_key=self.branch).generate_state(1, np.uint64)
         streams = scramble(root + np.array(self.samples, dtype=np.uint64))
         return ndtri(uniform(scramble(scramble(keys)[..., None] + streams)))
@@ -58,6 +77,6 @@ class SobolNormals:
         self._engine = qmc.Sobol(dimension, bits=30, seed=np.random.default_rng(seed))
 
     def next(self, count: int) -> Array:
-        """The next points, as columns."""
-        with warnings.catch_warnings(action="ignore"):  # of counts that are no power of two
+        """Return the next points of the sequence, in shape (dimension, count)."""
+        with warnings.catch_warnings(action="ignore"):  # SciPy prefers powers of two
             return ndtri(self._engine.random(count).T + 2.0**-31)

@@ -1,4 +1,8 @@
-"""Dense matrices of a few columns, such as modes, in the place of sparse ones."""
+"""Dense matrices of a few columns, such as modes, that can stand in for sparse ones.
+
+For a matrix Φ with few columns, Φ x needs all of the short vector x on each rank, and Φᵀ y is a sum
+over the ranks. Both are dense products by BLAS, which are far quicker than sparse ones.
+"""
 
 from functools import cached_property
 from typing import Any
@@ -10,7 +14,11 @@ from statfem_dolfinx.linalg.sparse import Sparse
 
 
 class Tall(Sparse):
-    """A block as a matrix whose products are BLAS's. Everything here is collective."""
+    """A dense matrix with the methods of a `Sparse`, all of which are collective.
+
+    Attributes:
+        block: This rank's rows, shape (rows.owned, columns.size).
+    """
 
     def __init__(self, block: Array, rows: Layout, columns: Layout):
         self.block, self.rows, self.columns = block, rows, columns
@@ -33,7 +41,7 @@ class Tall(Sparse):
 
 
 class _Wide(Sparse):
-    """The transpose of a `Tall`."""
+    """The transpose of a `Tall`, which shares its block."""
 
     def __init__(self, block: Array, rows: Layout, columns: Layout):
         self._block, self.rows, self.columns = block, rows, columns

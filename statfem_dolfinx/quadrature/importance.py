@@ -1,9 +1,15 @@
-"""The mean of exp(−|r(ξ)|²/2) over standard normal ξ, for a vector r of polynomials.
+"""The integral Z = E[exp(−|r(ξ)|²/2)] over standard normal ξ, for a vector r of polynomials.
+
+This is the evidence of a polynomial chaos prior, with r the whitened *misfit* of the readings. With
+the *residual* R(ξ) = (r(ξ), ξ), and samples ξₙ from a density q, importance sampling gives
+
+    Z ≈ mean of (2π)^(−d/2) exp(−|R(ξₙ)|²/2) / q(ξₙ).
 
 The integrand can be a thin, curved ridge with several peaks, which a grid fixed on the origin
-misses. So it is sampled from a mixture: a Gaussian at each peak, a distribution that follows the
-ridge from there (Bardsley, Solonen, Haario and Laine, Randomize-then-optimize), and the standard
-normal one. Nothing here communicates.
+misses. So q is a mixture of the standard normal density, a Gaussian at each peak, and a density
+that follows the ridge from each peak (Bardsley, Solonen, Haario and Laine,
+Randomize-then-optimize). The components also serve as control variates (Owen and Zhou, Safe and
+effective importance sampling).
 """
 
 import math
@@ -19,13 +25,20 @@ from statfem_dolfinx.linalg.streams import SobolNormals
 from statfem_dolfinx.quadrature.hermite import Expansion
 
 _STARTS, _MOST_PEAKS, _DESCENT_STEPS, _NEWTON_STEPS = 8, 4, 60, 15
-# In logarithms, how much less mass a peak may have than the highest.
+# A peak is dropped if its log mass is more than this below the largest.
 _MINOR = 12.0
 _LEAST_CURVATURE, _GOOD_ERROR = 0.25, 0.01
 
 
 class Integral(NamedTuple):
-    """The mean's logarithm, its standard error, and samples of the integrand with their weights."""
+    """An estimate of Z, with weighted samples of the posterior of ξ.
+
+    Attributes:
+        log: The logarithm of Z.
+        error: The standard error of that logarithm.
+        germs: The samples, shape (dimension, n).
+        weights: Their weights, which sum to one and may be negative, shape (n,).
+    """
 
     log: float
     error: float
@@ -35,9 +48,24 @@ class Integral(NamedTuple):
 
 @np.errstate(all="ignore")
 def integrate(misfit: Expansion, samples: int, refinements: int) -> Integral:
-    """The mean, from about this many samples a peak.
+    """Estimate Z by importance sampling.
 
-    Refinements lower a large error, but make the result jump when the polynomials change.
+    Args:
+        misfit: The polynomials r.
+        samples: The number of samples along each peak's ridge. The Gaussians add fewer.
+        refinements: The most components to add while the error is large. They lower it, but make
+            the result jump when the polynomials change.
+
+    Returns:
+        The estimate, its error and the weighted samples.
+
+    Example:
+        >>> import numpy as np
+        >>> from statfem_dolfinx.quadrature.hermite import Expansion, Hermite
+        >>> from statfem_dolfinx.quadrature.importance import integrate
+        >>> r = Expansion(Hermite(1, 1), np.array([[0.0, 1.0]]))  # r = ξ, so that Z = 1/√2
+        >>> round(integrate(r, 256, 0).log, 4)
+        -0.3466
     """
     basis = misfit.basis
     germ = np.eye(basis.dimension, basis.size, 1)
@@ -55,13 +83,17 @@ def integrate(misfit: Expansion, samples: int, refinements: int) -> Integral:
         if error > _GOOD_ERROR:  # the ridge has turned too far for the tangent spaces so far
             parts.append(_Ridge(residual, germs[:, weights.argmax()], normals))
             log, error, germs, weights = _sample(residual, parts)
-    # The scores have mean zero. On a thin ridge, any error in that would swamp other means.
+    # The scores, which are the gradients of |R|²/2, have a posterior mean of zero. On a thin ridge
+    # any error in that mean would swamp the other means that callers take with these weights.
     batches = map(residual.with_jacobians, np.array_split(germs, 1 + len(weights) // 256, axis=1))
-    scores = np.hstack([np.einsum("nri,rn->in", slopes, values) for values, slopes in batches])
+    scores = np.hstack(
+        [np.einsum("nri,rn->in", jacobians, values) for values, jacobians in batches]
+    )
     return Integral(log, error, germs, _balanced(weights, scores))
 
 
 def _sample(residual: Expansion, parts: Sequence["_Gaussian | _Ridge"]) -> Integral:
+    """The estimate from the samples of all the mixture's components."""
     germs = np.hstack([part.germs for part in parts])
     origins = np.repeat(range(len(parts)), [part.germs.shape[1] for part in parts])
     logs = np.array([x.log_density(germs, origins == i) for i, x in enumerate(parts)])
@@ -82,10 +114,11 @@ def _sample(residual: Expansion, parts: Sequence["_Gaussian | _Ridge"]) -> Integ
 
 
 def _balanced(weights: Array, scores: Array) -> Array:
+    """Adjust weights as little as possible, so that the scores' weighted mean is zero."""
     mean = scores @ weights
     centred = scores - mean[:, None]
-    slope = np.linalg.lstsq((centred * weights) @ centred.T, mean, rcond=1e-14)[0]
-    return weights * (1 - slope @ centred)
+    regression = np.linalg.lstsq((centred * weights) @ centred.T, mean, rcond=1e-14)[0]
+    return weights * (1 - regression @ centred)
 
 
 @cache
@@ -94,18 +127,18 @@ def _normals(dimension: int, count: int) -> Array:
 
 
 def _peaks(residual: Expansion) -> list[tuple[Array, Array]]:
-    """The distinct minima of |residual| that matter, with a root of the Hessian at each."""
+    """The distinct minima of |R| that carry weight, each with a square root of its Hessian."""
     germs = np.pad(1.5 * _normals(residual.basis.dimension, _STARTS), ((0, 0), (1, 0)))
     lengths = np.array([1, 0.5, 0.2, 0.05, 0.01, 0.001])
     for _ in range(_DESCENT_STEPS):
-        values, slopes = residual.with_jacobians(germs)
-        outer, pull = slopes.mT @ slopes, slopes.mT @ values.T[..., None]
+        values, jacobians = residual.with_jacobians(germs)
+        outer, gradient = jacobians.mT @ jacobians, jacobians.mT @ values.T[..., None]
         curvatures, axes = np.linalg.eigh(outer + residual.hessians(germs, values))
         curvatures = np.maximum(np.abs(curvatures), _LEAST_CURVATURE)[:, None]
-        # Gauss and Newton's step keeps to a ridge, and Newton's own copes with a large residual.
+        # The Gauss-Newton step keeps to a ridge, and Newton's step copes with a large residual.
         inverses = (np.linalg.inv(outer), (axes / curvatures) @ axes.mT)
-        steps = np.concatenate([x @ pull for x in inverses], axis=2)
-        if (moving := np.flatnonzero((pull.mT @ steps)[:, 0, 1] > 1e-6)).size == 0:
+        steps = np.concatenate([x @ gradient for x in inverses], axis=2)
+        if (moving := np.flatnonzero((gradient.mT @ steps)[:, 0, 1] > 1e-6)).size == 0:
             break
         moves = (steps[moving, ..., None] * lengths).reshape(len(moving), len(germs), -1)
         trials = germs[:, moving, None] - moves.swapaxes(0, 1)
@@ -132,24 +165,31 @@ def _peaks(residual: Expansion) -> list[tuple[Array, Array]]:
 
 
 class _Gaussian:
-    """The germs for which root · (germ − centre) is white noise."""
+    """A normal component: the distribution of ξ for which root · (ξ − centre) is white noise."""
 
     def __init__(self, centre: Array, root: Array, normals: Array):
         self._centre, self._root = centre[:, None], root
         self.germs, self.tries = self._centre + np.linalg.solve(root, normals), normals.shape[1]
 
     def log_density(self, germs: Array, is_own: Array) -> Array:
-        """Less the normal density's constant."""
+        """The log density at points of shape (dimension, n), without the factor (2π)^(−d/2)."""
         white = self._root @ (germs - self._centre)
         return np.linalg.slogdet(self._root)[1] - 0.5 * (white**2).sum(axis=0)
 
 
 class _Ridge:
-    """The germs for which the residual, projected on a tangent space, is white noise."""
+    """A component that follows a ridge: the distribution of ξ for which Qᵀ R(ξ) is white noise.
+
+    The columns of Q are an orthonormal basis for the range of R's Jacobian at the peak.
+
+    Attributes:
+        germs: The samples for which Newton's method converged, shape (dimension, n).
+        tries: The number of samples that were attempted.
+    """
 
     def __init__(self, residual: Expansion, peak: Array, normals: Array):
         turn, triangle = np.linalg.qr(residual.with_jacobians(peak[:, None])[1][0])
-        signs = np.copysign(1.0, triangle.diagonal())  # so that it is smooth in the parameters
+        signs = np.copysign(1.0, triangle.diagonal())  # makes Q smooth in the parameters
         self._projected = Expansion(residual.basis, (turn * signs).T @ residual.coefficients)
         self._inverse = np.linalg.inv(signs[:, None] * triangle)
         self._peak = peak[:, None] - self._inverse @ self._projected(peak[:, None])
@@ -158,23 +198,34 @@ class _Ridge:
         self.germs, self.tries = germs[:, solved], len(solved)
 
     def solve(self, normals: Array) -> tuple[Array, Array]:
-        """The germ for each column of white noise by Newton's method, and whether it was found."""
+        """Solve Qᵀ R(ξ) = z by Newton's method, for white noise z of shape (dimension, n).
+
+        Returns:
+            The solutions in the same shape, and whether each one converged, shape (n,).
+        """
         germs = self._peak + self._inverse @ normals
         active, solved = np.arange(normals.shape[1]), np.zeros(normals.shape[1], dtype=bool)
         for _ in range(_NEWTON_STEPS):
-            values, slopes = self._projected.with_jacobians(germs[:, active])
+            values, jacobians = self._projected.with_jacobians(germs[:, active])
             misses = values - normals[:, active]
             solved[active] = np.abs(misses).max(axis=0) < self._tolerance
             going = ~solved[active] & (np.abs(germs[:, active]).max(axis=0) < 1e3)
             if len(active := active[going]) == 0:
                 break
-            germs[:, active] -= np.linalg.solve(slopes[going], misses.T[going, :, None])[..., 0].T
+            germs[:, active] -= np.linalg.solve(jacobians[going], misses.T[going, :, None])[
+                ..., 0
+            ].T
         return germs, solved
 
     def log_density(self, germs: Array, is_own: Array) -> Array:
-        """That of `solve`'s results, less the normal density's constant."""
-        values, slopes = self._projected.with_jacobians(germs)
-        logs = np.linalg.slogdet(slopes)[1] - 0.5 * (values**2).sum(axis=0)
+        """The log density of `solve`'s results, without the factor (2π)^(−d/2).
+
+        Args:
+            germs: The points, shape (dimension, n).
+            is_own: Whether each point is one of this component's samples, shape (n,).
+        """
+        values, jacobians = self._projected.with_jacobians(germs)
+        logs = np.linalg.slogdet(jacobians)[1] - 0.5 * (values**2).sum(axis=0)
         # Another germ counts only if `solve` leads back to it. Beyond 40 its density underflows.
         others = np.flatnonzero(~is_own & (np.abs(values).max(axis=0) < 40))
         back, solved = self.solve(values[:, others])

@@ -1,8 +1,15 @@
-"""Projection onto Hermite polynomials from values on a Smolyak grid.
+"""Projection onto Hermite polynomials from values on a Smolyak sparse grid.
 
-Smolyak's sum is taken over the tensor grids' projections, not their quadrature rules (Conrad and
-Marzouk, Adaptive Smolyak pseudospectral approximations). The points are the same, but a term beyond
-the order then spoils only coefficients of its own variables, not those of all the others.
+The coefficients c_α = E[u Ψ_α] are found by quadrature, as in equation (7) of Narouie, Wessels,
+Cirak and Römer, Mechanical state estimation with a polynomial-chaos-based statistical finite
+element method. Let P_l project with the tensor grid of lᵢ + 1 Gauss-Hermite points in variable i.
+For d variables and order p, Smolyak's sum is
+
+    P = Σ_(|l| ≤ p) (−1)^(p − |l|) binomial(d − 1, p − |l|) P_l.
+
+We sum the grids' projections, not their quadrature rules (Conrad and Marzouk, Adaptive Smolyak
+pseudospectral approximations). The points are the same, but a term of u beyond the order then
+spoils only the coefficients of its own variables, not those of all the others.
 """
 
 import math
@@ -19,12 +26,13 @@ from statfem_dolfinx.quadrature.hermite import Hermite, univariate
 
 
 def point_count(dimension: int, order: int) -> int:
-    """The number of points in `projection`, without making them."""
+    """Return the number of points in `projection`, without making them."""
     # A rule of level l has l + 1 points, and the odd rules share the one at zero.
     off_zero = [0, *(level + level % 2 for level in range(1, order + 1))]
     if dimension == 1:
         return order + 1
-    total, ways = 0, [1] + [0] * order  # by the sum of levels, for `moved` variables off zero
+    # ways[k] counts the points at which `moved` given variables, of total level k, are not zero.
+    total, ways = 0, [1] + [0] * order
     for moved in range(min(dimension, order) + 1):
         # The grids of the lowest levels have no weight, so their points need a variable at zero.
         lowest = max(order - dimension + 1, 0) if moved == dimension else 0
@@ -34,10 +42,23 @@ def point_count(dimension: int, order: int) -> int:
 
 
 def projection(basis: Hermite) -> tuple[Array, csr_array]:
-    """Points as columns, and the matrix from values there to coefficients: (points, terms)."""
+    """Build the sparse grid for a basis, and the projection from it.
+
+    Returns:
+        The points, shape (dimension, n), and a matrix of shape (n, basis.size). A row of values at
+        the points, times that matrix, is the row of coefficients.
+
+    Example:
+        >>> from statfem_dolfinx.quadrature.hermite import Hermite
+        >>> from statfem_dolfinx.quadrature.smolyak import projection
+        >>> points, matrix = projection(Hermite(1, 2))
+        >>> ((1 + points[0]) ** 2 @ matrix).round(3).tolist()
+        [2.0, 2.0, 1.414]
+    """
     dimension, order = basis.dimension, basis.order
     rules = [hermegauss(level + 1) for level in range(order + 1)]
     tables = [univariate(x, len(x) - 1) * (w / w.sum())[:, None] for x, w in rules]
+    # Grids share points. Each is numbered once, by its nonzero (variable, coordinate) pairs.
     numbers: dict[tuple[tuple[int, float], ...], int] = {}
     rows, columns, weights = [], [], []
     for term, degree in zip(basis.terms.tolist(), basis.degrees.tolist(), strict=True):

@@ -1,8 +1,12 @@
 """A nested-dissection ordering whose lower subtrees are the ranks' own rows.
 
-Every node gets a path in a binary tree: first the bits of its rank, then the branches of a k-d
-tree. Where an edge joins two branches, one of its ends moves up to the fork. The nodes at a fork
-separate its two branches and are eliminated together, as one *front*.
+Nested dissection cuts a mesh in two by a separator, orders the halves first and the separator last,
+and does the same in each half (George, Nested dissection of a regular finite element mesh).
+
+Here the cuts are geometric. Every node gets a *path* in a binary tree: first the bits of its rank,
+then the branches of a k-d tree. Where an edge of the matrix's graph joins two branches, one of its
+ends moves up to the fork between them. The nodes at a fork then separate its two branches, and are
+eliminated together as one *front*. The *height* of a fork counts the levels of the tree below it.
 """
 
 from dataclasses import dataclass
@@ -12,22 +16,23 @@ from scipy.spatial import cKDTree
 
 from statfem_dolfinx.linalg.layout import Array, Indices, Layout
 
-_PATH_BITS = 52  # a float holds as many exactly
+_PATH_BITS = 52  # a float holds this many bits exactly
 _HEIGHT_BITS = 6
 _LEAF_ROWS = 96
 
 
 @dataclass(frozen=True)
 class Dissection:
-    """An elimination order, cut into fronts.
+    """An elimination order, cut into fronts. A row's index in that order is its *place*.
 
     Fronts are eliminated in stages. Stage 0 holds those inside one rank's rows. In stage s, the
-    first of each 2^s ranks hosts the front that separates the two halves of that group.
+    first of each 2^s ranks hosts the front that separates the two halves of those ranks.
 
     Attributes:
-        position: The place in the order of each owned row.
-        fronts: For each stage, the (start, stop) places of the fronts that this rank hosts.
-        starts: Where each rank's rows of each stage begin, shape (stages, ranks).
+        position: The place of each owned row, shape (owned,).
+        fronts: For each stage, the first place and the end of each front that this rank hosts, in
+            shape (fronts, 2).
+        starts: The first place of each rank's rows in each stage, shape (stages, ranks).
     """
 
     position: Indices
@@ -36,12 +41,12 @@ class Dissection:
 
     @property
     def bytes(self) -> float:
-        """The memory that this rank's fronts will take. A border is a few times its front."""
+        """The memory of this rank's fronts, if each has a border of a few times its own size."""
         squares = np.diff(np.concatenate(self.fronts)).astype(float) ** 2
         return 8 * (4 * squares.sum() + 12 * squares.max(initial=0.0))
 
     def host(self, places: Indices) -> Indices:
-        """The rank that eliminates each place."""
+        """Return the rank that eliminates each place, in the shape of `places`."""
         ranks = self.starts.shape[1]
         stage, rank = np.divmod(np.searchsorted(self.starts.ravel(), places, "right") - 1, ranks)
         return rank >> stage << stage
@@ -54,12 +59,17 @@ def dissect(
 
     Args:
         layout: The rows.
-        nodes: The node of each owned row. A row with node -1 is eliminated with the last of its
-            neighbours. They must all be adjacent to each other, and one must be on this rank.
-        points: Where the nodes lie.
-        is_wide: Whether each node has many neighbours. It then moves up in the place of them all.
-        i: The local row of each edge; both directions of every edge are given.
-        j: The global column of each edge.
+        nodes: The node of each owned row, shape (owned,). A row with node -1 is eliminated with the
+            last of its neighbours. These must all be adjacent to each other, and one of them must
+            be on this rank.
+        points: The positions of the nodes, shape (nodes, 3).
+        is_wide: Whether each node has many neighbours, shape (nodes,). Such a node moves up to the
+            fork itself, which spares all its neighbours from moving.
+        i: The local row of each edge, shape (edges,). Both directions of every edge are given.
+        j: The global column of each edge, shape (edges,).
+
+    Returns:
+        The order, with the fronts that this rank hosts.
     """
     comm = layout.comm
     stages = (comm.size - 1).bit_length() + 1
@@ -69,17 +79,20 @@ def dissect(
     paths = comm.rank << local_bits | _kd_paths(points, leaf_nodes, local_bits)
     row_path = np.append(paths, -1)[nodes]
 
+    # For each edge between two branches, choose the end that moves up.
     other = layout.fetch(row_path, j)
     upward, wide = (row_path[i] < other) & placed[i], np.append(is_wide, False)
     if comm.allreduce(int(is_wide.sum())):
         own, others = wide[nodes[i]], layout.fetch(wide[nodes], j)
         upward = np.where(own == others, upward, own & (row_path[i] != other))
     near, far, fork = nodes[i[upward]], j[upward] - layout.start, other[upward]
+    # Two paths fork at the highest bit in which they differ.
     fork = np.frexp((paths[near] ^ fork).astype(float))[1]
     heights = np.zeros(len(points) + 1, dtype=np.int64)
     crossing = fork > local_bits
     np.maximum.at(heights, near[crossing], fork[crossing])
     near, far, fork = near[~crossing], nodes[far[~crossing]], fork[~crossing]
+    # From the top down, an edge needs no cut if one of its ends has already moved as high.
     for height in np.flatnonzero(np.bincount(fork))[::-1]:
         ends, others = near[fork == height], far[fork == height]
         for turn in (~wide[ends], wide[ends]):
@@ -94,6 +107,7 @@ def dissect(
     stage = np.maximum((front & (1 << _HEIGHT_BITS) - 1) - local_bits, 0)
     order = np.lexsort((row_path, front))
 
+    # Number the rows stage by stage, and rank by rank within a stage.
     counts = np.array(comm.allgather(np.bincount(stage, minlength=stages))).T
     stops = np.cumsum(counts).reshape(counts.shape)
     starts = stops - counts

@@ -1,8 +1,14 @@
 """The dense algebra of selected inversion, one front at a time.
 
-A front is a matrix [[F11, F12], [F21, F22]] on the rows that are eliminated together and on their
-*border*: the later rows that they touch. With X = F11⁻¹ F12 and Z the inverse's block on the
-border, the inverse's block on the whole front is [[F11⁻¹ + X Z Xᵀ, −X Z], [−Z Xᵀ, Z]].
+A front is a matrix [[F11, F12], [F21, F22]] on the rows that are eliminated together, its *pivots*,
+and on their *border*: the later rows that they touch. Elimination passes the Schur complement
+F22 − F21 X up the tree, where X = F11⁻¹ F12. On the way down, the inverse's block Z on the border
+is known, and its block on the whole front is
+
+    [[F11⁻¹ + X Z Xᵀ, −X Z], [−Z Xᵀ, Z]]
+
+(Lin, Yang, Meza, Lu, Ying and E, SelInv: an algorithm for selected inversion of a sparse symmetric
+matrix). Rows are named by their *places* in the elimination order.
 """
 
 from dataclasses import dataclass
@@ -20,7 +26,14 @@ _SLICED_SIZE = 130
 
 
 class Update(NamedTuple):
-    """The Schur complement that a front passes up, and whom to answer on the way down."""
+    """The Schur complement that a front passes up, and the address for its Z on the way down.
+
+    Attributes:
+        host: The rank that holds the front.
+        name: The front's first place.
+        border: The places of its border, shape (b,).
+        schur: The Schur complement, shape (b, b).
+    """
 
     host: int
     name: int
@@ -29,7 +42,13 @@ class Update(NamedTuple):
 
 
 class Probes(NamedTuple):
-    """Sparse rows p, padded to one width, with room for each pᵀ K⁻¹ p."""
+    """Sparse rows p for which pᵀ K⁻¹ p is wanted, padded with zero weights to one width.
+
+    Attributes:
+        places: The columns of their entries, shape (probes, width).
+        weights: The entries, in the same shape.
+        values: The array that the results are written to, shape (probes,).
+    """
 
     places: Indices
     weights: Array
@@ -38,7 +57,15 @@ class Probes(NamedTuple):
 
 @dataclass(slots=True)
 class Front:
-    """An eliminated front, with what the way down needs of it."""
+    """An eliminated front, with what the sweep down needs of it.
+
+    Attributes:
+        places: Its pivots and then its border, in ascending order.
+        inverse: F11⁻¹, shape (pivots, pivots).
+        coupling: X, shape (pivots, border).
+        children: The host and the name of each child, and where its border is in `places`.
+        probes: The probes whose first entry is at one of the pivots.
+    """
 
     places: Indices
     inverse: Array
@@ -47,7 +74,11 @@ class Front:
     probes: Probes
 
     def complete(self, outer: Array) -> list[tuple[int, int, Array]]:
-        """Given Z, answer the probes and return the Z of each child, with its host and name."""
+        """Write the probes' values, given Z as `outer`, of shape (border, border).
+
+        Returns:
+            The host, the name and the Z of each child.
+        """
         pivots = len(self.inverse)
         block = np.empty((len(self.places), len(self.places)))
         mixed = self.coupling @ outer
@@ -64,13 +95,25 @@ class Front:
 
 @dataclass(slots=True)
 class Leaf:
-    """A front with no children. Only its probes need the inverse, so it keeps far less."""
+    """A front with no children. Only its probes need the inverse, so it keeps far less.
+
+    For a probe (p₁, p₂) on the pivots and the border, the result is p₁ᵀ F11⁻¹ p₁ + qᵀ Z q, where
+    q = p₂ − Xᵀ p₁.
+
+    Attributes:
+        reduced: The rows q, shape (probes, border).
+        values: The results, which hold the first term until `complete` is called.
+    """
 
     reduced: Array  # the probes, with the pivots eliminated
     values: Array
 
     def complete(self, outer: Array) -> list[tuple[int, int, Array]]:
-        """Given Z, finish the probes' answers."""
+        """Finish the probes' values, given Z as `outer`, of shape (border, border).
+
+        Returns:
+            An empty list, as there are no children.
+        """
         self.values += ((self.reduced @ outer) * self.reduced).sum(axis=1)
         return []
 
@@ -78,10 +121,16 @@ class Leaf:
 def eliminate(
     rows: range, entries: tuple[Indices, Indices, Array], probes: Probes, updates: list[Update]
 ) -> tuple[Front | Leaf, Indices, Array]:
-    """Eliminate some rows, given their part of the upper triangle and their children's updates.
+    """Assemble a front and eliminate its pivots.
+
+    Args:
+        rows: The places of the pivots.
+        entries: The rows, columns and values of the matrix's upper triangle in those rows.
+        probes: The probes whose first entry is in those rows.
+        updates: The Schur complements of the front's children.
 
     Returns:
-        The front, its border, and the Schur complement on the border.
+        The front, the places of its border in shape (b,), and its Schur complement in shape (b, b).
     """
     i, j, values = entries
     pivots = len(rows)
@@ -124,7 +173,7 @@ def _invert(block: Array) -> Array:
 
 
 def _runs(indices: Indices) -> list[tuple[slice, slice]]:
-    """Cut indices into consecutive runs: where each lies in the array, and what it holds.
+    """Cut indices into consecutive runs, each as its slice of `indices` and the slice it equals.
 
     A border is a few stretches of separators, and slices copy far quicker than pairs of indices.
     """
@@ -136,6 +185,7 @@ def _runs(indices: Indices) -> list[tuple[slice, slice]]:
 
 
 def _add_at(dense: Array, indices: Indices, block: Array) -> None:
+    """Add a square block to the rows and columns `indices` of a matrix, in place."""
     if len(indices) < _SLICED_SIZE:
         dense.ravel()[(indices[:, None] * len(dense) + indices).ravel()] += block.ravel()
         return

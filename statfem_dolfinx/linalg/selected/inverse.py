@@ -1,8 +1,11 @@
-"""Selected inversion: the entries of an inverse that lie in the pattern of its factor.
+"""The diagonal of P K⁻¹ Pᵀ, for a sparse symmetric matrix K and sparse rows P.
 
-A sweep up the elimination tree factorises with dense fronts, and a sweep down gives each front
-its block of the inverse (Takahashi's recurrence). Both cost about one factorisation. MUMPS's own
-inverse-entry mode takes time quadratic in the number of rows.
+If K is a precision and P evaluates a field, these are the field's variances. They need only those
+entries of K⁻¹ that lie in the pattern of K's factor, and such entries depend only on each other
+(Takahashi, Fagan and Chen, Formation of a sparse bus impedance matrix and its application to short
+circuit study). A sweep up the elimination tree factorises with dense fronts, and a sweep down gives
+each front its block of the inverse; `fronts` has the formula. Each sweep costs about one
+factorisation, whereas MUMPS's own inverse-entry mode takes time quadratic in the number of rows.
 """
 
 from bisect import bisect_right
@@ -23,19 +26,25 @@ from statfem_dolfinx.linalg.selected.fronts import Front, Leaf, Probes, Update, 
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.runtime import memory_per_rank
 
-# Up to about this many entries, a solve for each is quicker.
+# Up to about this many variances, one solve for each is quicker than selected inversion.
 FEW_ROWS = 200
 _MEMORY_SHARE = 0.6
 
 
 def inverse_diagonal(matrix: Sparse, numbering: Numbering, probes: Sparse) -> Array:
-    """The owned part of diag(P K⁻¹ Pᵀ), for symmetric K and rows of P that are local in space.
+    """Compute diag(P K⁻¹ Pᵀ). Collective.
 
-    Collective. Pivoting stays within a front, so K must remain invertible when restricted to any
-    subset of its nodes.
+    Args:
+        matrix: The symmetric matrix K. Pivoting stays within a front, so K must remain invertible
+            when it is restricted to any subset of its nodes.
+        numbering: The nodes of its rows.
+        probes: The matrix P, each of whose rows touches only nodes that are near each other.
+
+    Returns:
+        The owned part of the diagonal, shape (probes.rows.owned,).
 
     Raises:
-        TooLarge: If it would not fit in memory.
+        TooLarge: If the fronts would not fit in memory.
     """
     comm = matrix.rows.comm
     order = _order(matrix.csr, numbering, probes.csr)
@@ -47,7 +56,7 @@ def inverse_diagonal(matrix: Sparse, numbering: Numbering, probes: Sparse) -> Ar
 
 
 def require_room(comm: MPI.Comm, needed: float) -> None:
-    """Refuse a selected inversion that needs this many bytes on this rank. Collective."""
+    """Raise `TooLarge` on all ranks if any cannot spare the bytes that it needs. Collective."""
     needed, room = comm.allreduce(needed, op=MPI.MAX), _MEMORY_SHARE * memory_per_rank(comm)
     if needed > room:
         raise TooLarge(
@@ -118,6 +127,7 @@ class _SortedProbes:
         return Probes(self.places[start:stop], self.weights[start:stop], self.values[start:stop])
 
     def answers(self) -> Array:
+        """Send the results back to the ranks that own the rows of P."""
         layout = self._layout
         names, values = send(layout.comm, layout.owner(self._names), self._names, self.values)
         result = np.zeros(layout.owned)
@@ -133,7 +143,7 @@ class _Sweep:
         self._stages: list[list[tuple[int, Front | Leaf]]] = []
 
     def upward(self, entries: _Entries, probes: _SortedProbes) -> None:
-        """Eliminate every front, passing its Schur complement to the first that it touches."""
+        """Eliminate every front, and pass its Schur complement to the next front on its border."""
         comm, order = self._comm, self._order
         starts = np.concatenate(order.fronts)[:, 0].tolist()
         own_end = order.fronts[0][:, 1].max(initial=0)
