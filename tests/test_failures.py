@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-pytestmark = pytest.mark.serial
+pytestmark = [pytest.mark.serial, pytest.mark.long]
 
 SET_UP = """
 from mpi4py import MPI
@@ -55,8 +55,11 @@ def test_a_failure_on_one_rank_reaches_all_with_its_message(tmp_path):
     assert [output.count(x) for x in ("my kernel broke", "missing.csv", "missing.msh")] == [4, 2, 2]
 
 
-@pytest.mark.parametrize("target", ["mpiexec", "one rank"])
-def test_ctrl_c_during_a_fit_stops_all_ranks_at_one_place(tmp_path, target):
+@pytest.mark.parametrize(
+    ("target", "number"),
+    [("mpiexec", signal.SIGINT), ("one rank", signal.SIGINT), ("one rank", signal.SIGTERM)],
+)
+def test_ctrl_c_during_a_fit_stops_all_ranks_at_one_place(tmp_path, target, number):
     code = """
     def kernel(x, y):
         if comm.rank == 1 and next(calls) == 40:
@@ -70,5 +73,5 @@ def test_ctrl_c_during_a_fit_stops_all_ranks_at_one_place(tmp_path, target):
     """
     process = launched(code, tmp_path)
     rank = int(process.stdout.readline())
-    os.kill(process.pid if target == "mpiexec" else rank, signal.SIGINT)
+    os.kill(process.pid if target == "mpiexec" else rank, number)
     assert process.communicate(timeout=120)[0].count("stopped on 2") == 2

@@ -11,6 +11,7 @@ from statfem_dolfinx.linalg.sparse import Sparse
 from support import COMM, assert_close
 
 
+@pytest.mark.parallel
 @settings(max_examples=12)
 @given(st.sampled_from([1, 2, 40, 400]), st.integers(1, 3), st.integers(0, 99))
 def test_saddle_systems_on_random_graphs_match_the_dense_inverse(size, dimension, seed):

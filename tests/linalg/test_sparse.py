@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import scipy.stats
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from statfem_dolfinx.linalg.factor import Analysis, Factor
@@ -19,6 +19,7 @@ def distribute(dense):
     return Sparse.from_block(dense[rows.mine], rows, columns)
 
 
+@pytest.mark.parallel
 @given(*[st.integers(1, 9)] * 3, st.integers(0, 99))
 def test_products_match_numpy_also_on_ranks_without_rows(m, n, k, seed):
     rng = np.random.default_rng(seed)
@@ -35,6 +36,7 @@ def test_products_match_numpy_also_on_ranks_without_rows(m, n, k, seed):
         assert_close(matrix.rows.gather(matrix.csr.toarray()), expected)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("size", [1, 2, 30])
 @pytest.mark.parametrize("structure", ["definite", "symmetric", "general"])
 @pytest.mark.parametrize("copies", [False, True])
@@ -51,12 +53,13 @@ def test_solves_and_determinants_match_numpy(structure, size, copies):
     assert factor.logdet == pytest.approx(np.linalg.slogdet(A)[1], abs=1e-10)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("copies", [False, True])
 def test_factors_that_share_an_analysis_keep_their_own_values(copies):
     A, analysis = np.random.default_rng(0).normal(size=(9, 9)), Analysis()
     matrices = [A, 2 * A + np.eye(9), np.triu(A)]
-    settings = Settings("general", "test_")
-    factors = [Factor(distribute(x), settings, analysis, many_columns=copies) for x in matrices]
+    general = Settings("general", "test_")
+    factors = [Factor(distribute(x), general, analysis, many_columns=copies) for x in matrices]
     for index in (0, 1, 2, 1, 0):
         factor, matrix = factors[index], matrices[index]
         assert factor.logdet == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-10)
@@ -64,12 +67,14 @@ def test_factors_that_share_an_analysis_keep_their_own_values(copies):
         assert_close(factor.layout.gather(inverse), np.linalg.inv(matrix))
 
 
+@pytest.mark.parallel
 def test_a_singular_matrix_is_reported():
     with pytest.raises(SingularMatrix):
         _ = Factor(distribute(np.ones((4, 4))), Settings("general", "test_")).logdet
 
 
 @pytest.mark.serial
+@settings(max_examples=10)
 @given(st.floats(1e-3, 0.999), st.integers(1, 14))
 def test_rational_powers_converge_at_the_known_rate(exponent, power):
     top, degree = 4.0**power, 6

@@ -20,10 +20,10 @@ def test_moments_and_derivatives_agree_with_a_tensor_rule(dimension, order):
     table, c = basis(points), np.random.default_rng(0).normal(size=(2, basis.size))
     assert_close((table * weights) @ table.T, np.eye(basis.size))
     assert_close(basis.third_moments(c), (c @ table) ** 3 @ weights)
-    slopes = basis.derivatives(c)[:, -1]
+    derivatives = basis.derivatives(c)[:, -1]
     step = 1e-6 * np.eye(dimension)[:, -1:]
     differences = c @ (basis(points + step) - basis(points - step)) / 2e-6
-    assert_close(slopes @ table[: slopes.shape[1]], differences, 1e-7)
+    assert_close(derivatives @ table[: derivatives.shape[1]], differences, 1e-7)
 
 
 @pytest.mark.parametrize("order", range(1, 7))

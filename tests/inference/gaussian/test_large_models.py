@@ -41,6 +41,7 @@ def test_a_std_that_does_not_fit_is_sampled_and_says_so(method, monkeypatch):
         assert 0.5 < np.sqrt(np.mean(errors**2)) / estimate.relative_standard_error < 1.6
 
 
+@pytest.mark.parallel
 def test_an_iterative_solver_gives_the_direct_answer():
     V = lagrange(mesh.create_box(COMM, [[0, 0, 0], [2, 1, 1]], [8, 4, 4]), 1, (3,))
     u, v, f = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
@@ -71,12 +72,14 @@ def test_options_come_from_the_database_too_and_a_failed_iteration_is_an_error()
         del options["pc_type"], options["ksp_max_it"]
 
 
+@pytest.mark.parallel
 def test_a_factorisation_that_cannot_fit_is_refused_with_an_alternative(monkeypatch):
     monkeypatch.setattr(factor, "memory_per_rank", lambda comm: 1e3)
     with pytest.raises(sf.InputError, match=r"would need about .* GB.*gamg"):
         poisson_prior(lagrange(square(20)))
 
 
+@pytest.mark.parallel
 def test_a_factor_too_large_to_copy_is_shared_with_the_same_answer(monkeypatch):
     V = lagrange(square(10))
     copied = sf.condition(poisson_prior(V), DATA).solution.at([[0.5, 0.5]])
@@ -117,6 +120,7 @@ def test_a_fit_orders_each_pattern_once_and_leaves_earlier_posteriors_whole(meth
     assert_close(first.response.at(DATA.points).cov, again.response.at(DATA.points).cov)
 
 
+@pytest.mark.long
 @pytest.mark.serial
 def test_too_little_workspace_is_retried(new_solvers, monkeypatch):
     monkeypatch.setattr(solver, "_EXTRA_WORKSPACE_PERCENT", (0, 400))
