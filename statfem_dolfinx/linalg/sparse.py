@@ -149,7 +149,7 @@ class Sparse:
         return np.append(self.csr.indices, 0)[taken], np.append(self.csr.data, 0.0)[taken] * used
 
     def owned_rows(self, rows: Indices) -> "Sparse":
-        """Return the matrix of some rows, which are given by local index and stay on their ranks."""
+        """Return the matrix of some rows, given by local index and stay on their ranks."""
         return Sparse(self.csr[rows], Layout(self.rows.comm, len(rows)), self.columns)
 
     def diagonal(self) -> Array:
