@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import scipy.stats
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from statfem_dolfinx.linalg.factor import Analysis, Factor
@@ -74,7 +74,7 @@ def test_a_singular_matrix_is_reported():
 
 
 @pytest.mark.serial
-@settings(max_examples=10)
+@pytest.mark.long
 @given(st.floats(1e-3, 0.999), st.integers(1, 14))
 def test_rational_powers_converge_at_the_known_rate(exponent, power):
     top, degree = 4.0**power, 6
@@ -83,6 +83,12 @@ def test_rational_powers_converge_at_the_known_rate(exponent, power):
     bound = 4 * np.exp(-2 * np.pi**2 * degree / np.log(16 * top))
     assert np.abs(fractions(eigenvalues) - eigenvalues**-exponent).max() < max(bound, 1e-10)
     assert min(fractions.constant, *fractions.residues, *fractions.shifts) >= 0
+
+
+@pytest.mark.serial
+def test_four_poles_give_an_inverse_square_root():
+    roots = np.linspace(1, 10, 50)
+    assert_close(inverse_power(0.5, 100.0, 4)(roots**2), 1 / roots, 1e-4)
 
 
 @pytest.mark.serial
