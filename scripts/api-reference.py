@@ -15,8 +15,9 @@ from statfem_dolfinx.inference.diagnostics.design import Design
 from statfem_dolfinx.inference.diagnostics.leave_one_out import LeaveOneOut
 from statfem_dolfinx.inference.diagnostics.ranking import Ranking
 from statfem_dolfinx.inference.sampling.chains import Chains
-from statfem_dolfinx.inference.sampling.invert import Inversion
-from statfem_dolfinx.inference.sampling.mcmc import HyperparameterChains, Mixture
+from statfem_dolfinx.inference.sampling.inversion import Inversion
+from statfem_dolfinx.inference.sampling.mcmc import HyperparameterChains
+from statfem_dolfinx.inference.sampling.mixture import Mixture
 from statfem_dolfinx.io.meshes.data import Group, MeshData
 from statfem_dolfinx.io.saved.posterior import SavedField
 from statfem_dolfinx.mesh_error.posterior import MeshPosterior

@@ -1,4 +1,4 @@
-"""Conditioning with every number given."""
+"""`condition`: the posterior when every hyperparameter is given."""
 
 from collections.abc import Sequence
 
@@ -6,10 +6,11 @@ from statfem_dolfinx.covariances.base import Covariance
 from statfem_dolfinx.errors import Degenerate, InputError
 from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.inference.gaussian.choice import choose_route
-from statfem_dolfinx.inference.model.discrete import Model
+from statfem_dolfinx.inference.model.declaration import declare
+from statfem_dolfinx.inference.model.discrete import DiscreteModel
 from statfem_dolfinx.inference.model.trend import Trend
-from statfem_dolfinx.inference.posterior import Posterior
-from statfem_dolfinx.observations.channels import Data
+from statfem_dolfinx.inference.posterior import Posterior, finished
+from statfem_dolfinx.observations.readings import Data
 from statfem_dolfinx.parameters import Free
 from statfem_dolfinx.runtime import single_threaded
 from statfem_dolfinx.spaces.placement import Outside
@@ -30,19 +31,39 @@ def condition(
     """Fuse a prior u with readings y = H(ρu + d + Tβ) + e. Collective.
 
     Args:
-        prior: The field u.
+        prior: The field u. An earlier posterior's `response` serves for a further batch of
+            readings.
         observations: The readings y and their noise e, or a list of several kinds.
         discrepancy: The covariance of the model's error d.
         rho: The factor ρ, or one for each component.
         trend: The functions T, whose coefficients β have a flat prior: "constant", "linear",
             "rigid", or a list of Functions, UFL expressions or functions of x.
         discrepancy_varies: Whether each repeated reading has its own d. By default they share it.
+            For a further batch under a varying discrepancy, pass it again, without `discrepancy`.
         method: "sensor" is for up to a few thousand readings and "sparse" for dense data. "auto"
             takes the one estimated to be quicker. The posterior is the same.
         outside: For sensors outside the mesh: "error", "drop" or "snap". The `Posterior` lists
             those that were dropped or snapped.
+
+    Returns:
+        The solution, the true response and the uncertain coefficients, given the readings.
+
+    Example:
+        A field of variance 1 is read once as 2, with noise of variance 1.
+
+        >>> from mpi4py import MPI
+        >>> from dolfinx import fem, mesh
+        >>> import statfem_dolfinx as sf
+        >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 8), ("Lagrange", 1))
+        >>> prior = sf.random_field(V, sf.SquaredExponential(sigma=1.0, length=0.3))
+        >>> posterior = sf.condition(prior, sf.Observations([0.5], [2.0], noise=1.0))
+        >>> there = posterior.response.at([0.5])
+        >>> print(f"{there.mean[0]:.3f} ± {there.std[0]:.3f}")
+        1.000 ± 0.707
     """
-    model = Model(prior, observations, discrepancy, rho, trend, discrepancy_varies, outside)
+    model = DiscreteModel(
+        declare(prior, observations, discrepancy, rho, trend, discrepancy_varies, outside)
+    )
     if model.frees:
         names = ", ".join(p.name for p in model.parameters if isinstance(p.number, Free))
         raise InputError(
@@ -51,9 +72,9 @@ def condition(
         )
     route = choose_route(model, method, {})
     try:
-        return Posterior(route, {})._finished()
+        return finished(Posterior(route.condition({})))
     except Degenerate:
         if method != "auto" or route.name == "sensor":
             raise
     # Readings that fix each other to within their noise defeat the sparse route alone.
-    return Posterior(choose_route(model, "sensor", {}), {})._finished()
+    return finished(Posterior(choose_route(model, "sensor", {}).condition({})))

@@ -1,41 +1,30 @@
-"""The result of conditioning."""
+"""The result of conditioning, as the user sees it."""
 
-from functools import cache, cached_property, partial
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-import scipy.special
 from dolfinx import fem
 
-from statfem_dolfinx.errors import ConflictWarning, InputError, listing, warn
+from statfem_dolfinx.errors import listing
 from statfem_dolfinx.fields.discrete import DiscreteField
 from statfem_dolfinx.fields.field import Field, input_among
+from statfem_dolfinx.inference.diagnostics.at_sensors import AtSensors, at_sensors
+from statfem_dolfinx.inference.diagnostics.conflict import Conflict
 from statfem_dolfinx.inference.diagnostics.leave_one_out import LeaveOneOut, leave_one_out
-from statfem_dolfinx.inference.gaussian.chaos_evidence import Correction, correction
-from statfem_dolfinx.inference.gaussian.route import Evidence, Residuals, Route
-from statfem_dolfinx.inference.model.discrete import SeenChaos
-from statfem_dolfinx.linalg.layout import Array
-from statfem_dolfinx.observations.readings import Observations
-from statfem_dolfinx.parameters import Free, Values
+from statfem_dolfinx.inference.gaussian.route import Conditioning
+from statfem_dolfinx.inference.gaussian.update import updated
+from statfem_dolfinx.inference.result import Record, Result
+from statfem_dolfinx.parameters import Free
 from statfem_dolfinx.random.affine import Affine
-from statfem_dolfinx.runtime import Last, single_threaded
-
-_CONFLICT = 1e-4
-_CHAOS_SAMPLES, _REFINEMENTS, _DOUBTFUL_EVIDENCE = 8192, 4, 0.3
+from statfem_dolfinx.random.correction import Correction
+from statfem_dolfinx.runtime import single_threaded
 
 
-class AtSensors(NamedTuple):
-    """What the sensors would read without noise, shaped like one reading; NaN if never read."""
-
-    mean: Any
-    std: Any
-
-
-class Posterior:
+class Posterior(Result):
     """The model given the readings. It comes from `condition` or `fit`; print it for a summary.
 
     Attributes:
-        solution: u given the readings.
         response: The true response ρu + d + Tβ given the readings, without noise. If the
             discrepancy varies, it is that of a new reading, with a fresh d.
         discrepancy: d given the readings, or a fresh one if it varies.
@@ -43,7 +32,9 @@ class Posterior:
         method: The route that ran: "sensor" or "sparse".
         converged: Whether `fit` reached a maximum. True if nothing was fitted.
         at_bounds: For each learnt number that sits on a bound, "lower" or "upper".
-        p_value: The chance that the model gives readings at least this far from its mean.
+        p_value: The chance that the model gives mean readings at least this far from its own mean.
+        scatter_p_value: The chance that repeated readings scatter about their means at least as
+            widely as these, given their noise and any varying discrepancy. It is 1 without repeats.
         observations: The readings.
         dropped: The indices of sensors outside the mesh that were left out.
         snapped: The indices of sensors outside the mesh that were moved onto it.
@@ -51,49 +42,47 @@ class Posterior:
 
     def __init__(
         self,
-        route: Route,
-        values: Values,
+        conditioning: Conditioning,
         converged: bool = True,
         at_bounds: dict[str, str] | None = None,
     ):
-        self._route, self._model, self._values = route, route.model, values
-        model, self._evidence = route.model, route.evidence(values)
-        self._law, inputs = self._evidence.law(), model.prior.discrete.inputs
-        self.solution = Field(DiscreteField(model.prior.discrete.value, self._law, inputs))
-        response = model.scaled_prior(values).plus(model.discrepancy + model.trend)
-        self.response = Field(DiscreteField(response, self._law, inputs))
-        error = Affine(model.space, np.zeros(model.space.layout.owned), model.discrepancy)
-        self.discrepancy = Field(DiscreteField(error, self._law, inputs))
-        self._input_fields = {
-            key: Field(DiscreteField(x, self._law, inputs)) for key, x in inputs.items() if x
-        }
-        # It can take a further factorisation. Only one rank alone may put that off: among
-        # several, the user may well ask for it on rank 0 and no other.
-        self._log_evidence = cache(self._evidence.log)
-        if model.comm.size > 1:
-            self._log_evidence()
-        self._correction = cache(partial(_correction, model.chaos, self._evidence))
-        self.hyperparameters = {p.name: float(p.value(values)) for p in model.parameters}
-        self.method, self.converged, self.at_bounds = route.name, converged, at_bounds or {}
-        misfit, freedom = self._evidence.misfit, self._evidence.freedom
-        self.p_value = float(scipy.special.chdtrc(freedom, max(misfit, 0.0))) if freedom else 1.0
-        self.observations = model.channels.data
-        self.dropped, self.snapped = model.channels.dropped, model.channels.snapped
-        self._covariance_error = self._law.error
-        self._last_variance = Last[Array]()
+        self.conditioning = conditioning
+        model, values, law = conditioning.model, conditioning.values, conditioning.law
+        solution = model.declared.prior.under(law)
+        response = solution.scaled(model.rho(values)).plus(model.discrepancy + model.trend.map)
+        discrepancy = Affine(model.space, np.zeros(model.space.layout.owned), model.discrepancy)
 
-    def _finished(self) -> "Posterior":
-        """Itself, ready to hand to the user."""
-        self._route.tidy()
-        if self.p_value < _CONFLICT:
-            warn(
-                f"The readings conflict with the prior: their χ² is {self._evidence.misfit:.4g} "
-                f"for {self._evidence.freedom} degrees of freedom. The error "
-                "bars are too narrow. Look at leave_one_out(), check the units and the noise, or "
-                "fit a discrepancy.",
-                ConflictWarning,
-            )
-        return self
+        def beside_solution(value: Affine) -> Field:
+            return Field(DiscreteField(value, law, solution.inputs))
+
+        self._solution, self.response = Field(solution), Field(response)
+        self.discrepancy = beside_solution(discrepancy)
+        inputs = {key: beside_solution(x) for key, x in solution.inputs.items() if x}
+        sensors, sets = model.sensors, model.declared.sets
+        record = Record(
+            model.comm, sets, inputs, sensors.dropped, sensors.snapped, model.trend_at_sensors
+        )
+        super().__init__(record, model.declared.observations)
+
+        self.hyperparameters = {p.name: float(p.value(values)) for p in model.parameters}
+        self.method = conditioning.route.name
+        self.converged, self.at_bounds = converged, dict(at_bounds or {})
+        self.conflict = Conflict.of(conditioning)
+        self.p_value, self.scatter_p_value = (test.p_value for test in self.conflict)
+        self._covariance_error = law.error
+        # The evidence can take a further factorisation. Only one rank alone may put that off: among
+        # several, the user may well ask for it on rank 0 and no other.
+        if model.comm.size > 1:
+            _ = conditioning.log_evidence
+
+    @property
+    def solution(self) -> Field:
+        """The prior's field u given the readings."""
+        return self._solution
+
+    @cached_property
+    def _correction(self) -> Correction:
+        return self.conditioning.correction(rough=False)
 
     @property
     @single_threaded
@@ -103,91 +92,68 @@ class Posterior:
         A trend's coefficients have a prior density of one. For a chaos prior it comes from
         importance sampling. Any other prior counts as the Gaussian with its moments.
         """
-        return self._log_evidence() + self._correction().log
+        return self.conditioning.log_evidence + self._correction.log
 
     @property
     @single_threaded
     def evidence_error(self) -> float:
-        """The standard error of `log_evidence`: zero, unless it was sampled."""
-        return self._correction().error
+        """The standard error of `log_evidence`, which is zero unless that was sampled."""
+        return self._correction.error
 
     def input(self, coefficient: fem.Function | fem.Constant) -> Field:
-        """An uncertain coefficient given the readings.
+        """Look up an uncertain coefficient given the readings.
 
-        For a `Constant`, the mean, std and samples are uniform over the mesh: `float(...)` or
-        `.value` gives their value.
+        Args:
+            coefficient: One of the keys of the `uncertain` that the prior was made with.
+
+        Returns:
+            Its field. For a `Constant`, the mean, std and samples are uniform over the mesh, and
+            `float(...)` or `.value` gives their value.
         """
-        return input_among(self._input_fields, coefficient)
+        return input_among(self.record.inputs, coefficient)
 
     @single_threaded
     def update(self, values: Any, *, keep: bool = False) -> "Posterior":
-        """The posterior for new readings of the same sensors, at these hyperparameters. Collective.
+        """Condition on new readings of the same sensors, at these hyperparameters. Collective.
 
         With the same values missing as before, it factorises nothing, and `at_sensors()` and
-        `p_value` take milliseconds.
+        `p_value` take milliseconds. The model is as it was when this posterior was made.
 
         Args:
             values: Shaped like one reading, or several with a leading axis; a list of them if the
                 observations are a list.
             keep: Whether the earlier readings still hold, so that these repeat them. That changes
                 the means' noise, so the sensors' matrix or the sparse system is factorised again.
+
+        Returns:
+            A new posterior. This one stays as it is.
         """
-        old = self.observations
-        if isinstance(old, Observations):
-            data: Any = old._with_values(values, keep)
-        elif isinstance(values, list | tuple) and len(values) == len(old):
-            data = [x._with_values(new, keep) for x, new in zip(old, values, strict=True)]
-        else:
-            raise InputError(f"Give a list of {len(old)} arrays, one for each set of observations.")
-        route = self._route.with_model(self._model.with_data(data))
-        updated = Posterior(route, self._values, self.converged, self.at_bounds)
-        updated._last_variance = self._last_variance
-        return updated._finished()
-
-    @cached_property
-    def _residuals(self) -> Residuals | None:
-        return self._evidence.residuals()
-
-    def _variance_at_sensors(self) -> Array:
-        channels, residuals = self._model.channels, self._residuals
-        if residuals and residuals.noise is not None and residuals.precision_diagonal is not None:
-            return residuals.noise * (1 - residuals.noise * residuals.precision_diagonal)
-        return self._last_variance.get(
-            (channels.matrix, channels.noise(self._values).tobytes()),
-            lambda: channels.layout.gather(
-                self._law.variance(self._model.response_observed(self._values))
-            ),
-        )
+        conditioning = updated(self.conditioning, values, keep)
+        return finished(Posterior(conditioning, self.converged, self.at_bounds))
 
     @single_threaded
     def at_sensors(self) -> AtSensors:
-        """The response as the sensors see it, without a solve on the mesh. Collective."""
-        model, residuals = self._model, self._residuals
-        if residuals and residuals.noise is not None:
-            mean = residuals.readings - residuals.noise * residuals.weights
-        else:
-            change = model.response_observed(self._values).forward(self._law.mean, 1)
-            mean = model.rho_at_sensors(self._values) * model.prior_at_sensors
-            mean += model.channels.layout.gather(change)[:, 0]
-        std = np.sqrt(np.maximum(self._variance_at_sensors(), 0.0))
-        return AtSensors(model.channels.shaped(mean), model.channels.shaped(std))
+        """Predict what the sensors read without noise, given all readings. Collective.
+
+        Returns:
+            The mean and standard deviation of the response at each sensor. On the sensor route they
+            take no solve on the mesh.
+        """
+        return at_sensors(self.conditioning)
 
     @single_threaded
     def leave_one_out(self) -> LeaveOneOut:
-        """Each sensor against the others, to find faulty ones and test the bands. Collective."""
-        residuals = self._residuals
-        if residuals is not None and residuals.precision_diagonal is not None:
-            return leave_one_out(self._model.channels, residuals, residuals.precision_diagonal)
-        if residuals is not None and residuals.noise is not None and residuals.noise.all():
-            share = 1 - self._variance_at_sensors() / residuals.noise
-            if share.min() > 1e-6:
-                return leave_one_out(self._model.channels, residuals, share / residuals.noise)
-        raise InputError(
-            "With a varying discrepancy or negligible noise, leave_one_out needs method='sensor'."
-        )
+        """Predict each sensor from the others, to find faulty ones and test the bands. Collective.
+
+        Returns:
+            The residuals with their standard deviations, and the sensors that the others
+            contradict.
+        """
+        return leave_one_out(self.conditioning)
 
     def __repr__(self) -> str:
-        learnt = [p.name for p in self._model.parameters if isinstance(p.number, Free)]
+        model = self.conditioning.model
+        learnt = [p.name for p in model.parameters if isinstance(p.number, Free)]
         lines = [
             f"Posterior given {self.observations!r}",
             f"  {self.method} route, log evidence {self.log_evidence:.3f}",
@@ -201,11 +167,10 @@ class Posterior:
             note = "learnt" if name in learnt else "given"
             note += f", on its {self.at_bounds[name]} bound" if name in self.at_bounds else ""
             lines.append(f"  {name:<{width}}  {value:<11.5g} {note}")
-        if self.p_value < _CONFLICT:
-            lines.append(f"  the readings CONFLICT with the prior (p = {self.p_value:.1g})")
+        lines += [f"  {finding}" for finding in self.conflict.findings()]
         if error := self._covariance_error:
             lines.append(f"  covariances approximated to {error:.1e} of the variance")
-        if distance := self._model.channels.projection:
+        if distance := model.sensors.projection:
             lines.append(f"  sensors projected onto the surface by up to {distance:.3g}")
         for verb, sensors in (("dropped", self.dropped), ("snapped", self.snapped)):
             if len(sensors):
@@ -213,13 +178,8 @@ class Posterior:
         return "\n".join(lines)
 
 
-def _correction(chaos: SeenChaos | None, evidence: Evidence) -> Correction:
-    if chaos is None:
-        return Correction()
-    result = correction(chaos.source.basis, evidence.shrinkage(), _CHAOS_SAMPLES, _REFINEMENTS)
-    if not result.error < _DOUBTFUL_EVIDENCE:
-        warn(
-            "A few samples carry the log evidence, which may be far off: the readings are far from "
-            "all that the expansion can give. Add a discrepancy, or widen the prior."
-        )
-    return Correction(result.log, result.error)
+def finished(posterior: Posterior) -> Posterior:
+    """Make a posterior ready for the user: free what a search needed, and warn of any conflict."""
+    posterior.conditioning.route.tidy()
+    posterior.conflict.warn()
+    return posterior

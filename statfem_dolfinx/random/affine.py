@@ -13,9 +13,16 @@ from statfem_dolfinx.spaces.space import Space, joined
 
 
 class UniformFunction(fem.Function):
-    """A `Function` with one `value` all over the mesh, which stands for a `Constant`."""
+    """A `Function` that is uniform over the mesh, and stands for a `Constant`.
+
+    Attributes:
+        value: Its value, shaped like the Constant's. For a scalar, `float(...)` gives it too.
+    """
 
     value: Array
+
+    def __repr__(self) -> str:
+        return f"UniformFunction({self.name}, {self.value})"
 
     def __float__(self) -> float:
         return float(self.value)
@@ -23,7 +30,14 @@ class UniformFunction(fem.Function):
 
 @dataclass(frozen=True)
 class Affine:
-    """A function on a space: a known part plus a linear map of random variables."""
+    """A function on a space: a known part plus a linear map of random variables.
+
+    Attributes:
+        space: Its space.
+        offset: The owned rows of the known part.
+        map: The random part.
+        is_uniform: Whether it stands for a `Constant`.
+    """
 
     space: Space
     offset: Array
@@ -31,23 +45,23 @@ class Affine:
     is_uniform: bool = False
 
     def then(self, matrix: Sparse, space: Space) -> "Affine":
-        """This followed by a matrix into another space. Collective."""
+        """Return this function followed by a matrix into another space. Collective."""
         return Affine(space, (matrix @ self.offset[:, None])[:, 0], self.map.then(matrix))
 
     def plus(self, other: LinearMap) -> "Affine":
-        """This with a further random part."""
+        """Return this function with a further random part."""
         return replace(self, map=self.map + other)
 
     def values(self, sources: Blocks, count: int) -> Array:
-        """A block of it for `count` columns of its variables. Collective."""
+        """Return a block of its values for `count` columns of its variables. Collective."""
         return self.offset[:, None] + self.map.forward(sources, count)
 
     def uniform(self, rows: Array) -> Array:
-        """For one that stands for a `Constant`: one cell's rows, on every rank. Collective."""
+        """Return one cell's rows on every rank, if it stands for a `Constant`. Collective."""
         return max(self.space.comm.allgather(rows[: self.space.components]), key=len)
 
     def function(self, values: Array, name: str) -> fem.Function:
-        """Owned values as a `Function`. Collective."""
+        """Return owned rows on its space as a `Function`. Collective."""
         space = self.space
         if not self.is_uniform:
             return space.function(values, name)

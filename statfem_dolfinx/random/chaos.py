@@ -1,7 +1,9 @@
-"""Polynomial chaos: a source whose entries are the Hermite polynomials of a germ.
+"""Polynomial chaos: a source whose entries are the Hermite polynomials ψ(ξ) of a germ.
 
 They are uncorrelated and of unit variance, so conditioning treats them as it does standard normal
-numbers. That is the Gauss-Markov-Kálmán filter, and samples stay polynomials of the germ.
+numbers. That is the Gauss-Markov-Kálmán filter of Narouie, Wessels, Cirak and Römer, Mechanical
+state estimation with a polynomial-chaos-based statistical finite element method, whose gain is
+their equation 19. Samples stay polynomials of the germ.
 """
 
 from collections.abc import Mapping
@@ -31,7 +33,7 @@ class Chaos(Source):
         return _Polynomials(self.layout, self.basis, self._error)
 
     def coefficients(self, law: Law, output: LinearMap) -> Array:
-        """Those of each owned row of a map, before or after any readings. Collective."""
+        """Return the chaos coefficients of each owned row of a map, under any law. Collective."""
         units: Blocks = {self: self.layout.unit_columns(slice(None))}
         return output.forward(law.covariance(units), self.layout.size)
 
@@ -50,7 +52,7 @@ class _Polynomials(StandardNormal):
 
 
 def chaos_of(law: Law) -> Chaos | None:
-    """The law's chaos, if it has one and all its other sources are Gaussian."""
+    """Return the law's chaos, if it has one and all its other sources are Gaussian."""
     found = [part.source for part in law.unconditioned if isinstance(part.source, Chaos)]
     others = (part for part in law.unconditioned if part.source not in found)
     return found[0] if len(found) == 1 and all(part.is_gaussian for part in others) else None

@@ -33,9 +33,11 @@ class Draws(Law):
     def is_gaussian(self) -> bool:
         return False
 
-    def covariance(self, loads: Blocks) -> Blocks:
+    def covariance(self, adjoints: Blocks) -> Blocks:
         parts = [
-            inner(x.layout.comm, own, loads[x]) for x, own in self._centred.items() if x in loads
+            inner(x.layout.comm, own, adjoints[x])
+            for x, own in self._centred.items()
+            if x in adjoints
         ]
         return {x: own @ sum(parts) / self._count for x, own in self._centred.items() if parts}
 

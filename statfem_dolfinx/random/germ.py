@@ -9,11 +9,15 @@ from statfem_dolfinx.random.sources import Blocks, Finite
 
 
 class Germ:
-    """All sources' germs, one after the other.
+    """The germs of all sources, one after the other.
+
+    Args:
+        law: The law, whose sources must all be `Finite`.
+        method: What to call the user's method in an error.
 
     Attributes:
         parts: Each source's law and distribution.
-        size: The number of rows.
+        size: The number of standard normal numbers.
     """
 
     def __init__(self, law: Law, method: str):
@@ -30,7 +34,7 @@ class Germ:
         self.size = int(self._ends[-1])
 
     def sources(self, germs: Array) -> Blocks:
-        """The sources for columns of germs, which are the same on every rank. Collective."""
+        """Return the sources for columns of germs, which are the same on every rank. Collective."""
         rows = np.split(germs, self._ends[1:-1])
         return {
             part.source: part.scale * distribution.from_germ(own)

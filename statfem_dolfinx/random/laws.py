@@ -1,4 +1,8 @@
-"""Joint distributions of sources. A field is a linear map of sources that follow a law."""
+"""Laws: joint distributions of sources.
+
+A law with the covariance C is known by its products. For a map A, the variance of a row a is aᵀ C
+a, where the *adjoint vector* a = Aᵀ e comes from `LinearMap.adjoint`. No law ever forms C.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -20,10 +24,11 @@ _MOST_SOLVES = 20_000
 
 
 class Law(ABC):
-    """The joint distribution of some variables. Methods are collective.
+    """The joint distribution of some variables. Every method is collective.
 
     Attributes:
-        depth: How many times it has been conditioned.
+        variables: The variables that it describes.
+        depth: How many batches of readings it has been conditioned on.
     """
 
     variables: tuple[Variable, ...]
@@ -31,21 +36,21 @@ class Law(ABC):
 
     @property
     def mean(self) -> Blocks:
-        """One column for each variable whose mean is not zero."""
+        """The mean, as one column for each variable whose mean is not zero."""
         return {}
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        """Those that `at` can set."""
+        """The hyperparameters that `at` can set."""
         return ()
 
     @property
     def has_free(self) -> bool:
-        """Whether any of them is free."""
+        """Whether any of its hyperparameters is free."""
         return any(isinstance(parameter.number, Free) for parameter in self.parameters)
 
     def at(self, values: Values) -> "Law":
-        """The law with its free parameters set."""
+        """Return the law with its free hyperparameters set to these values."""
         return self
 
     @property
@@ -54,19 +59,19 @@ class Law(ABC):
         """The largest relative error of a source's covariance, beyond that of the mesh."""
 
     @abstractmethod
-    def covariance(self, loads: Blocks) -> Blocks:
-        """The joint covariance times loads. Loads on other variables are ignored."""
+    def covariance(self, adjoints: Blocks) -> Blocks:
+        """Return C times adjoint vectors. Those on variables of other laws are ignored."""
 
     @abstractmethod
     def draw(self, stream: RandomStream) -> Blocks:
-        """Joint deviations from the mean, one column for each of the stream's samples."""
+        """Return joint deviations from the mean, one column for each of the stream's samples."""
 
     @abstractmethod
     def variance_of_many(self, output: LinearMap) -> Array:
-        """Like `variance`, at a cost that hardly grows with the number of rows."""
+        """Return what `variance` does, at a cost that hardly grows with the number of rows."""
 
     def variance(self, output: LinearMap) -> Array:
-        """The variance of each owned row of a map. Round-off may make one negative."""
+        """Return the variance of each owned row of a map. Round-off may make one negative."""
         if min(output.layout.size, _entries(self._inputs(output))) > FEW_ROWS:
             return self.variance_of_many(output)
         return self._variance_of_few(output)
@@ -76,7 +81,7 @@ class Law(ABC):
         return [variable for variable in self.variables if variable in used]
 
     def _variance_of_few(self, output: LinearMap) -> Array:
-        """One product by the covariance for each row, or for each input if they are fewer."""
+        """Take one product with C for each row, or for each input if those are fewer."""
         if output.layout.size <= _entries(self._inputs(output)):
             return self.variance_by_rows(output)
         return self._variance_by_inputs(output)
@@ -95,25 +100,26 @@ class Law(ABC):
         return variance
 
     def variance_by_rows(self, output: LinearMap) -> Array:
-        """Like `variance`, with one product by the covariance for each row."""
+        """Return what `variance` does, by one product with C for each row."""
         rows = output.layout
         diagonal = np.zeros(rows.size)
         for columns in chunks(rows.size, self.size, rows.comm):
-            loads = output.adjoint(rows.unit_columns(columns))
-            for variable, block in self.covariance(loads).items():
-                if variable in loads:
-                    diagonal[columns] += np.einsum("ij,ij->j", loads[variable], block)
+            adjoints = output.adjoint(rows.unit_columns(columns))
+            for variable, block in self.covariance(adjoints).items():
+                if variable in adjoints:
+                    diagonal[columns] += np.einsum("ij,ij->j", adjoints[variable], block)
         return summed(rows.comm, diagonal)[rows.mine]
 
-    def gram(self, loads: Blocks) -> Array:
-        """loadsᵀ C loads, on every rank. Some load must be on one of the law's variables."""
-        products = self.covariance(loads)
+    def gram(self, adjoints: Blocks) -> Array:
+        """Return aᵀ C a on every rank, for adjoint vectors a of which some are on this law."""
+        products = self.covariance(adjoints)
         return np.sum(
-            [inner(x.layout.comm, loads[x], products[x]) for x in loads if x in products], axis=0
+            [inner(x.layout.comm, adjoints[x], products[x]) for x in adjoints if x in products],
+            axis=0,
         )
 
     def covariance_matrix(self, output: LinearMap, other: LinearMap | None = None) -> Array:
-        """The covariance of another map's rows, or its own, with a map's rows, on every rank."""
+        """Return the covariance of another map's rows, or its own, with a map's, on every rank."""
         rows, left = output.layout, output if other is None else other
         matrix = np.empty((left.layout.size, rows.size))
         for columns in chunks(rows.size, self.size, rows.comm):
@@ -130,21 +136,37 @@ class Law(ABC):
 
     @property
     def unconditioned(self) -> tuple["Single", ...]:
-        """Its sources as they were before any readings."""
+        """The laws of its sources as they were before any readings."""
         return ()
 
     @property
     def is_gaussian(self) -> bool:
-        """Whether the variables are."""
+        """Whether the variables are jointly Gaussian."""
         return all(part.distribution.is_gaussian for part in self.unconditioned)
 
+    @property
+    def renewed(self) -> tuple["Renewed", ...]:
+        """Its independent parts that every reading draws anew."""
+        return ()
+
+    def mean_of(self, output: LinearMap) -> Array:
+        """Return the mean of a map's few rows, on every rank."""
+        if not (mean := self.mean):
+            return np.zeros(output.layout.size)
+        return output.layout.gather(output.forward(mean, 1))[:, 0]
+
     def affects(self, output: LinearMap) -> bool:
-        """Whether the map uses any of the law's variables."""
+        """Say whether a map uses any of the law's variables."""
         return bool(self._inputs(output))
 
 
 class Single(Law):
-    """One source, as it is before any readings."""
+    """The law of one source before any readings.
+
+    Args:
+        source: The source.
+        values: Values for its free hyperparameters. Once they are given, none is free any more.
+    """
 
     def __init__(self, source: Source, values: Values | None = None):
         self.source = source
@@ -165,25 +187,25 @@ class Single(Law):
 
     @property
     def scale(self) -> float:
-        """The factor on the distribution."""
+        """The factor on the source's distribution, which is its standard deviation."""
         return 1.0 if self.source.scale is None else self.source.scale.value(self._values)
 
     @cached_property
     def distribution(self) -> Distribution:
-        """The source at scale one."""
+        """The distribution of the source at scale one."""
         return self.source.distribution(self._values)
 
     @property
     def error(self) -> float:
         return self.distribution.error
 
-    def covariance(self, loads: Blocks) -> Blocks:
-        if self.source not in loads:
+    def covariance(self, adjoints: Blocks) -> Blocks:
+        if self.source not in adjoints:
             return {}
-        return {self.source: self.scale**2 * self.distribution.covariance(loads[self.source])}
+        return {self.source: self.scale**2 * self.distribution.covariance(adjoints[self.source])}
 
-    def gram(self, loads: Blocks) -> Array:
-        return self.scale**2 * self.distribution.gram(loads[self.source])
+    def gram(self, adjoints: Blocks) -> Array:
+        return self.scale**2 * self.distribution.gram(adjoints[self.source])
 
     def draw(self, stream: RandomStream) -> Blocks:
         return {self.source: self.scale * self.distribution.draw(stream)}
@@ -227,11 +249,19 @@ class Single(Law):
 
 
 class Unscaled(Single):
-    """A source at scale one."""
+    """The law of a source with its scale taken as one."""
 
     @property
     def scale(self) -> float:
         return 1.0
+
+
+class Renewed(Single):
+    """A source that each reading draws anew, as a varying discrepancy is. No reading fixes it."""
+
+    @property
+    def renewed(self) -> tuple["Renewed", ...]:
+        return (self,)
 
 
 def _entries(variables: Iterable[Variable]) -> int:
@@ -239,7 +269,7 @@ def _entries(variables: Iterable[Variable]) -> int:
 
 
 class Product(Law):
-    """Independent laws side by side."""
+    """The joint law of independent parts. Products among the parts are flattened."""
 
     def __init__(self, laws: Iterable[Law]):
         self.parts: tuple[Law, ...] = tuple(
@@ -271,11 +301,13 @@ class Product(Law):
     def error(self) -> float:
         return max((part.error for part in self.parts), default=0.0)
 
-    def covariance(self, loads: Blocks) -> Blocks:
-        return {x: block for part in self.parts for x, block in part.covariance(loads).items()}
+    def covariance(self, adjoints: Blocks) -> Blocks:
+        return {x: block for part in self.parts for x, block in part.covariance(adjoints).items()}
 
-    def gram(self, loads: Blocks) -> Array:
-        first, *others = (x.gram(loads) for x in self.parts if loads.keys() & set(x.variables))
+    def gram(self, adjoints: Blocks) -> Array:
+        first, *others = (
+            x.gram(adjoints) for x in self.parts if adjoints.keys() & set(x.variables)
+        )
         return sum(others, first)
 
     def draw(self, stream: RandomStream) -> Blocks:
@@ -286,10 +318,18 @@ class Product(Law):
         variances = (part.variance_of_many(output) for part in self.parts if part.affects(output))
         return sum(variances, np.zeros(output.layout.owned))
 
+    @property
+    def renewed(self) -> tuple[Renewed, ...]:
+        return tuple(single for part in self.parts for single in part.renewed)
+
+    def mean_of(self, output: LinearMap) -> Array:
+        return sum((part.mean_of(output) for part in self.parts), np.zeros(output.layout.size))
+
     def review(self, values: Values | None = None) -> None:
         """Warn of sources that the mesh is too coarse for.
 
-        Without values, those whose shape is given; with them, those whose shape was free.
+        Without values it reviews the sources whose shape is given, and with them those whose shape
+        was free.
         """
         for source in (
             part.source for part in self.parts if isinstance(part, Single) and part.parameters

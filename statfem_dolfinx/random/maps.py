@@ -1,10 +1,15 @@
-"""Linear maps from sources to fields: sums of sparse products and PDE solves."""
+"""Linear maps from sources to fields, as sums of sparse products and PDE solves.
 
-from collections.abc import Iterator, Mapping
+For A u = M f with a random load f, the deviation of u is the map A⁻¹ M. Its transpose Mᵀ A⁻ᵀ takes
+one adjoint solve. A strain or a sensor multiplies a further sparse matrix onto the map.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import vstack
 
 from statfem_dolfinx.linalg.blocks import compose
 from statfem_dolfinx.linalg.factor import Factor
@@ -15,7 +20,7 @@ from statfem_dolfinx.random.sources import Blocks, Variable
 
 
 class Term(NamedTuple):
-    """weight · matrix · operand, where no matrix means the identity."""
+    """One term of a map: weight · matrix · operand, where no matrix means the identity."""
 
     weight: float
     matrix: Sparse | None
@@ -24,14 +29,14 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class LinearMap:
-    """A sum of terms. Products are collective."""
+    """A sum of terms, whose rows are shared as `layout` says. Products are collective."""
 
     layout: Layout
     terms: tuple[Term, ...] = ()
 
     @classmethod
     def of(cls, operand: "Variable | Solved", matrix: Sparse | None = None) -> "LinearMap":
-        """The map that is `matrix` times one operand."""
+        """Return the map that is `matrix` times one operand."""
         return cls(operand.layout if matrix is None else matrix.rows, (Term(1.0, matrix, operand),))
 
     def __add__(self, other: "LinearMap") -> "LinearMap":
@@ -41,38 +46,42 @@ class LinearMap:
         return LinearMap(self.layout, tuple(Term(factor * w, m, x) for w, m, x in self.terms))
 
     def then(self, matrix: Sparse) -> "LinearMap":
-        """This map followed by a matrix."""
+        """Return this map followed by a matrix."""
         terms = tuple(Term(w, compose(matrix, m), x) for w, m, x in self.terms)
         return LinearMap(matrix.rows, terms)
 
     def renamed(self, names: Mapping[Variable, Variable]) -> "LinearMap":
-        """The same map of other variables. It must hold no solve."""
+        """Return the same map of other variables. It must hold no solve."""
         terms = tuple(Term(w, m, names[x]) for w, m, x in self.terms if isinstance(x, Variable))
         assert len(terms) == len(self.terms)
         return LinearMap(self.layout, terms)
 
     def as_matrix(self) -> Sparse | None:
-        """A map of one variable as a matrix, or `None` if it holds a solve."""
+        """Return a map of one variable as a matrix, or `None` if it holds a solve."""
         if any(isinstance(term.operand, Solved) for term in self.terms):
             return None
-        identity = Sparse.diagonal_of(np.ones(self.layout.owned), self.layout)
-        return Sparse.sum([(weight, matrix or identity) for weight, matrix, _ in self.terms])
+        return self._summed(self.terms)
 
-    def matrix_for(self, variable: Variable) -> Sparse:
-        """The matrix of the terms whose operand is this variable."""
-        own = LinearMap(self.layout, tuple(x for x in self.terms if x.operand is variable))
-        matrix = own.as_matrix() if own.terms else None
-        return matrix or Sparse.zero(self.layout, variable.layout)
+    def matrix_for(self, operand: "Variable | Solved") -> Sparse:
+        """Return the sum of the terms that have this operand, as a matrix."""
+        own = [term for term in self.terms if term.operand is operand]
+        return self._summed(own) if own else Sparse.zero(self.layout, operand.layout)
+
+    def _summed(self, terms: Sequence[Term]) -> Sparse:
+        def identity() -> Sparse:
+            return Sparse.diagonal_of(np.ones(self.layout.owned), self.layout)
+
+        return Sparse.sum([(weight, matrix or identity()) for weight, matrix, _ in terms])
 
     def operands(self) -> Iterator["Variable | Solved"]:
-        """Every variable and solve that the map uses, at any depth."""
+        """Yield every variable and solve that the map uses, at any depth."""
         for term in self.terms:
             yield term.operand
             if isinstance(term.operand, Solved):
                 yield from term.operand.load.operands()
 
     def forward(self, values: Blocks, columns: int) -> Array:
-        """The map applied to blocks of this many columns."""
+        """Apply the map to blocks of this many columns. Variables left out count as zero."""
         total = np.zeros((self.layout.owned, columns), order="F")
         for weight, matrix, operand in self.terms:
             if isinstance(operand, Solved) and any(x in values for x in operand.load.operands()):
@@ -86,29 +95,29 @@ class LinearMap:
         return total
 
     def columns_of(self, variable: Variable) -> Array:
-        """The matrix from a short variable to a few rows, on every rank."""
+        """Return the matrix from a short variable to the map's few rows, on every rank."""
         layout = variable.layout
         units: Blocks = {variable: layout.unit_columns(slice(None))}
         return self.layout.gather(self.forward(units, layout.size))
 
     def adjoint(self, block: Array) -> Blocks:
-        """The transposed map applied to a block."""
-        loads: Blocks = {}
+        """Apply the transposed map to a block, which gives adjoint vectors on each variable."""
+        adjoints: Blocks = {}
         for weight, matrix, operand in self.terms:
-            load = block if weight == 1 else weight * block
-            load = load if matrix is None else matrix.T @ load
+            adjoint = block if weight == 1 else weight * block
+            adjoint = adjoint if matrix is None else matrix.T @ adjoint
             if isinstance(operand, Solved):
-                loads = added(
-                    loads, operand.load.adjoint(operand.factor.solve(load, transpose=True))
+                adjoints = added(
+                    adjoints, operand.load.adjoint(operand.factor.solve(adjoint, transpose=True))
                 )
             else:
-                loads = added(loads, {operand: load})
-        return loads
+                adjoints = added(adjoints, {operand: adjoint})
+        return adjoints
 
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """The solution of a linear system whose right-hand side is a map."""
+    """The solution of a factorised system whose right-hand side is the map `load`."""
 
     factor: Factor
     load: LinearMap
@@ -116,11 +125,11 @@ class Solved:
 
     @property
     def layout(self) -> Layout:
-        """The solution's rows."""
+        """How the ranks share the solution's rows."""
         return self.factor.layout
 
     def gain(self, variable: Variable) -> float:
-        """The solution's rough size when the variable's entries are of order one. Collective."""
+        """Return the solution's rough size when the variable's entries are of order one."""
         if variable not in self._gains:
             # A smooth input alone can vanish, as in a divergence; a rough one is mostly smoothed.
             trial = RandomStream(0, range(2)).normal(variable.layout.indices)
@@ -130,8 +139,21 @@ class Solved:
         return self._gains[variable]
 
 
+def stacked(upper: LinearMap, lower: LinearMap) -> LinearMap:
+    """Return one map with the rows of two, and one term for each operand. Collective.
+
+    Rows stay on their ranks: each rank has its rows of `upper`, and then its rows of `lower`.
+    """
+    layout = Layout(upper.layout.comm, upper.layout.owned + lower.layout.owned)
+    terms = []
+    for operand in dict.fromkeys(term.operand for term in (*upper.terms, *lower.terms)):
+        rows = vstack([part.matrix_for(operand).csr for part in (upper, lower)], format="csr")
+        terms.append(Term(1.0, Sparse(rows, layout, operand.layout), operand))
+    return LinearMap(layout, tuple(terms))
+
+
 def added(first: Blocks, second: Blocks, weight: float = 1.0) -> Blocks:
-    """first + weight · second."""
+    """Return first + weight · second."""
     total = dict(first)
     for variable, block in second.items():
         block = block if weight == 1 else weight * block

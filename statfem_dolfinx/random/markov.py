@@ -1,4 +1,13 @@
-"""Markov sources and the PDEs that they drive, as one sparse symmetric system."""
+"""Markov sources and the PDEs that they drive, as one sparse symmetric system.
+
+For a source s with the precision Q and a solve A u = M s, the system is
+
+    [[Q, 0, −Mᵀ], [0, 0, Aᵀ], [−M, A, 0]]
+
+in s, u and a multiplier. The middle block of its inverse is A⁻¹ M Q⁻¹ Mᵀ A⁻ᵀ, the covariance of u
+in Koh and Cirak, Stochastic PDE representation of random fields for large-scale Gaussian process
+regression and statistical finite element analysis, equation 71.
+"""
 
 import copy
 import math
@@ -25,7 +34,7 @@ class MarkovSystem(BlockSystem):
         self._solutions: dict[Solved, Combination] = {}
 
     def copy(self) -> "MarkovSystem":
-        """One that can grow without changing this one."""
+        """Return a system that can grow without changing this one."""
         other = copy.copy(self)
         other.unknowns, other.blocks = list(self.unknowns), list(self.blocks)
         other._solutions = dict(self._solutions)
@@ -38,7 +47,7 @@ class MarkovSystem(BlockSystem):
         self.sources[source] = times(scale, None, distribution.express(self))
 
     def express(self, output: LinearMap) -> Combination:
-        """A map in terms of the unknowns. A solve met for the first time adds its own."""
+        """Return a map in terms of the unknowns. A solve that is new adds unknowns of its own."""
         combination: Combination = []
         for weight, matrix, operand in output.terms:
             if isinstance(operand, Solved):
@@ -61,12 +70,12 @@ class MarkovSystem(BlockSystem):
 
     @property
     def logdet(self) -> float:
-        """log |det| of the sources' and solves' equations, which are block triangular."""
+        """The log |det| of the sources' and solves' equations, which are block triangular."""
         solves = (solved.factor.logdet for solved, used in self._solutions.items() if used)
         return sum(distribution.logdet for distribution in self._distributions) + 2 * sum(solves)
 
     def variance(self, output: LinearMap) -> Array:
-        """The variance of each owned row of a map."""
+        """Return the variance of each owned row of a map, by selected inversion."""
         combination = self.express(output)
         if not combination:
             return np.zeros(output.layout.owned)

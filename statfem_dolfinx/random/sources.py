@@ -1,4 +1,8 @@
-"""The independent inputs from which every field is made."""
+"""The independent inputs from which every field is made.
+
+A source is a scale σ times a distribution with the covariance C. The distribution says how to
+multiply by C and how to sample. If it is `Markov` or `Finite`, further methods apply to it.
+"""
 
 from abc import ABC, abstractmethod
 
@@ -6,9 +10,11 @@ import numpy as np
 
 from statfem_dolfinx.linalg.blocks import BlockSystem, Combination
 from statfem_dolfinx.linalg.layout import Array, Layout, inner
+from statfem_dolfinx.linalg.messages import allgather
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.parameters import Parameter, Values
+from statfem_dolfinx.random.correction import EvidenceCorrection
 
 
 class Distribution(ABC):
@@ -25,19 +31,22 @@ class Distribution(ABC):
     is_gaussian = True
 
     @abstractmethod
-    def covariance(self, loads: Array) -> Array:
-        """C loads."""
+    def covariance(self, adjoints: Array) -> Array:
+        """Return C times a block of adjoint vectors."""
 
     @abstractmethod
     def draw(self, stream: RandomStream) -> Array:
-        """One column for each of the stream's samples."""
+        """Return a block with one column for each of the stream's samples."""
 
-    def gram(self, loads: Array) -> Array:
-        """loadsᵀ C loads, on every rank."""
-        return inner(self.layout.comm, loads, self.covariance(loads))
+    def gram(self, adjoints: Array) -> Array:
+        """Return aᵀ C a on every rank, for a block a of adjoint vectors."""
+        return inner(self.layout.comm, adjoints, self.covariance(adjoints))
 
     def variance_of(self, matrix: Sparse) -> Array:
-        """The variance of each owned row of a local matrix times the vector, if not `Markov`."""
+        """Return the variance of each owned row of a local matrix times the vector.
+
+        Only a distribution that is neither `Markov` nor `Finite` needs it.
+        """
         raise NotImplementedError
 
     @property
@@ -50,7 +59,7 @@ class Markov(Distribution):
     """A Gaussian whose covariance is part of the inverse of a sparse matrix.
 
     Attributes:
-        width: That matrix's number of unknowns a node.
+        width: How many unknowns that matrix has at each node.
         is_direct: Whether it is solved by factorisation.
     """
 
@@ -64,7 +73,7 @@ class Markov(Distribution):
     @property
     @abstractmethod
     def logdet(self) -> float:
-        """log |det| of that matrix."""
+        """The logarithm of that matrix's absolute determinant."""
 
 
 class Finite(Distribution):
@@ -74,7 +83,7 @@ class Finite(Distribution):
     Subclasses define `root` and `root_given`.
 
     Attributes:
-        hyperparameters: Their names.
+        hyperparameters: The names of the random hyperparameters.
     """
 
     hyperparameters: tuple[str, ...] = ()
@@ -88,15 +97,15 @@ class Finite(Distribution):
         return len(self.hyperparameters) + self.layout.size
 
     def hyperparameter_values(self, normals: Array) -> Array:
-        """Those that the germ's first rows stand for. It does not communicate."""
+        """Return the hyperparameters for the germ's first rows, without communicating."""
         return normals
 
     def root_given(self, values: Array) -> Array:
-        """The matrix from the rest of the germ to all entries. It does not communicate."""
+        """Return the matrix from the rest of the germ to all entries, without communicating."""
         raise NotImplementedError
 
     def from_germ(self, germ: Array) -> Array:
-        """A block for columns of germs, which are the same on every rank."""
+        """Return a block of the vector for columns of germs, which are the same on every rank."""
         comm, count = self.layout.comm, len(self.hyperparameters)
         if count == 0:
             return self.root_given(np.empty(0))[self.layout.mine] @ germ
@@ -106,16 +115,16 @@ class Finite(Distribution):
         columns = [
             self.root_given(x) @ rest for x, rest in zip(values.T, own[count:].T, strict=True)
         ]
-        table = np.concatenate(comm.allgather(np.reshape(columns, (-1, self.layout.size))))
+        table = np.concatenate(allgather(comm, np.reshape(columns, (-1, self.layout.size))))
         return table.T[self.layout.mine]
 
     def draw(self, stream: RandomStream) -> Array:
         return self.from_germ(stream.normal(np.arange(self.germ_size)))
 
-    def covariance(self, loads: Array) -> Array:
+    def covariance(self, adjoints: Array) -> Array:
         root = self.root
         assert root is not None
-        return root @ inner(self.layout.comm, root, loads)
+        return root @ inner(self.layout.comm, root, adjoints)
 
 
 class StandardNormal(Finite):
@@ -127,8 +136,8 @@ class StandardNormal(Finite):
     def from_germ(self, germ: Array) -> Array:
         return germ[self.layout.mine]
 
-    def covariance(self, loads: Array) -> Array:
-        return loads
+    def covariance(self, adjoints: Array) -> Array:
+        return adjoints
 
     @property
     def root(self) -> Array:
@@ -170,16 +179,21 @@ class Source(Variable):
         """The scale, if there is one, and the shape parameters."""
         return self.shape if self.scale is None else (self.scale, *self.shape)
 
+    @property
+    def correction(self) -> EvidenceCorrection | None:
+        """The means to correct the evidence, if the source is not Gaussian and has any."""
+        return None
+
     def distribution(self, values: Values) -> Distribution:
-        """The distribution at scale one. Collective."""
+        """Return the distribution at scale one. Collective."""
         return StandardNormal(self.layout, self._error)
 
     def length_range(self, values: Values) -> tuple[float, float]:
-        """The node spacing and the mesh's extent, in the units of its length parameter."""
+        """Return the node spacing and the mesh's extent, in the units of its length parameter."""
         raise NotImplementedError
 
     def length_limits(self) -> tuple[float, float]:
-        """The shortest and longest length that it can take at all."""
+        """Return the shortest and the longest length that it can take at all."""
         return 0.0, np.inf
 
     def review(self, values: Values) -> None:

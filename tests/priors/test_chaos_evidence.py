@@ -5,7 +5,7 @@ import ufl
 from scipy.special import logsumexp
 
 import statfem_dolfinx as sf
-from statfem_dolfinx.inference.gaussian.chaos_evidence import correction
+from statfem_dolfinx.priors.chaos import evidence
 
 from support import bar, constant, lagrange, square
 
@@ -74,17 +74,15 @@ def test_fit_finds_the_peak_of_the_true_evidence(quadratic):
     assert posterior.log_evidence == pytest.approx(peak, abs=0.02) and peak > max(others)
 
 
-def slopes(posterior, frees, samples=None):
+def derivatives(posterior, frees):
     """The analytic derivatives of the log evidence by logarithms, and central differences."""
-    route, values = posterior._route, dict(posterior._values)
+    route, values = posterior.conditioning.route, dict(posterior.conditioning.values)
     values = {free: 1.3 * value for free, value in values.items()}
 
     def evaluate(values):
-        evidence = route.evidence(values)
-        extra = samples and correction(
-            route.model.chaos.source.basis, evidence.shrinkage(), samples
-        )
-        return evidence.log() + (extra.log if extra else 0.0), evidence.gradient(extra)
+        conditioning = route.condition(values)
+        correction = conditioning.correction(rough=True)
+        return conditioning.log_evidence + correction.log, conditioning.gradient(correction)
 
     gradient = evaluate(values)[1]
     differences = [
@@ -114,11 +112,13 @@ def test_mode_deviations_have_analytic_gradients_with_a_gaussian_prior(varies, g
         rho=[sf.Free(), sf.Free()], discrepancy_varies=varies, progress=False,
     )  # fmt: skip
     assert posterior.converged and "discrepancy.sigma[1,2]" in posterior.hyperparameters
-    np.testing.assert_allclose(*slopes(posterior, list(posterior._values)), atol=1e-5)
+    np.testing.assert_allclose(
+        *derivatives(posterior, list(posterior.conditioning.values)), atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("varies", [False, True])
-def test_and_with_a_chaos_prior(quadratic, varies):
+def test_and_with_a_chaos_prior(quadratic, varies, monkeypatch):
     x, V = np.linspace(0, 1, 5), quadratic.function_space
     modes = sf.karhunen_loeve(V, sf.SquaredExponential(1.0, 0.2), terms=4)
     errors = sf.random_field(V, modes.scaled(0.3)).sample(100, seed=0).at(x)
@@ -127,7 +127,8 @@ def test_and_with_a_chaos_prior(quadratic, varies):
         quadratic, sf.Observations(x, values, sf.Free(), repeated=True), rho=sf.Free(),
         discrepancy=modes.per_mode(), discrepancy_varies=varies, progress=False,
     )  # fmt: skip
-    analytic, differences = slopes(posterior, list(posterior._values), 4096)
+    monkeypatch.setattr(evidence, "_ROUGH_SAMPLES", 4096)
+    analytic, differences = derivatives(posterior, list(posterior.conditioning.values))
     np.testing.assert_allclose(analytic, differences, atol=0.05, rtol=0.01)
     if varies:
         learnt = [posterior.hyperparameters[f"discrepancy.sigma[{i}]"] for i in range(4)]

@@ -1,4 +1,8 @@
-"""Where to put the next sensors."""
+"""Where to put the next sensors: a greedy A-optimal design.
+
+A sensor at candidate c lowers the targets' covariance by C_tc (C_cc + σ² I)⁻¹ C_ct, whatever it
+will read. Each step takes the candidate for which that has the largest trace.
+"""
 
 from dataclasses import dataclass
 from numbers import Integral
@@ -9,7 +13,7 @@ from numpy.typing import ArrayLike
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.linalg.layout import Array, Indices
-from statfem_dolfinx.observations.operator import real_rows, values_at
+from statfem_dolfinx.observations.readings import Observations
 from statfem_dolfinx.parameters import Free, checked_number
 from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.runtime import memory_per_rank, single_threaded
@@ -19,12 +23,13 @@ from statfem_dolfinx.spaces.points import checked_points
 
 @dataclass(frozen=True)
 class Design:
-    """Sensors in the order of their worth.
+    """Sensors in the order of their worth. It comes from `place_sensors`.
 
     Attributes:
-        indices: Which of the candidates they are.
-        points: Where they are.
-        variance: The targets' mean variance with no sensor, with the first, and so on.
+        indices: Which of the candidates they are, shape (count,).
+        points: Where they are, one a row.
+        variance: The targets' mean variance with no sensor, with the first, and so on, shape
+            (count + 1,).
     """
 
     indices: Indices
@@ -53,6 +58,9 @@ def place_sensors(
         count: How many to choose.
         noise: The standard deviation of their noise.
         targets: Where the field matters. By default, at the candidates.
+
+    Returns:
+        The chosen candidates, and the variance that is left after each.
     """
     if not isinstance(field, Field):
         raise InputError("place_sensors needs a Field, such as a Posterior's .response.")
@@ -60,7 +68,7 @@ def place_sensors(
         raise InputError(
             "Sensors are placed before they are read, so give their noise as a number."
         )
-    space, points = field.discrete.value.space, checked_points(candidates)
+    space, points = field.discrete.space, checked_points(candidates)
     if not isinstance(count, Integral) or not 1 <= count <= len(points):
         raise InputError(f"count must be from 1 to the {len(points)} candidates, not {count!r}.")
     wanted = points if targets is None else checked_points(targets)
@@ -69,8 +77,9 @@ def place_sensors(
         raise InputError(f"The covariance of {both} points does not fit in memory. Use fewer.")
 
     def at(where: Array, noun: str) -> LinearMap:
-        H = values_at(space, place(space.cells, where, "error", noun))
-        return field.discrete.value.map.then(real_rows(H, space, space.parts))
+        place(space.cells, where, "error", noun)  # so that an error calls them by their name
+        blank = Observations(where, np.zeros((len(where), *space.shape)), level)
+        return field.discrete.read_by(field.discrete.sensors_for([blank], "error"))[1]
 
     reads = at(points, "candidate")
     among = field.discrete.law.covariance_matrix(reads)
@@ -89,7 +98,7 @@ def place_sensors(
 def _greedy(
     among: Array, cross: Array, width: int, noise: float, count: int
 ) -> tuple[list[int], list[float]]:
-    """The chosen candidates and the variance that each removes from the targets."""
+    """Return the chosen candidates and the variance that each removes from the targets."""
     rows = np.arange(len(among)).reshape(-1, width)
     indices: list[int] = []
     gains = []

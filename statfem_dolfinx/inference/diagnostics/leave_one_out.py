@@ -1,27 +1,38 @@
-"""Which sensors to trust."""
+"""Which sensors to trust: each is predicted from all the others.
+
+Let P be the precision of the residuals r, and b the channels of one sensor. Given all other
+sensors, that sensor's reading misses its prediction by P_bb⁻¹ (P r)_b, with the covariance P_bb⁻¹.
+This is the block form of Rasmussen and Williams, Gaussian processes for machine learning, section
+5.4.2. All of a sensor's components are left out together, or one would vouch for the other.
+"""
 
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
+import scipy.linalg
 import scipy.stats
 
 from statfem_dolfinx.errors import listing
-from statfem_dolfinx.inference.gaussian.route import Residuals
+from statfem_dolfinx.inference.gaussian.choice import choose_route
+from statfem_dolfinx.inference.gaussian.route import Conditioning, ReadingPrecision
 from statfem_dolfinx.linalg.layout import Array, Indices
-from statfem_dolfinx.observations.channels import Channels
 
 # The chance that a sound set of sensors has any suspect.
 _FALSE_ALARM = 0.01
 _MOST_SUSPECTS = 20
+# In a leverage, which is between zero and one.
+_ROUND_OFF = 1e-10
 
 
 @dataclass(frozen=True, repr=False)
 class LeaveOneOut:
-    """Each channel's mean reading against its prediction from all the others.
+    """Each sensor's mean reading against its prediction from all the other sensors.
 
-    Arrays are shaped like one reading, NaN where there is none. The hyperparameters are not
-    fitted again.
+    Arrays are shaped like one reading. They are NaN where there is no reading, and where the other
+    sensors leave the trend undetermined. The hyperparameters are not fitted again.
 
     Attributes:
         residuals: The reading less the prediction.
@@ -43,38 +54,116 @@ class LeaveOneOut:
         return f"Left out in turn, {self.coverage:.0%} are in their 95% band. Suspect: {suspects}"
 
 
-def leave_one_out(channels: Channels, residuals: Residuals, diagonal: Array) -> LeaveOneOut:
-    """From the readings' precision P and its diagonal. Collective."""
-    # A channel that alone fixes part of the trend cannot be predicted from the others.
-    predictable = diagonal > 0
-    with np.errstate(divide="ignore", invalid="ignore"):
-        std = np.where(predictable, diagonal**-0.5, np.nan)
-    z = residuals.weights * std
-    suspects = channels.sensor[_suspects(residuals, np.where(predictable, diagonal, np.inf))]
+def leave_one_out(conditioning: Conditioning) -> LeaveOneOut:
+    """Leave out each sensor in turn. Collective."""
+    model = conditioning.model
+    sensors, first, counts = np.unique(model.channels.sensor, return_index=True, return_counts=True)
+    slots = np.arange(counts.max())
+    members = np.where(slots < counts[:, None], first[:, None] + slots, -1)
+    precision = conditioning.precision()
+    if precision is None or (blocks := _diagonal_blocks(precision, members)) is None:
+        # The sensor route copes with a varying discrepancy and any noise, if it fits in memory.
+        route = choose_route(model, "sensor", conditioning.values)
+        return leave_one_out(route.condition(conditioning.values))
+
+    left_out = _LeftOut(members, blocks, precision.weights, model.trend_at_sensors)
+    residuals, std = (x[members >= 0] for x in left_out.predictions())
+    z = residuals / std
     return LeaveOneOut(
-        residuals=channels.shaped(z * std),
-        std=channels.shaped(std),
-        z=channels.shaped(z),
-        coverage=float(np.mean(np.abs(z[predictable]) <= 1.96)) if predictable.any() else np.nan,
-        suspects=np.array(list(dict.fromkeys(suspects)), dtype=int),
+        residuals=model.shaped(residuals),
+        std=model.shaped(std),
+        z=model.shaped(z),
+        coverage=float(np.mean(np.abs(z[std > 0]) <= 1.96)) if (std > 0).any() else np.nan,
+        suspects=sensors[_suspects(left_out, precision, model.comm)],
     )
 
 
-def _suspects(residuals: Residuals, diagonal: Array) -> Indices:
-    """Remove the worst channel again and again, each time by a rank-one change of P."""
-    weights, left = residuals.weights.copy(), diagonal.copy()
-    limit = scipy.stats.norm.isf(_FALSE_ALARM / (2 * len(weights)))
+def _diagonal_blocks(precision: ReadingPrecision, members: Indices) -> Array | None:
+    """Return each P_bb, padded with the identity to the width of `members`."""
+    i, j = np.broadcast_arrays(members[:, :, None], members[:, None, :])
+    upper = (i >= 0) & (i <= j)
+    if (entries := precision.entries(i[upper], j[upper])) is None:
+        return None
+    blocks = np.broadcast_to(np.eye(members.shape[1]), i.shape).copy()
+    blocks[upper] = blocks.mT[upper] = entries
+    return blocks
+
+
+class _LeftOut:
+    """The predictions of all sensors, from the blocks of P. It does not communicate.
+
+    Args:
+        members: The channels of each sensor, padded with -1, shape (sensors, width).
+        blocks: Each sensor's P_bb.
+        weights: P r, for each channel.
+        trend: H T, with zeros for sensors that have been set aside.
+
+    Attributes:
+        whitening: For each sensor a matrix W, with W Wᵀ the covariance of its residual.
+        white: Wᵀ (P r)_b, whose squares add up to the sensor's χ².
+        freedom: The degrees of freedom of each χ².
+    """
+
+    def __init__(self, members: Indices, blocks: Array, weights: Array, trend: Array):
+        self.members, self.blocks, self.weights, self.trend = members, blocks, weights, trend
+        # P_bb is singular along readings that alone fix part of the trend. A generalised inverse
+        # still predicts the entries that have no part in those.
+        alone = _fixing_the_trend(members, trend)
+        self._is_predictable = (alone**2).sum(axis=2) < _ROUND_OFF
+        diagonal = blocks.diagonal(axis1=1, axis2=2)
+        is_kept = (diagonal > 0) & ((alone**2).sum(axis=2) < 1 - _ROUND_OFF)
+        scale = np.where(is_kept, np.where(is_kept, diagonal, 1.0) ** -0.5, 0.0)
+        unit = blocks * scale[:, :, None] * scale[:, None, :]
+        squares, axes = np.linalg.eigh(unit)
+        rank = members.shape[1] - (alone**2).sum(axis=(1, 2)).round().astype(int)
+        is_used = np.arange(members.shape[1]) >= members.shape[1] - rank[:, None]
+        roots = np.where(is_used, np.maximum(squares, np.finfo(float).eps) ** -0.5, 0.0)
+        self.whitening = scale[:, :, None] * axes * roots[:, None, :]
+        self.white = np.einsum("sij,si->sj", self.whitening, np.append(weights, 0.0)[members])
+        self.freedom = rank - (members < 0).sum(axis=1)
+
+    def predictions(self) -> tuple[Array, Array]:
+        """Return the residuals and their standard deviations, shaped like `members`."""
+        residuals = np.einsum("sij,sj->si", self.whitening, self.white)
+        std = np.linalg.norm(self.whitening, axis=2)
+        return np.where(self._is_predictable, residuals, np.nan), np.where(
+            self._is_predictable, std, np.nan
+        )
+
+
+def _fixing_the_trend(members: Indices, trend: Array) -> Array:
+    """Return for each sensor the readings of the trend that no other sees, as orthonormal columns.
+
+    They are the directions in which the sensor has a leverage of one. The other columns are zero.
+    """
+    for axis in (0, 1):  # the units of neither the functions nor the readings may count
+        sizes = np.linalg.norm(trend, axis=axis, keepdims=True)
+        trend = trend / np.where(sizes > 0, sizes, 1.0)
+    basis = scipy.linalg.orth(trend, _ROUND_OFF) if trend.size else trend
+    own = np.vstack([basis, np.zeros(basis.shape[1])])[members]
+    leverages, axes = np.linalg.eigh(own @ own.mT)
+    return axes * (leverages > 1 - _ROUND_OFF)[:, None, :]
+
+
+def _suspects(left_out: _LeftOut, precision: ReadingPrecision, comm: MPI.Comm) -> Indices:
+    """Set aside the least likely sensor again and again, each time by a low-rank change of P."""
+    members, count = left_out.members, len(precision.weights)
     removed: list[int] = []
-    changes = np.empty((len(weights), 0))
+    changes = np.empty((count + 1, 0))  # the last row serves the padding
     while len(removed) < _MOST_SUSPECTS:
-        scores = np.abs(weights) / np.sqrt(left)
-        if scores[worst := int(scores.argmax())] <= limit:
+        misfits, freedom = (left_out.white**2).sum(axis=1), np.maximum(left_out.freedom, 1)
+        misfits[removed] = 0.0
+        # Wilson and Hilferty's cube root orders them where the χ² tail itself would underflow.
+        scores = (np.cbrt(misfits / freedom) - 1 + 2 / (9 * freedom)) * np.sqrt(4.5 * freedom)
+        scores[scipy.stats.chi2.sf(misfits, freedom) > _FALSE_ALARM / len(members)] = -np.inf
+        if (worst := comm.bcast(int(scores.argmax()) if scores.max() > -np.inf else None)) is None:
             break
-        column = residuals.times_precision(np.eye(len(weights), 1, -worst))[:, 0]
-        change = (column - changes @ changes[worst]) / np.sqrt(left[worst])
-        weights -= change * weights[worst] / np.sqrt(left[worst])
-        left -= change**2
-        left[left <= 1e-10 * diagonal] = np.inf
+        own = members[worst]
+        columns = np.vstack([precision.times(1.0 * (np.arange(count)[:, None] == own)), 0 * own])
+        change = (columns - changes @ changes[own].T) @ left_out.whitening[worst]
+        trend = np.where(np.isin(np.arange(count), own)[:, None], 0.0, left_out.trend)
+        blocks = left_out.blocks - change[members] @ change[members].mT
+        weights = left_out.weights - change[:-1] @ left_out.white[worst]
+        left_out, changes = _LeftOut(members, blocks, weights, trend), np.hstack([changes, change])
         removed.append(worst)
-        changes = np.column_stack([changes, change])
     return np.array(removed, dtype=int)

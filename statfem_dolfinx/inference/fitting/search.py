@@ -1,210 +1,77 @@
-"""Where `fit` looks: starts and bounds from the scales of the readings and the mesh."""
+"""The search for the highest peak of the evidence.
+
+The evidence often has several peaks along the correlation length. So the scales are first fitted at
+a few fixed lengths, which takes no further solve on the sensor route, and each peak of that profile
+that might prove the highest is climbed in full.
+"""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
 
-import numpy as np
-
-from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.inference.fitting.axes import Axis, ScaleSearch, shape_search
+from statfem_dolfinx.inference.fitting.objective import Objective, Peak
+from statfem_dolfinx.inference.gaussian.choice import choose_route
 from statfem_dolfinx.inference.gaussian.route import Route
-from statfem_dolfinx.inference.model.discrete import Model
-from statfem_dolfinx.linalg.layout import Array
-from statfem_dolfinx.parameters import Free, Parameter, Values
-from statfem_dolfinx.random.laws import Single
+from statfem_dolfinx.inference.model.discrete import DiscreteModel
+from statfem_dolfinx.parameters import Free, Values
+from statfem_dolfinx.runtime import progress_bar
 
-_LENGTH_STARTS = 5
-# The signal's and the noise's share of the readings' scatter, in the starts for each length.
-_SHARES = ((0.9, 0.1), (0.3, 0.8))
+# A start this far below the best, in log evidence, is not worth a full climb.
+_HOPELESS = 5.0
 
 
-@dataclass(frozen=True)
-class Axis:
-    """A free number's range, and a coordinate along it that has no units.
+def search(
+    model: DiscreteModel, method: str, progress: bool
+) -> tuple[Route, dict[Free, Axis], list[Peak]]:
+    """Return the route, the axes, and the peaks that were climbed, highest first. Collective."""
+    shape_axes, shapes = shape_search(model)
+    middle = shapes[len(shapes) // 2]
+    route = choose_route(model, method, middle)
+    if not model.frees:
+        return route, {}, [Peak({}, math.nan, converged=True)]
 
-    The coordinate is logarithmic, unless the range reaches below zero.
-    """
+    with progress_bar(model.comm, "fit", len(shapes) + 1, progress) as bar:
+        best = -math.inf
 
-    free: Free
-    typical: float
-    low: float
-    high: float
+        def tick(log_posterior: float) -> None:
+            nonlocal best
+            best = max(best, log_posterior)
+            bar.update(0, f"best {best:.3f}")
 
-    def coordinate(self, value: float) -> float:
-        value = min(max(value, self.low), self.high)
-        return math.log(value / self.typical) if self.low > 0 else value / self.typical
-
-    def value(self, coordinate: float) -> float:
-        value = self.typical * (math.exp(coordinate) if self.low > 0 else coordinate)
-        for end in (self.low, self.high):
-            if coordinate == self.coordinate(end):
-                return end
-        return value
-
-    def slope(self, coordinate: float) -> float:
-        """The value's derivative by the coordinate."""
-        return self.value(coordinate) if self.low > 0 else self.typical
-
-    def start(self, default: float) -> float:
-        """The user's start, or else the default, moved into the range."""
-        default = abs(default) if self.low >= 0 else default
-        return min(
-            max(default if self.free.start is None else self.free.start, self.low), self.high
-        )
+        scales = ScaleSearch(route, middle)
+        axes = shape_axes | scales.axes
+        profile = []
+        for shape in shapes:
+            profile.append(_best_scales(route, scales, shape, tick))
+            bar.update()
+        objective = Objective(route, list(axes.values()), {}, tick)
+        peaks = [objective.climb(start.values) for start in _promising(profile)]
+        bar.update()
+    return route, axes, sorted(peaks, key=lambda peak: -peak.log_posterior)
 
 
-def _axis(parameter: Parameter, typical: float, low: float, high: float) -> Axis:
-    """An axis with these defaults, overruled by whatever the user's `Free` says."""
-    free = parameter.number
-    assert isinstance(free, Free)
-    signed = parameter.kind == "rho"
-    # The defaults widen to take in the user's start and the bulk of the prior.
-    hints = [] if free.start is None else [free.start / 10, free.start * 10]
-    hints += [] if free.prior is None else list(free.prior.ppf([1e-6, 1 - 1e-6]))
-    hints = [float(hint) for hint in hints if math.isfinite(hint) and (signed or hint > 0)]
-    low, high = min([low, *hints]), max([high, *hints])
-
-    least, most = free.limits
-    given_low, given_high = free.bounds or (None, None)
-    if given_high is not None and math.isfinite(most):
-        high = most
-        low = min(low, high / 1e3 if high > 0 else high - 1e3 * typical)
-    if given_low is not None and (signed or least > 0):
-        low = least if math.isfinite(least) else -1e3 * typical
-        high = high if high == most else max(high, 1e3 * low)
-    low, high = max(low, least), min(high, most)
-    if free.prior is not None:  # its density may vanish or blow up at the ends of its support
-        first, last = free.prior.support()
-        low = float(free.prior.ppf(1e-9)) if low == first else low
-        high = float(free.prior.ppf(1 - 1e-9)) if high == last else high
-    return Axis(free, typical, low, high)
-
-
-def _sources(model: Model) -> list[Single]:
-    parts = (*model.prior_law.parts, *model.discrepancy_law.parts)
-    return [part for part in parts if isinstance(part, Single) and part.has_free]
-
-
-def shape_search(model: Model) -> tuple[dict[Free, Axis], list[dict[Free, float]]]:
-    """Axes for the free shape parameters, and starts from short lengths to long. Collective."""
-    axes: dict[Free, Axis] = {}
-    plain: dict[Free, float] = {}
-    lengths: dict[Free, Array] = {}
-    for source in (part.source for part in _sources(model)):
-        # A length's range depends on the anisotropy, so it comes last.
-        for parameter in sorted(source.shape, key=lambda p: p.kind == "length"):
-            if not isinstance(free := parameter.number, Free) or free in axes:
-                continue
-            if parameter.kind == "length":
-                spacing, extent = source.length_range(plain)
-                axis = _axis(parameter, extent, 1.6 * spacing, 10 * extent)
-                low, high = source.length_limits()
-                axes[free] = axis = replace(axis, low=max(axis.low, low), high=min(axis.high, high))
-                shortest = axis.start(max(3 * spacing, extent / 100))
-                lengths[free] = np.geomspace(shortest, axis.start(extent), _LENGTH_STARTS)
-            else:
-                limits = (0.25, 8.0) if parameter.kind == "smoothness" else (1e-4, 1e4)
-                axes[free] = _axis(parameter, 1.0, *limits)
-                plain[free] = axes[free].start(1.0)
-    starts = [
-        plain | {x: float(grid[i]) for x, grid in lengths.items()} for i in range(_LENGTH_STARTS)
+def _best_scales(
+    route: Route, scales: ScaleSearch, shape: Values, tick: Callable[[float], None]
+) -> Peak:
+    """Return the best ρ, scales and noise for one shape, as far as they are cheap to find."""
+    objective = Objective(route, list(scales.axes.values()), shape, tick)
+    peaks = [
+        objective.climb(start, rough=True)
+        if route.scales_are_cheap and not objective.is_sampled
+        else Peak(dict(shape) | start, objective.at(start))
+        for start in scales.starts(shape)
     ]
-    spread_out = any(grid[0] != grid[-1] for grid in lengths.values())
-    return axes, starts if spread_out else starts[:1]
+    return max(peaks, key=lambda peak: peak.log_posterior)
 
 
-class ScaleSearch:
-    """Axes and starts for ρ, the scales and the noise. Construction is collective."""
-
-    def __init__(self, route: Route, shapes: Values):
-        self._route, model = route, route.model
-        self._rho, self._scatter, size = _reading_scales(model)
-        self.axes: dict[Free, Axis] = {}
-        rho = abs(self._rho)
-        for parameter in model.rhos:
-            self._add(parameter, shapes, rho, rho / 1e3, rho * 1e3)
-        for index, parameter in enumerate(model.channels.parameters):
-            # A set that was dropped whole has no channel, and then any scale will do.
-            channel = (model.channels.noise_index == index).any(axis=0).argmax()
-            scatter = self._scatter[channel]
-            self._add(parameter, shapes, scatter, scatter / 1e6, 10 * size[channel])
-        self._scaled = [
-            (part, scale)
-            for part in _sources(model)
-            if (scale := part.source.scale) is not None and isinstance(scale.number, Free)
-        ]
-        headroom = 1e3 * (size / self._scatter).max()
-        for free, gain in self._gains(shapes).items():
-            scale = next(scale for _, scale in self._scaled if scale.number is free)
-            if gain == 0:
-                raise InputError(
-                    f"{scale.name} has no effect on any reading, so fit cannot learn it. "
-                    "Give it a number, or add a sensor that feels it."
-                )
-            self._add(scale, shapes, 1 / gain, 1e-5 / gain, headroom / gain)
-
-    def _add(self, parameter: Parameter, shapes: Values, *defaults: float) -> None:
-        free = parameter.number
-        if isinstance(free, Free) and free not in self.axes and free not in shapes:
-            self.axes[free] = _axis(parameter, *map(float, defaults))
-
-    def _gains(self, shapes: Values) -> dict[Free, float]:
-        """The share of the readings' scatter that a unit of each free scale brings."""
-        model, gains = self._route.model, dict[Free, float]()
-        for part, scale in self._scaled:
-            assert isinstance(scale.number, Free)
-            rho = self._rho if part in model.prior_law.parts else 1.0
-            shares = np.maximum(self._route.variances(part, shapes), 0.0) / self._scatter**2
-            gains[scale.number] = math.hypot(
-                gains.get(scale.number, 0.0), rho * math.sqrt(shares.mean())
-            )
-        return gains
-
-    def starts(self, shapes: Values) -> list[dict[Free, float]]:
-        """Starts that put most of the scatter down to the signal, and most to the noise."""
-        gains, model = self._gains(shapes), self._route.model
-        noises = [p.number for p in model.channels.parameters if p.number in self.axes]
-        starts = []
-        for signal, noise in _SHARES:
-            wanted = {x: noise * axis.typical for x, axis in self.axes.items() if x in noises}
-            wanted |= {p.number: self._rho for p in model.rhos if isinstance(p.number, Free)}
-            each = signal / math.sqrt(max(len(gains), 1))
-            wanted |= {free: each / gain for free, gain in gains.items() if gain > 0}
-            start = {x: axis.start(wanted.get(x, axis.typical)) for x, axis in self.axes.items()}
-            starts += [start] if start not in starts else []
-        return starts
-
-
-def _reading_scales(model: Model) -> tuple[float, Array, Array]:
-    """A least-squares ρ, and for each channel its set's scatter about that fit and about ρ = 0.
-
-    Sets are sized apart because they may be in different units, as strains and forces are.
-    """
-    channels = model.channels
-
-    def by_set(squares: Array) -> Array:
-        sets = channels.set_index
-        return np.sqrt(np.bincount(sets, squares)[sets] / np.bincount(sets)[sets])
-
-    mean = np.nanmean(channels.values, axis=0)
-    within = np.nanmean((channels.values - mean) ** 2, axis=0)
-    expected = model.rho_at_sensors(dict.fromkeys(model.frees, 1.0)) * model.prior_at_sensors
-    noise = channels.noise(dict.fromkeys(model.frees, 0.0)).min(axis=0)
-    level = by_set(mean**2 + within + expected**2 + noise**2)
-    if not level.all():
-        raise InputError(
-            "The readings and the prior's mean are all zero, so there is no scale to fit. "
-            "Give the noise as a number."
-        )
-    basis = np.linalg.qr(model.trend_at_sensors / level[:, None])[0]
-    data, prior = (x / level - basis @ (basis.T @ (x / level)) for x in (mean, expected))
-    rho, factor = float(np.abs(model.rho(dict.fromkeys(model.frees, 1.0))).mean()), 1.0
-    if (
-        any(isinstance(p.number, Free) for p in model.rhos)
-        and prior @ prior > 1e-20 * ((expected / level) ** 2).sum()
-    ):
-        rho = factor = float(data @ prior / (prior @ prior))
-    # Readings that the model fits to round-off, or to within their noise, still have a size.
-    floor = np.maximum(1e-7 * level, 0.1 * by_set(noise**2))
-    scatter = np.maximum(by_set((level * (data - factor * prior)) ** 2 + within), floor)
-    size = np.maximum(scatter, level * by_set(np.maximum(data**2, (factor * prior) ** 2)))
-    return model.comm.bcast((rho or 1.0, scatter, size))
+def _promising(profile: list[Peak]) -> list[Peak]:
+    """Return the peaks of the profile along the length that might prove the highest."""
+    logs = [-math.inf, *(peak.log_posterior for peak in profile), -math.inf]
+    best = max(profile, key=lambda peak: peak.log_posterior)
+    rivals = [
+        peak
+        for before, peak, after in zip(logs, profile, logs[2:], strict=False)
+        if peak is not best
+        and peak.log_posterior > max(before + 0.01, after + 0.01, best.log_posterior - _HOPELESS)
+    ]
+    return [best, *rivals]

@@ -7,11 +7,11 @@ from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.inference.gaussian.route import Route
 from statfem_dolfinx.inference.gaussian.sensor.blocks import is_mode
 from statfem_dolfinx.inference.gaussian.sensor.route import SensorRoute
-from statfem_dolfinx.inference.gaussian.sparse.route import SparseRoute, singles
-from statfem_dolfinx.inference.model.discrete import Model
+from statfem_dolfinx.inference.gaussian.sparse.bordered import singles
+from statfem_dolfinx.inference.gaussian.sparse.route import SparseRoute
+from statfem_dolfinx.inference.model.discrete import DiscreteModel
 from statfem_dolfinx.linalg.cost import DENSE_FLOPS, Cost
 from statfem_dolfinx.linalg.factor import Factor
-from statfem_dolfinx.observations.repeats import grouped
 from statfem_dolfinx.parameters import Free, Values
 from statfem_dolfinx.random.laws import Product, Single
 from statfem_dolfinx.random.maps import Solved
@@ -30,8 +30,8 @@ class _RouteCost:
     bytes_per_rank: float
 
 
-def choose_route(model: Model, method: str, values: Values) -> Route:
-    """The route asked for, or for "auto" the quickest that fits in memory. Collective.
+def choose_route(model: DiscreteModel, method: str, values: Values) -> Route:
+    """Return the route asked for, or for "auto" the quickest that fits in memory. Collective.
 
     Args:
         model: The model.
@@ -40,10 +40,10 @@ def choose_route(model: Model, method: str, values: Values) -> Route:
     """
     if method not in ("auto", "sensor", "sparse"):
         raise InputError(f"method must be 'auto', 'sensor' or 'sparse', not {method!r}.")
-    law = Product([model.prior_law, model.discrepancy_law])
+    law = Product([model.prior_law, model.renewed_law, model.discrepancy_law])
     if method == "sparse":
         singles(law)
-        if not model.channels.is_local:
+        if not model.sensors.is_local:
             raise InputError("An average over a region is not sparse. Use method='sensor'.")
     estimates = {"sensor": _sensor_estimate(model, law, values)}
     if method == "sparse" or _suits_sparse(model, law, values):
@@ -64,23 +64,23 @@ def choose_route(model: Model, method: str, values: Values) -> Route:
     return SensorRoute(model) if method == "sensor" else SparseRoute(model)
 
 
-def _suits_sparse(model: Model, law: Product, values: Values) -> bool:
-    """Whether every source is sparse, and nothing is left to an iterative solver."""
+def _suits_sparse(model: DiscreteModel, law: Product, values: Values) -> bool:
+    """Say whether every source is sparse, and nothing is left to an iterative solver."""
     if not all(isinstance(part, Single) and part.source.is_sparse for part in law.parts):
         return False
-    if not model.channels.is_local:
+    if not model.sensors.is_local:
         return False
     distributions = (part.at(values).distribution for part in singles(law))
     direct = all(x.is_direct for x in distributions if isinstance(x, Markov))
     return direct and all(factor.settings.is_direct for factor in _pde_factors(model))
 
 
-def _pde_factors(model: Model) -> list[Factor]:
+def _pde_factors(model: DiscreteModel) -> list[Factor]:
     operands = model.prior_observed.operands()
     return list(dict.fromkeys(x.factor for x in operands if isinstance(x, Solved)))
 
 
-def _sensor_estimate(model: Model, law: Product, values: Values) -> _RouteCost:
+def _sensor_estimate(model: DiscreteModel, law: Product, values: Values) -> _RouteCost:
     channels, dimension = len(model.channels), model.space.cells.tdim
     column = sum(
         Cost(part.source.layout.size, 1, dimension).solve_seconds
@@ -93,11 +93,11 @@ def _sensor_estimate(model: Model, law: Product, values: Values) -> _RouteCost:
     shape_is_free = any(isinstance(p.number, Free) and p.kind != "scale" for p in law.parameters)
     solves *= _SENSOR_SHAPES if shape_is_free else 1
     dense *= _SENSOR_EVALUATIONS if model.frees else 1
-    matrices = 6 + sum(not is_mode(part) for part in law.parts) * (6 if shape_is_free else 1)
+    matrices = 7 + sum(not is_mode(part) for part in law.parts) * (6 if shape_is_free else 1)
     return _RouteCost(solves + dense, 8.0 * matrices * channels**2)
 
 
-def _sparse_estimate(model: Model, values: Values) -> _RouteCost:
+def _sparse_estimate(model: DiscreteModel, values: Values) -> _RouteCost:
     space = model.space
 
     def unknowns(law: Product) -> int:
@@ -105,8 +105,8 @@ def _sparse_estimate(model: Model, values: Values) -> _RouteCost:
         return sum(x.width * x.layout.size for x in distributions if isinstance(x, Markov))
 
     copies = 1
-    if model.varies:
-        copies = len(grouped(model.channels, dict.fromkeys(model.frees, 1.0) | dict(values)))
+    if model.discrepancy_varies:
+        copies = len(model.likelihood.grouped(dict.fromkeys(model.frees, 1.0) | dict(values)))
     total = unknowns(model.prior_law) + copies * unknowns(model.discrepancy_law)
     total += 2 * sum(factor.layout.size for factor in _pde_factors(model))
     nodes = max(space.layout.size // space.components, 1)

@@ -1,80 +1,124 @@
-"""What `condition` and `fit` need of a way to do the algebra."""
+"""What `condition`, `fit` and the diagnostics need of a way to do the algebra.
+
+Let ȳ hold one mean reading for each of m channels, r be ȳ less its prior mean, S the covariance of
+r, and T the p functions of the trend at the sensors. With the trend integrated out, r has the
+precision P = S⁻¹ − S⁻¹T (TᵀS⁻¹T)⁻¹ TᵀS⁻¹, and
+
+    log p(y) = −½ (rᵀ P r + log det S + log det TᵀS⁻¹T + (m − p) log 2π) + log p(scatter).
+
+Without repeats and a trend this is equation 81 of Koh and Cirak, Stochastic PDE representation of
+random fields for large-scale Gaussian process regression and statistical finite element analysis.
+"""
 
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
-from statfem_dolfinx.inference.gaussian.chaos_evidence import Correction, Shrinkage
-from statfem_dolfinx.inference.model.discrete import Model
-from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.inference.model.discrete import DiscreteModel
+from statfem_dolfinx.linalg.layout import Array, Indices
 from statfem_dolfinx.parameters import Free, Values
-from statfem_dolfinx.random.laws import Law, Single
+from statfem_dolfinx.random.correction import Correction, Shrinkage
+from statfem_dolfinx.random.laws import Law, Product, Renewed, Single
 
 
-@dataclass(frozen=True)
-class Residuals:
-    """The readings' means y against the prior, whose precision P has the trend integrated out.
+class ReadingPrecision(NamedTuple):
+    """What leaving readings out needs of P.
 
     Attributes:
-        readings: y.
-        weights: P times y less its prior mean.
-        noise: The variance of each mean's error, or `None` if the errors are correlated.
-        times_precision: Multiplies columns by P.
-        precision_diagonal: The diagonal of P, if the route has it.
+        weights: P r.
+        entries: Gives the entries P[i, j] for two arrays of channels, each pair of one sensor. It
+            gives `None` if round-off has left them no digits.
+        times: Multiplies columns by P.
     """
 
-    readings: Array
     weights: Array
-    noise: Array | None
-    times_precision: Callable[[Array], Array]
-    precision_diagonal: Array | None = None
+    entries: Callable[[Indices, Indices], Array | None]
+    times: Callable[[Array], Array]
 
 
-@dataclass(frozen=True)
-class Evidence:
-    """The readings' density for one set of values.
+class Conditioning(ABC):
+    """A model conditioned at one set of hyperparameters. It is collective unless a method says not.
 
     Attributes:
-        log: Computes the log evidence for a Gaussian prior of the same moments alike on every rank.
-        misfit: The means' squared distance from the prior's, in standard deviations.
-        freedom: That distance's degrees of freedom.
-        residuals: Computes the details, or `None` if the route has none by channel.
-        law: Builds the posterior law of all the model's variables.
-        shrinkage: Computes what the readings say of the model's chaos, without communicating.
-        gradient: Its derivatives by those free numbers for which they are cheap, with or without
-            the chaos's correction.
+        route: The route that made it.
+        model: The route's model.
+        values: The values of the free numbers.
     """
 
-    log: Callable[[], float]
-    misfit: float
-    freedom: int
-    residuals: Callable[[], Residuals | None]
-    law: Callable[[], Law]
-    shrinkage: Callable[[], Shrinkage]
-    gradient: Callable[[Correction | None], dict[Free, float]] = lambda _: {}
+    def __init__(self, route: "Route", values: Values):
+        self.route, self.model, self.values = route, route.model, values
+
+    @property
+    @abstractmethod
+    def log_evidence(self) -> float:
+        """The log density of the readings under a Gaussian prior, the same on every rank."""
+
+    @abstractmethod
+    def misfits(self) -> tuple[float, float]:
+        """Return rᵀ P r, and the χ² of the repeated readings about their means."""
+
+    @abstractmethod
+    def _shared_law(self) -> Law:
+        """Return the posterior law of the variables that all readings share."""
+
+    @cached_property
+    def law(self) -> Product:
+        """The posterior law of all variables. Those that vary are the ones of a new reading."""
+        model = self.model
+        varying = model.discrepancy_law.unconditioned if model.discrepancy_varies else ()
+        fresh = (Renewed(part.source, self.values) for part in varying)
+        return Product([self._shared_law(), model.renewed_law, *fresh])
+
+    @abstractmethod
+    def at_sensors(self) -> tuple[Array, Array]:
+        """Return the posterior mean and variance of each channel, without noise."""
+
+    @abstractmethod
+    def precision(self) -> ReadingPrecision | None:
+        """Return P, or `None` if the route has no one mean for each channel."""
+
+    @abstractmethod
+    def shrinkage(self) -> Shrinkage:
+        """Return what the readings say of the non-Gaussian source, without communicating."""
+
+    def gradient(self, correction: Correction) -> dict[Free, float]:
+        """Return those derivatives of the corrected log evidence that are cheap."""
+        return {}
+
+    def correction(self, *, rough: bool) -> Correction:
+        """Return what a non-Gaussian prior adds to `log_evidence`, without communicating."""
+        if (part := self.model.non_gaussian) is None:
+            return Correction()
+        return (part.correction.rough if rough else part.correction.accurate)(self.shrinkage())
 
 
 class Route(ABC):
-    """A model's algebra. Everything is collective.
+    """A model's algebra, with the work that other hyperparameters can reuse. It is collective.
 
     Attributes:
+        name: What the user passes as `method`.
         scales_are_cheap: Whether changing only ρ, σ and the noise needs no PDE solve.
     """
 
     name: str
     scales_are_cheap: bool
 
-    def __init__(self, model: Model):
+    def __init__(self, model: DiscreteModel):
         self.model = model
 
     @abstractmethod
-    def evidence(self, values: Values) -> Evidence:
-        """Condition the model with its free numbers set."""
+    def condition(self, values: Values) -> Conditioning:
+        """Condition the model with its free numbers set to these values."""
 
-    def with_model(self, model: Model) -> "Route":
-        """The route for `model.with_data(...)`, which keeps this one's work if it can."""
-        if model.channels.matrix is not self.model.channels.matrix:
+    @abstractmethod
+    def variances(self, part: Single, values: Values) -> Array:
+        """Return roughly the variance that one source, at scale one, has at each channel."""
+
+    def with_model(self, model: DiscreteModel) -> "Route":
+        """Return the route for new readings of the same sensors, with what work it can keep."""
+        if model.channels.layout is not self.model.channels.layout:
             return type(self)(model)
         other = copy.copy(self)
         other.model = model
@@ -82,7 +126,3 @@ class Route(ABC):
 
     def tidy(self) -> None:  # noqa: B027
         """Free what only other values of the free numbers would need."""
-
-    @abstractmethod
-    def variances(self, part: Single, values: Values) -> Array:
-        """Roughly, the variance at each channel of a source at scale one."""

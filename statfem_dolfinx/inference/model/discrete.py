@@ -1,183 +1,185 @@
-"""The statistical model y = H(ρu + d + Tβ) + e, checked and discretised."""
+"""The model y = H(ρu + d + Tβ) + e as laws and linear maps to the channels.
+
+It is the observation model of Koh and Cirak, Stochastic PDE representation of random fields for
+large-scale Gaussian process regression and statistical finite element analysis, equation 72, with
+a factor ρ and a trend Tβ added.
+"""
 
 import copy
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from statfem_dolfinx.covariances.base import Covariance, checked_covariance
 from statfem_dolfinx.covariances.random_field import independent
 from statfem_dolfinx.errors import InputError
-from statfem_dolfinx.fields.field import Field
-from statfem_dolfinx.inference.model.trend import Trend, require_determined, trend_basis
-from statfem_dolfinx.linalg.layout import Array, Layout, largest
+from statfem_dolfinx.inference.model.declaration import Model
+from statfem_dolfinx.inference.model.trend import DiscreteTrend
+from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.sparse import Sparse
-from statfem_dolfinx.observations.channels import Channels, Data
-from statfem_dolfinx.observations.sensors import Sensors, SensorSet
-from statfem_dolfinx.parameters import Free, Number, Parameter, Values, real_number
-from statfem_dolfinx.random.affine import Affine
-from statfem_dolfinx.random.chaos import Chaos
+from statfem_dolfinx.observations.channels import Channels
+from statfem_dolfinx.observations.likelihood import Likelihood
+from statfem_dolfinx.observations.readings import Data, copied_sets
+from statfem_dolfinx.observations.sensors import Sensors
+from statfem_dolfinx.parameters import Free, Values
+from statfem_dolfinx.random.correction import EvidenceCorrection
 from statfem_dolfinx.random.laws import Product, Single
 from statfem_dolfinx.random.maps import LinearMap
-from statfem_dolfinx.random.sources import Variable
-from statfem_dolfinx.spaces.placement import Outside
+from statfem_dolfinx.random.sources import Source
 
 
-class SeenChaos(NamedTuple):
-    """A polynomial chaos in the prior, and the readings of each polynomial as columns."""
+class PriorReadings(NamedTuple):
+    """What the sensors read of the prior: `offset`, on every rank, plus `map` of its variables."""
 
-    source: Chaos
+    sensors: Sensors
+    offset: Array
+    map: LinearMap
+
+
+class NonGaussian(NamedTuple):
+    """A source for which the evidence is corrected, with the readings of its entries as columns."""
+
+    source: Source
+    correction: EvidenceCorrection
     at_sensors: Array
 
 
-class Model:
-    """The arguments of `condition` and `fit`. Construction is collective.
+class DiscreteModel:
+    """A declared model on its mesh. Construction is collective, and reads the user's objects once.
+
+    Args:
+        declared: The model.
+        readings: How the sensors see the prior, for a caller that knows a cheaper map than H u.
 
     Attributes:
-        prior_law: The independent parts of u's law.
-        discrepancy: d as a map, which has no terms if there is none.
-        trend: Tβ as a map of `trend_variable`.
-        prior_observed: The readings of u less their mean, as a map.
-        discrepancy_observed: H d.
-        prior_at_sensors: H times the mean of u.
-        trend_at_sensors: H T.
-        chaos: The prior's chaos, if it is not Gaussian and has not yet been conditioned.
+        channels: The readings, as a table.
+        likelihood: Their noise.
+        prior_law: The independent parts of the law of u that all readings share.
+        renewed_law: The parts that each reading draws anew. They are the varying discrepancy of an
+            earlier batch, whose response is this prior.
+        prior_observed: H u less its offset, as a map to the channels.
+        discrepancy: d as a map, which has no terms if there is no discrepancy.
+        discrepancy_law: The law of its sources.
+        discrepancy_observed: H d, as a map to the channels.
+        discrepancy_varies: Whether each reading draws those sources anew.
+        trend: T and β.
+        trend_at_sensors: H T, shape (channels, functions).
+        non_gaussian: The prior's source that corrects the evidence, if it has one.
+        parameters: All hyperparameters, given or free.
     """
 
-    def __init__(
-        self,
-        prior: Field,
-        observations: Data,
-        discrepancy: Covariance | None,
-        rho: Number | Sequence[Number],
-        trend: Trend,
-        discrepancy_varies: bool,
-        outside: Outside,
-    ):
-        if not isinstance(prior, Field):
-            raise InputError(
-                f"The prior must be a Field, not a {type(prior).__name__}. Use pde_prior or "
-                "random_field, or a Posterior's .response."
-            )
-        if discrepancy_varies and discrepancy is None:
-            raise InputError("discrepancy_varies=True needs a discrepancy=... to vary.")
-        self.prior, self.varies = prior, discrepancy_varies
-        self._options = (discrepancy, rho, trend, discrepancy_varies, outside)
-        self.space = space = prior.discrete.value.space
-        self.comm = space.comm
-        self.rhos = _rho_parameters(rho, len(space.scalars))
-        self.channels = channels = Channels(
-            observations,
-            space,
-            lambda x: (
-                Sensors([SensorSet(len(x[0]), {None: x[0]._operator}, 1, [-1], None)])
-                if x[0]._operator
-                else prior.discrete.sensors_for(x, outside)
-            ),
-        )
-        if len(set(self.rhos)) > 1 and (channels.entry < 0).any():
+    def __init__(self, declared: Model, readings: PriorReadings | None = None):
+        self.declared, prior = declared, declared.prior
+        self.space, self.comm = prior.space, prior.space.comm
+        if readings is None:
+            sensors = prior.sensors_for(declared.sets, declared.outside)
+            readings = PriorReadings(sensors, *prior.read_by(sensors))
+        self.sensors, self._readings = readings.sensors, readings
+        # One plain reading is of the very structure that such a prior describes.
+        renews = declared.discrepancy_varies or any(data.repeated for data in declared.sets)
+        self.renewed_law = Product(prior.law.renewed if renews else ())
+        parts = Product([prior.law]).parts
+        self.prior_law = Product(x for x in parts if x not in self.renewed_law.parts)
+
+        self.discrepancy = LinearMap(self.space.layout)
+        if declared.discrepancy is not None:
+            self.discrepancy = declared.discrepancy.discretise(self.space, "discrepancy")
+        self.discrepancy_law = independent([self.discrepancy])
+        self.discrepancy_varies = declared.discrepancy_varies
+        self.trend = DiscreteTrend(declared.trend, self.space, self.sensors)
+        self.channels = Channels(self.sensors, declared.sets)
+        self.likelihood = Likelihood(self.channels)
+        self._restrict_to_channels()
+
+        laws = (*self.prior_law.parameters, *self.discrepancy_law.parameters)
+        everything = (*declared.settled, *declared.rhos, *self.likelihood.parameters, *laws)
+        self.parameters = tuple({parameter.name: parameter for parameter in everything}.values())
+
+    def _restrict_to_channels(self) -> None:
+        channels = self.channels
+        if len(set(self.declared.rhos)) > 1 and (channels.entry < 0).any():
             raise InputError(
                 "A rho for each component needs sensors that each read one component, with no "
                 "quantity or direction. Give one rho."
             )
-        offset, seen = prior.discrete.read_by(channels.sensors)
-        self.prior_observed = seen.then(channels.pick)
-        self.prior_law = Product([prior.discrete.law])
-        self.prior_at_sensors = (
-            offset[channels.rows]
-            + channels.layout.gather(self.prior_observed.forward(prior.discrete.law.mean, 1))[:, 0]
-        )
-
-        self.chaos = None
+        self.prior_observed = channels.picked(self._readings.map)
+        self.discrepancy_observed = channels.picked(self.discrepancy.then(self.sensors.matrix))
+        self.trend_at_sensors = self.trend.read_by(channels)
+        vars(self).pop("prior_at_sensors", None)
+        self.non_gaussian = None
         for part in self.prior_law.parts:
-            if isinstance(part, Single) and isinstance(part.source, Chaos) and not part.is_gaussian:
-                self.chaos = SeenChaos(part.source, self.prior_observed.columns_of(part.source))
+            if isinstance(part, Single) and (correction := part.source.correction) is not None:
+                columns = self.prior_observed.columns_of(part.source)
+                self.non_gaussian = NonGaussian(part.source, correction, columns)
 
-        self.discrepancy = LinearMap(space.layout)
-        if discrepancy is not None:
-            covariance = checked_covariance(discrepancy, "The discrepancy")
-            self.discrepancy = covariance.discretise(space, "discrepancy")
-        self.discrepancy_observed = self.discrepancy.then(channels.matrix)
-        self.discrepancy_law = independent([self.discrepancy])
+    def with_observations(self, observations: Data) -> "DiscreteModel":
+        """Return the model for other readings of the same sensors. Collective.
 
-        basis = trend_basis(trend, space)
-        self.trend_at_sensors = self.channels.measure(basis)
-        reach = channels.layout.gather(abs(channels.matrix).csr.sum(axis=1))[:, None]
-        sizes = np.array([largest(self.comm, function) for function in basis.T])
-        require_determined(self.trend_at_sensors / np.where(reach > 0, reach, 1.0), sizes)
-        self.trend_variable = Variable(Layout.even(self.comm, basis.shape[1]))
-        self.trend = LinearMap(space.layout)
-        if basis.shape[1]:
-            matrix = Sparse.from_block(basis, space.layout, self.trend_variable.layout)
-            self.trend = LinearMap.of(self.trend_variable, matrix)
+        It shares its sources with this one. If the same channels were read, it shares their maps
+        too.
+        """
+        other = copy.copy(self)
+        DiscreteModel._take_readings(other, observations)
+        return other
 
-        laws = (self.prior_law, self.discrepancy_law)
-        everything = (
-            *self.rhos,
-            *self.channels.parameters,
-            *(p for x in laws for p in x.parameters),
-        )
-        self.parameters = tuple({parameter.name: parameter for parameter in everything}.values())
+    def _take_readings(self, observations: Data) -> None:
+        """Put other readings into a model that nothing uses yet. Collective."""
+        sets, earlier = copied_sets(observations), self.channels
+        self.declared = replace(self.declared, observations=observations, sets=sets)
+        self.channels = Channels(self.sensors, sets, like=earlier)
+        self.likelihood = Likelihood(self.channels)
+        if self.channels.layout is not earlier.layout:
+            self._restrict_to_channels()
+
+    @cached_property
+    def prior_at_sensors(self) -> Array:
+        """The prior mean of H u for each channel. Its first use is collective."""
+        offset = self._readings.offset[self.channels.rows]
+        return offset + self.prior_law.mean_of(self.prior_observed)
 
     @property
     def frees(self) -> list[Free]:
         """The distinct free numbers."""
         return list(dict.fromkeys(p.number for p in self.parameters if isinstance(p.number, Free)))
 
+    @property
+    def free_sources(self) -> list[Single]:
+        """The laws of the sources that have a free scale or shape."""
+        parts = (*self.prior_law.parts, *self.discrepancy_law.parts)
+        return [part for part in parts if isinstance(part, Single) and part.has_free]
+
+    @property
+    def anything_varies(self) -> bool:
+        """Whether repeated readings differ by more than their noise."""
+        return self.discrepancy_varies or self.renewed_law.affects(self.prior_observed)
+
+    def shaped(self, by_channel: Array) -> Any:
+        """Return a number for each channel in the shape of one reading, or of one for each set."""
+        return self.declared.as_given(self.channels.shaped(by_channel))
+
     def rho(self, values: Values) -> Array:
-        """ρ for each component."""
-        return np.array([parameter.value(values) for parameter in self.rhos])
+        """Return ρ for each entry of the field's value."""
+        given = [parameter.value(values) for parameter in self.declared.rhos]
+        return np.array(given or [1.0] * len(self.space.scalars))
 
     def rho_at_sensors(self, values: Values) -> Array:
-        """ρ for each channel."""
+        """Return ρ for each channel."""
         return self.rho(values)[self.channels.entry]
 
-    def with_data(self, observations: Data) -> "Model":
-        """The model for other readings of the same sensors. Collective.
-
-        It shares everything with this one, its `channels.matrix` included, unless other channels
-        are missing.
-        """
-        if (channels := self.channels.with_data(observations)) is None:
-            return Model(self.prior, observations, *self._options)
-        other = copy.copy(self)
-        other.channels = channels
-        return other
+    def expected(self, values: Values) -> Array:
+        """Return the prior mean of each channel, without the trend."""
+        return self.rho_at_sensors(values) * self.prior_at_sensors
 
     def scaled_prior_observed(self, values: Values) -> LinearMap:
-        """The readings of ρu less their mean."""
+        """Return H ρu less its offset, as a map to the channels."""
         rho, layout = self.rho(values), self.channels.layout
         if (rho == rho[0]).all():
             return float(rho[0]) * self.prior_observed
-        return self.prior_observed.then(
-            Sparse.diagonal_of(self.rho_at_sensors(values)[layout.mine], layout)
-        )
+        factors = self.rho_at_sensors(values)[layout.mine]
+        return self.prior_observed.then(Sparse.diagonal_of(factors, layout))
 
     def response_observed(self, values: Values) -> LinearMap:
-        """The readings without their noise, less their prior mean."""
-        rest = self.discrepancy_observed + self.trend.then(self.channels.matrix)
-        return self.scaled_prior_observed(values) + rest
-
-    def scaled_prior(self, values: Values) -> Affine:
-        """ρu."""
-        value, rho = self.prior.discrete.value, self.rho(values)
-        if (rho == rho[0]).all():
-            return replace(value, offset=rho[0] * value.offset, map=float(rho[0]) * value.map)
-        factors = rho[self.space.row_components // self.space.parts]
-        return value.then(Sparse.diagonal_of(factors, self.space.layout), self.space)
-
-
-def _rho_parameters(rho: Number | Sequence[Number], components: int) -> tuple[Parameter, ...]:
-    if not isinstance(rho, list | tuple) and np.ndim(rho) == 0:  # type: ignore[arg-type]
-        return (Parameter("rho", real_number(rho, "rho"), "rho"),) * components
-    entries = list(rho)  # type: ignore[arg-type]
-    if len(entries) != components:
-        raise InputError(
-            f"rho has {len(entries)} entries for {components} component(s). "
-            "Give one number, or one for each component."
-        )
-    return tuple(
-        Parameter(f"rho[{i}]", real_number(x, "rho"), "rho") for i, x in enumerate(entries)
-    )
+        """Return H(ρu + d + Tβ) less its offset, as a map to the channels."""
+        trend = self.channels.picked(self.trend.map.then(self.sensors.matrix))
+        return self.scaled_prior_observed(values) + self.discrepancy_observed + trend

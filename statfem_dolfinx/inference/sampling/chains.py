@@ -1,4 +1,8 @@
-"""Draws of a few numbers from Markov chains, with ArviZ's diagnostics."""
+"""Draws of a few numbers from Markov chains, with ArviZ's diagnostics.
+
+They are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner, Rank-normalization, folding, and
+localization: an improved R̂ for assessing convergence of MCMC.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,14 +21,14 @@ class Chains:
     """Draws from several chains; print it for a summary.
 
     Attributes:
-        draws: By name, shape (chains, draws).
-        r_hat: By name, the rank-normalised split R̂.
-        ess: By name, the bulk effective sample size.
+        draws: The draws of each number by name, shape (chains, draws).
+        r_hat: For each name, the rank-normalised split R̂.
+        ess: For each name, the bulk effective sample size.
         converged: Whether every R̂ is below 1.05 and every effective size above 100.
     """
 
     def __init__(self, comm: MPI.Comm, draws: Mapping[str, Array], log_densities: Array):
-        self._comm, self.draws, self._log_densities = comm, dict(draws), log_densities
+        self.comm, self.draws, self.log_densities = comm, dict(draws), log_densities
         with np.errstate(all="ignore"):  # a chain that never moved has an R̂ of NaN
             self.r_hat = {name: float(array_stats.rhat(x)) for name, x in draws.items()}
             self.ess = {name: float(array_stats.ess(x)) for name, x in draws.items()}
@@ -33,14 +37,19 @@ class Chains:
         )
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ's `DataTree`."""
+        """Convert the draws for ArviZ, which needs the extra `arviz`.
+
+        Returns:
+            A `DataTree` with the draws as `posterior`, and their log densities as
+            `sample_stats.lp`.
+        """
         try:
             from arviz_base import from_dict
         except ImportError as error:
             raise ImportError(
                 'to_arviz needs ArviZ: pip install "statfem-dolfinx[arviz]"'
             ) from error
-        return from_dict({"posterior": self.draws, "sample_stats": {"lp": self._log_densities}})
+        return from_dict({"posterior": self.draws, "sample_stats": {"lp": self.log_densities}})
 
     def __repr__(self) -> str:
         width = max(map(len, self.draws))

@@ -1,28 +1,31 @@
-"""Sampling the free numbers, so that predictions carry their uncertainty."""
+"""`mcmc`: sampling the free numbers, so that predictions carry their uncertainty."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
-import scipy.special
 from numpy.typing import ArrayLike
 
 from statfem_dolfinx.covariances.base import Covariance
 from statfem_dolfinx.errors import InputError, warn
 from statfem_dolfinx.fields.field import Field
-from statfem_dolfinx.inference.fitting.fit import search
-from statfem_dolfinx.inference.fitting.optimise import Objective
+from statfem_dolfinx.inference.fitting.objective import Objective
+from statfem_dolfinx.inference.fitting.search import search
 from statfem_dolfinx.inference.gaussian.route import Route
-from statfem_dolfinx.inference.model.discrete import Model
+from statfem_dolfinx.inference.model.declaration import declare
+from statfem_dolfinx.inference.model.discrete import DiscreteModel
 from statfem_dolfinx.inference.model.trend import Trend
 from statfem_dolfinx.inference.posterior import Posterior
 from statfem_dolfinx.inference.sampling.chains import Chains
 from statfem_dolfinx.inference.sampling.metropolis import metropolis
+from statfem_dolfinx.inference.sampling.mixture import Mixture
 from statfem_dolfinx.linalg.layout import Array
-from statfem_dolfinx.observations.channels import Data
-from statfem_dolfinx.parameters import Free, Number, checked_count, checked_probability
+from statfem_dolfinx.observations.readings import Data
+from statfem_dolfinx.parameters import Free, Number, checked_count
 from statfem_dolfinx.runtime import progress_bar, single_threaded
 from statfem_dolfinx.spaces.placement import Outside
+
+# How many dispersed starts are climbed, to find peaks that the fit did not.
+_STARTS = 8
 
 
 @single_threaded
@@ -43,27 +46,36 @@ def mcmc(
 ) -> "HyperparameterChains":
     """Sample every `Free` from its posterior, where `fit` would take one value. Collective.
 
-    A `Free` without a prior is uniform in its logarithm between its bounds. It warns if the chains
-    have not converged.
+    A `Free` without a prior is uniform in its logarithm between its bounds. The chains start
+    apart, about every peak that `fit` or a climb from eight dispersed points finds, and they jump
+    between those peaks. It warns if they have not converged.
 
     Args:
         draws: How many each chain keeps, after as many again to tune the proposals.
         chains: How many; all ranks work on each.
         seed: The same seed gives the same chains. The other arguments are as for `fit`.
+
+    Returns:
+        The draws with their diagnostics. Its `at` predicts with their uncertainty included.
     """
     for name, number, least in (("draws", draws, 10), ("chains", chains, 2), ("seed", seed, 0)):
         checked_count(number, name, least)
-    model = Model(prior, observations, discrepancy, rho, trend, discrepancy_varies, outside)
+    model = DiscreteModel(
+        declare(prior, observations, discrepancy, rho, trend, discrepancy_varies, outside)
+    )
     if not model.frees:
         raise InputError("Nothing is Free, so there is nothing to sample. Call condition.")
-    route, axes, peak = search(model, method, progress)
+    route, axes, peaks = search(model, method, progress)
     with progress_bar(model.comm, "mcmc", 2 * draws * chains, progress) as bar:
         objective = Objective(route, list(axes.values()), {}, lambda _: None)
         rng = np.random.default_rng(model.comm.bcast(seed))
+        for start in objective.dispersed(peaks[0].values, _STARTS, rng):
+            peaks.append(objective.climb(start, rough=True))
+            bar.update(0)
         points, densities = metropolis(
             model.comm,
             objective.log_density,
-            objective.point(peak.values),
+            [objective.point(peak.values) for peak in peaks],
             chains,
             draws,
             rng,
@@ -85,7 +97,7 @@ class HyperparameterChains(Chains):
     def __init__(self, route: Route, values: dict[Free, Array], log_densities: Array):
         self._route, self._values = route, values
         parameters = route.model.parameters
-        draws = {p.name: values[p.number] for p in parameters if isinstance(p.number, Free)}
+        draws = {p.name: values[p.number].copy() for p in parameters if isinstance(p.number, Free)}
         super().__init__(route.model.comm, draws, log_densities)
 
     @single_threaded
@@ -96,57 +108,25 @@ class HyperparameterChains(Chains):
         *,
         draws: int = 100,
     ) -> "Mixture":
-        """A field at points, averaged over the free numbers. Collective.
+        """Predict a field at points, averaged over the free numbers. Collective.
 
         Args:
             points: As for `Field.at`.
             field: Picks it from a `Posterior`, as `lambda p: p.input(E)` does. By default, the
                 response.
             draws: How many, evenly spaced, to condition on.
+
+        Returns:
+            The mixture of the predictions that those draws give.
         """
         draws = checked_count(draws, "draws")
-        total = self._log_densities.size
+        total = self.log_densities.size
         means, stds = [], []
         for index in np.unique(np.linspace(0, total - 1, draws).astype(int)):
             posterior = Posterior(
-                self._route, {x: float(v.flat[index]) for x, v in self._values.items()}
+                self._route.condition({x: float(v.flat[index]) for x, v in self._values.items()})
             )
             prediction = (posterior.response if field is None else field(posterior)).at(points)
             means.append(prediction.mean)
             stds.append(prediction.std)
         return Mixture(np.array(means), np.array(stds))
-
-
-@dataclass(frozen=True)
-class Mixture:
-    """Gaussian predictions of equal weight, one for each draw along the first axis."""
-
-    means: Array
-    stds: Array
-
-    @property
-    def mean(self) -> Array:
-        """The mixture's mean."""
-        return self.means.mean(axis=0)
-
-    @property
-    def std(self) -> Array:
-        """The mixture's standard deviation, which holds the spread between the means."""
-        means, stds = self._real()
-        return np.sqrt(means.var(axis=0) + (stds**2).mean(axis=0)).view(self.means.dtype)
-
-    def quantile(self, probability: float) -> Array:
-        """The value that the mixture stays below with this probability."""
-        probability = checked_probability(probability)
-        means, stds = self._real()
-        own = means + scipy.special.ndtri(probability) * stds
-        low, high = own.min(axis=0), own.max(axis=0)
-        for _ in range(40):
-            middle = (low + high) / 2
-            with np.errstate(divide="ignore", invalid="ignore"):
-                below = scipy.special.ndtr((middle - means) / stds).mean(axis=0) < probability
-            low, high = np.where(below, middle, low), np.where(below, high, middle)
-        return high.view(self.means.dtype)
-
-    def _real(self) -> tuple[Array, Array]:
-        return self.means.view(float), self.stds.view(float)

@@ -1,39 +1,57 @@
-"""pCN within Gibbs: steps in the field and in its hyperparameters in turn, for several chains."""
+"""pCN within Gibbs: steps in the field and in its hyperparameters in turn, for several chains.
+
+It is Algorithm 3 of Latz, Eisenberger and Ullmann, Fast sampling of parameterised Gaussian random
+fields, in the coordinates of `basins`. The field's step is η' = √(1 − β²) η + β w for white noise
+w, which keeps a standard normal η. If the posterior has several modes, a third step jumps between
+them.
+"""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any
 
 import numpy as np
 import scipy.stats
-from scipy.special import logsumexp
 
-from statfem_dolfinx.inference.sampling.inverse_problem import Frame, InverseProblem
-from statfem_dolfinx.inference.sampling.metropolis import FREEDOM, propose, retuned
-from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.inference.sampling.basins import Frames, find_basins
+from statfem_dolfinx.inference.sampling.inverse_problem import InverseProblem
+from statfem_dolfinx.inference.sampling.metropolis import FREEDOM, StudentMixture, later, retuned
+from statfem_dolfinx.linalg.layout import Array, Indices
+from statfem_dolfinx.linalg.messages import bcast
 
 _TUNING_ROUNDS, _ACCEPTANCE = 5, 0.3
 _KEPT_FIELDS = 2000
+# The uses of random numbers, each with a stream of its own.
+_FIELD, _HYPERPARAMETERS, _START, _EVIDENCE, _JUMP = 0, 1, 2, 3, 5
 
 
 @dataclass
 class SamplerState:
-    """All that a run needs to go on, the same on every rank. Chains are on the first axis.
+    """All that a run needs to go on, the same on every rank. A checkpoint holds these arrays.
 
     Attributes:
-        position: η and z, side by side.
-        point: x.
-        scores: The log likelihood, |ξ|², and the log density over the standard normal one.
-        sizes: The log step sizes of the field and of the hyperparameters.
-        accepted: How many of their steps were taken since the burn-in.
-        centre: With `root`, where z lies.
-        history: z and the scores at each step.
+        step: How many steps have been taken.
+        position: η and z side by side, for each chain.
+        basin: The mode about which each chain's η is measured.
+        point: x, for each chain.
+        scores: For each chain, the log likelihood, |ξ|², and the log of the posterior density over
+            the standard normal one of its position.
+        sizes: For each chain, the log step sizes of the field and of the hyperparameters.
+        accepted: How many of those two steps each chain has taken since the burn-in.
+        centre: The centre of the proposals for z.
+        root: A root of their covariance.
+        history: z and the scores, shape (chains, steps, entries).
         points: x at evenly spaced steps after the burn-in.
-        total: The sum of x since the last linearisation.
+        curvature: The curvature of the linearised log likelihood at each mode.
+        pull: Its linear term.
+        total: For each mode, the sum of x since the last linearisation, divided by the chains.
+        visits: The number of terms in that sum, divided likewise.
+        may_miss_modes: Whether the search left a sign of modes that it did not find.
     """
 
     step: Array
     position: Array
+    basin: Indices
     point: Array
     scores: Array
     sizes: Array
@@ -42,75 +60,98 @@ class SamplerState:
     root: Array
     history: Array
     points: Array
+    curvature: Array
+    pull: Array
     total: Array
+    visits: Array
+    may_miss_modes: Array
 
 
 class Sampler:
-    """Chains that advance in step, so that the ranks share their solves. All is collective."""
+    """Chains that advance in step, so that the ranks share their solves. All is collective.
+
+    Call `start` or `resume` first, which set `state`.
+    """
+
+    state: SamplerState
 
     def __init__(self, problem: InverseProblem, chains: int, draws: int, burn_in: int, seed: int):
         self.problem, self._chains, self._burn_in, self._seed = problem, chains, burn_in, seed
         self.steps, self._thinning = burn_in + draws, math.ceil(chains * draws / _KEPT_FIELDS)
         self._round = max(burn_in // _TUNING_ROUNDS, 1)
-        self._frames: dict[int, dict[bytes, Frame]] = {}
-        count, size = len(problem.names), problem.size
-        self.state = SamplerState(
-            np.zeros((), dtype=int),
-            np.array([self._rng(x, 0, 2).normal(size=size + count) for x in range(chains)]),
-            np.zeros((chains, size)),
-            np.zeros((chains, 3)),
-            np.full((chains, 2), -1.0),
-            np.zeros((chains, 2)),
-            np.zeros(count),
-            np.eye(count),
-            np.zeros((chains, self.steps, count + 3)),
-            np.zeros((chains, math.ceil(draws / self._thinning), size)),
-            np.zeros(size),
-        )
+        self._frames: dict[int, dict[bytes, Frames]] = {}
 
     def _rng(self, chain: int, step: int, use: int) -> np.random.Generator:
-        """Random numbers that depend on nothing else, so that a run can resume anywhere."""
+        """Return random numbers that depend on nothing else, so that a run can resume anywhere."""
         return np.random.default_rng([self._seed, chain, step, use])
 
     def start(self) -> None:
-        """Begin from the prior's hyperparameters and the linearised posterior's fields."""
-        self.problem.descend()
-        self.state.point, self.state.scores = self._evaluate(self.state.position)
+        """Spread the chains over the modes, each with hyperparameters drawn from their prior."""
+        curvature, pull, doubt = find_basins(self.problem, self._seed)
+        chains, count, size = self._chains, len(self.problem.names), self.problem.size
+        starts = [self._rng(x, 0, _START).normal(size=size + count) for x in range(chains)]
+        self.state = state = SamplerState(
+            step=np.zeros((), dtype=int),
+            position=np.array(starts),
+            basin=np.arange(chains) % len(pull),
+            point=np.zeros((chains, size)),
+            scores=np.zeros((chains, 3)),
+            sizes=np.full((chains, 2), -1.0),
+            accepted=np.zeros((chains, 2)),
+            centre=np.zeros(count),
+            root=np.eye(count),
+            history=np.zeros((chains, self.steps, count + 3)),
+            points=np.zeros(
+                (chains, math.ceil((self.steps - self._burn_in) / self._thinning), size)
+            ),
+            curvature=curvature,
+            pull=pull,
+            total=np.zeros(pull.shape),
+            visits=np.zeros(len(pull)),
+            may_miss_modes=np.array(doubt),
+        )
+        state.point, state.scores = self._evaluate(state.position, state.basin)
 
     def arrays(self) -> dict[str, Array]:
-        """What `resume` needs."""
-        problem = self.problem
-        model = {"curvature": problem.curvature, "pull": problem.pull, "failures": problem.failures}
-        return {name: np.asarray(x) for name, x in (vars(self.state) | model).items()}
+        """Return what `resume` needs."""
+        everything = vars(self.state) | {"failures": self.problem.failures}
+        return {name: np.asarray(x) for name, x in everything.items()}
 
-    def resume(self, arrays: Any) -> bool:
-        """Go on from there, and say whether it was a state of this very problem."""
-        if any(arrays[name].shape != x.shape for name, x in self.arrays().items()):
+    def resume(self, saved: Mapping[str, Array]) -> bool:
+        """Go on from saved arrays, and say whether they were a state of this very problem."""
+        arrays, problem = dict(saved), self.problem
+        if "basin" not in arrays:  # format version 1 had one mode
+            arrays |= {name: arrays[name][None] for name in ("curvature", "pull", "total")}
+            arrays["basin"], arrays["may_miss_modes"] = np.zeros(self._chains, int), np.array(False)
+            arrays["visits"] = np.array([arrays["step"] % self._round], dtype=float)
+        self.state = state = SamplerState(*(arrays[field.name] for field in fields(SamplerState)))
+        if (state.point.shape[1], len(state.centre)) != (problem.size, len(problem.names)):
             return False
-        self.state = SamplerState(*(arrays[field.name] for field in fields(SamplerState)))
-        self.problem.curvature, self.problem.pull = arrays["curvature"], arrays["pull"]
-        scores = self._evaluate(self.state.position)[1]
-        self.problem.failures = int(arrays["failures"])
-        return bool(np.allclose(scores, self.state.scores, rtol=1e-5, atol=1e-5))
+        scores = self._evaluate(state.position, state.basin)[1]
+        problem.failures = int(arrays["failures"])
+        return bool(np.allclose(scores, state.scores, rtol=1e-5, atol=1e-5))
 
-    def _frame(self, chain: int, z: Array) -> Frame:
-        """It is kept for the chain's current z and for its last trial."""
+    def _new_frames(self, z: Array) -> Frames:
+        return Frames(self.problem.root(z), self.state.curvature, self.state.pull)
+
+    def _kept_frames(self, chain: int, z: Array) -> Frames:
+        """Return the frames for z. Those of the chain's current z and last trial are kept."""
         kept, key = self._frames.get(chain, {}), z.tobytes()
         current = self.state.position[chain, self.problem.size :].tobytes()
-        frame = kept[key] if key in kept else self.problem.frame(z)
-        self._frames[chain] = {x: kept[x] for x in kept if x == current} | {key: frame}
-        return frame
+        frames = kept[key] if key in kept else self._new_frames(z)
+        self._frames[chain] = {x: kept[x] for x in kept if x == current} | {key: frames}
+        return frames
 
-    def _evaluate(self, positions: Array, *, in_chains: bool = True) -> tuple[Array, Array]:
-        """The point and the scores for each row."""
-        size = self.problem.size
+    def _evaluate(
+        self, positions: Array, basins: Indices, *, in_chains: bool = True
+    ) -> tuple[Array, Array]:
+        """Return the point and the scores for each row of positions."""
 
         def place(index: int) -> tuple[Array, float, float]:
-            eta, z = np.split(positions[index], [size])
+            eta, z = np.split(positions[index], [self.problem.size])
             is_kept = in_chains or len(z) == 0
-            return (self._frame(index * in_chains, z) if is_kept else self.problem.frame(z)).place(
-                eta
-            )
+            frames = self._kept_frames(index * in_chains, z) if is_kept else self._new_frames(z)
+            return frames.place(basins[index], eta)
 
         placed = self.problem.shared_out(place, len(positions))
         points, distances, ratios = (np.array(x) for x in zip(*placed, strict=True))
@@ -118,12 +159,17 @@ class Sampler:
         return points, np.column_stack([likelihoods, distances, likelihoods + ratios])
 
     def advance(self) -> None:
-        """One step of each kind in every chain."""
+        """Take one step of each kind in every chain."""
         state, step = self.state, int(self.state.step)
-        for kind in range(1 + bool(self.problem.names)):
-            self._move(step, kind)
+        self._move(step, _FIELD)
+        if self.problem.names:
+            self._move(step, _HYPERPARAMETERS)
+        if len(state.pull) > 1:
+            self._jump(step)
         state.history[:, step] = np.hstack([state.position[:, self.problem.size :], state.scores])
-        state.total += state.point.mean(axis=0)
+        shares = (state.basin == np.arange(len(state.pull))[:, None]) / self._chains
+        state.total += shares @ state.point
+        state.visits += shares.sum(axis=1)
         kept, rest = divmod(step - self._burn_in, self._thinning)
         if kept >= 0 and rest == 0:
             state.points[:, kept] = state.point
@@ -135,70 +181,92 @@ class Sampler:
     def _move(self, step: int, kind: int) -> None:
         state, size = self.state, self.problem.size
         trials, odds = state.position.copy(), np.empty(self._chains)
-        is_independent = kind == 1 and step % 2 == 1
+        is_independent = kind == _HYPERPARAMETERS and step % 2 == 1
         for chain, (trial, log_size) in enumerate(zip(trials, state.sizes[:, kind], strict=True)):
             rng, beta = self._rng(chain, step, kind), math.exp(log_size)
             odds[chain] = -math.log(1 - rng.random())
-            if kind == 0:
+            if kind == _FIELD:
                 trial[:size] = math.sqrt(1 - beta**2) * trial[:size] + beta * rng.normal(size=size)
                 continue
             z, root = trial[size:].copy(), state.root * (1.0 if is_independent else beta)
-            trial[size:], correction = propose(z, state.centre, root, rng, is_independent)
+            proposal = StudentMixture(state.centre[None], root[None], np.ones(1))
+            trial[size:], correction = proposal.propose(z, rng, is_independent)
             odds[chain] += correction + 0.5 * (z @ z - trial[size:] @ trial[size:])
-        points, scores = self._evaluate(trials)
-        taken = self.problem.comm.bcast(scores[:, 2] + odds > state.scores[:, 2])
-        for old, new in ((state.position, trials), (state.point, points), (state.scores, scores)):
-            old[taken] = new[taken]
+        taken = self._decide(trials, state.basin, odds)
         if step >= self._burn_in:
             state.accepted[:, kind] += taken
         elif not is_independent:
             change = (taken - _ACCEPTANCE) / math.sqrt(1 + step % self._round)
             state.sizes[:, kind] = np.minimum(state.sizes[:, kind] + change, kind)
 
+    def _jump(self, step: int) -> None:
+        """Offer each chain the same coordinates about any mode."""
+        rng, state = self._rng(0, step, _JUMP), self.state
+        basins = rng.integers(len(state.pull), size=self._chains)
+        self._decide(state.position, basins, rng.exponential(size=self._chains))
+
+    def _decide(self, positions: Array, basins: Indices, odds: Array) -> Array:
+        """Move each chain whose trial's score plus its odds beats its own, and say which moved."""
+        state, (points, scores) = self.state, self._evaluate(positions, basins)
+        taken = self.problem.comm.bcast(scores[:, 2] + odds > state.scores[:, 2])
+        current = (state.position, state.basin, state.point, state.scores)
+        for old, new in zip(current, (positions, basins, points, scores), strict=True):
+            old[taken] = new[taken]
+        return taken
+
     def _retune(self, steps: int) -> None:
         """Fit the proposals to the draws so far, and keep each chain's ξ in the new frames."""
         state, problem, size = self.state, self.problem, self.problem.size
         if count := len(problem.names):
-            tuned = retuned(state.history[:, :steps, :count], state.root)
+            tuned = retuned(later(state.history[:, :steps, :count]), state.root)
             state.centre, state.root = problem.comm.bcast(tuned)
 
         def germ(chain: int) -> Array:
             eta, z = np.split(state.position[chain], [size])
-            return self._frame(chain, z).germ(eta)
+            return self._kept_frames(chain, z).germ(state.basin[chain], eta)
 
         def whitened(chain: int) -> Array:
-            new = self._frame(chain, state.position[chain, size:])
-            return new.lower.T @ (germs[chain] - new.centre)
+            frames = self._kept_frames(chain, state.position[chain, size:])
+            return frames.coordinates(germs[chain])[state.basin[chain]]
 
         germs = problem.shared_out(germ, self._chains)
-        spread = np.linalg.norm(problem.frame(state.centre).root, axis=1)
-        problem.linearise(state.total / self._round, problem.comm.bcast(spread))
-        self._frames, state.total = {}, np.zeros(size)
+        spread = problem.comm.bcast(np.linalg.norm(problem.root(state.centre), axis=1))
+        for basin in np.flatnonzero(state.visits):
+            if linear := problem.linearised(state.total[basin] / state.visits[basin], spread):
+                jacobian, target = linear
+                model = bcast(problem.comm, (jacobian.T @ jacobian, jacobian.T @ target))
+                state.curvature[basin], state.pull[basin] = model
+        self._frames, state.total[:], state.visits[:] = {}, 0.0, 0.0
         state.position[:, :size] = problem.shared_out(whitened, self._chains)
-        state.point, state.scores = self._evaluate(state.position)
+        state.point, state.scores = self._evaluate(state.position, state.basin)
 
-    def importance_weights(self, start: int, count: int) -> Array:
-        """Log weights of independent samples, whose exponentials have the evidence as their mean.
+    def proposal_weights(self, start: int, count: int) -> Array:
+        """Return the log importance weights of independent samples, numbered from `start`.
 
-        η is standard normal, and z has a Student's t distribution that is fitted to the chains.
+        The mode is uniform, η is standard normal, and z has a Student's t fitted to the chains.
         """
-        size, hyper = self.problem.size, len(self.problem.names)
-        rng = self._rng(0, start, 3)
-        positions, logs = rng.normal(size=(count, size + hyper)), np.zeros(count)
-        if hyper:
-            centre, root = retuned(self.state.history[:, self._burn_in :, :hyper], self.state.root)
-            z = centre + positions[:, size:] @ root.T / np.sqrt(
-                rng.chisquare(FREEDOM, (count, 1)) / FREEDOM
-            )
-            proposal = scipy.stats.multivariate_t(centre, root @ root.T, df=FREEDOM)
-            positions[:, size:], logs = (
-                z,
-                scipy.stats.norm.logpdf(z).sum(axis=1) - proposal.logpdf(z),
-            )
-        return logs + self._evaluate(positions, in_chains=False)[1][:, 2]
+        size, rng = self.problem.size, self._rng(0, start, _EVIDENCE)
+        positions = rng.normal(size=(count, size + len(self.problem.names)))
+        if self.problem.names:
+            centre, root = self._proposal_for_z()
+            widths = np.sqrt(FREEDOM / rng.chisquare(FREEDOM, (count, 1)))
+            positions[:, size:] = centre + widths * positions[:, size:] @ root.T
+        basins = (start + np.arange(count)) % len(self.state.pull)
+        scores = self._evaluate(positions, basins, in_chains=False)[1]
+        return self._log_weights(positions[:, size:], scores[:, 2])
 
+    def chain_weights(self) -> Array:
+        """Return the same weights at the chains' draws, shape (chains, draws)."""
+        history = self.state.history[:, self._burn_in :]
+        return self._log_weights(history[..., :-3], history[..., -1])
 
-def log_mean(logs: Array) -> tuple[float, float]:
-    """The logarithm of the mean of their exponentials, and its standard error."""
-    log = float(logsumexp(logs)) - math.log(len(logs))
-    return log, float(np.exp(logs - log).std(ddof=1)) / math.sqrt(len(logs))
+    def _proposal_for_z(self) -> tuple[Array, Array]:
+        return retuned(later(self.state.history[:, self._burn_in :, :-3]), self.state.root)
+
+    def _log_weights(self, z: Array, scores: Array) -> Array:
+        logs = scores + math.log(len(self.state.pull))
+        if not self.problem.names:
+            return logs
+        centre, root = self._proposal_for_z()
+        proposal = scipy.stats.multivariate_t(centre, root @ root.T, df=FREEDOM)
+        return logs + scipy.stats.norm.logpdf(z).sum(axis=-1) - proposal.logpdf(z)

@@ -7,9 +7,9 @@ from dolfinx import fem
 
 from statfem_dolfinx.io.saved.nodes import declared, input_spaces, put, take
 from statfem_dolfinx.priors.chaos.prior import ChaosField
+from statfem_dolfinx.priors.chaos.source import ChaosSource
 from statfem_dolfinx.quadrature.hermite import Hermite
 from statfem_dolfinx.random.affine import Affine
-from statfem_dolfinx.random.chaos import Chaos
 from statfem_dolfinx.storage.archive import Reader, Writer
 
 
@@ -30,7 +30,7 @@ def put_chaos(file: Writer, field: ChaosField) -> None:
 def take_chaos(file: Reader, V: fem.FunctionSpace | None, uncertain: Any) -> ChaosField:
     facts, solution = file.facts, take(file, "solution", V)
     basis = Hermite(sum(facts["variables"].values()), facts["order"])
-    chaos = Chaos(solution[0].comm, basis, facts["variables"], facts["covariance_error"])
+    chaos = ChaosSource(solution[0].comm, basis, facts["variables"], facts["covariance_error"])
     spaces = input_spaces(file, uncertain, V)
     inputs = {x: take(file, f"input{i}", space) for i, (x, space) in enumerate(spaces)}
     return ChaosField(chaos, solution, inputs, facts["error"])

@@ -79,7 +79,7 @@ def load(
 
 def _comm_of(result: Any) -> MPI.Comm:
     if isinstance(result, Chains):
-        return result._comm
+        return result.comm
     field = result.solution if isinstance(result, Posterior) else result
     return field.discrete.space.comm if isinstance(field, Field) else comm_of_modes(field)
 

@@ -8,10 +8,12 @@ from dolfinx import fem
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.field import Field, input_among
 from statfem_dolfinx.inference.posterior import Posterior
+from statfem_dolfinx.inference.result import Record, Result
 from statfem_dolfinx.inference.sampling.chains import Chains
 from statfem_dolfinx.inference.sampling.invert import Inversion
 from statfem_dolfinx.io.saved.nodes import declared, input_spaces, put, take
 from statfem_dolfinx.io.saved.readings import put_readings, take_readings
+from statfem_dolfinx.observations.readings import copied_sets
 from statfem_dolfinx.random.affine import Affine
 from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.storage.archive import Reader, Writer
@@ -52,7 +54,7 @@ def put_field(file: Writer, name: str, field: Field) -> None:
     file.facts.setdefault("fields", {})[name] = facts
 
 
-class _SavedResult:
+class SavedResult(Result):
     """What a saved `Posterior` and a saved `Inversion` have in common."""
 
     def __init__(self, file: Reader, V: fem.FunctionSpace | None, uncertain: Any):
@@ -61,13 +63,24 @@ class _SavedResult:
             for name in ("solution", "response", "discrepancy")
             if V is not None and name in file.facts["fields"]
         }
-        self._inputs = {
+        inputs = {
             x: SavedField(file, f"input{i}", space, isinstance(x, fem.Constant))
             for i, (x, space) in enumerate(input_spaces(file, uncertain, V))
         }
-        self.log_evidence, self.evidence_error = file.arrays["evidence"].tolist()
-        self.dropped, self.snapped = file.arrays["dropped"], file.arrays["snapped"]
-        self.observations = take_readings(file)
+        self._evidence, data = file.arrays["evidence"].tolist(), take_readings(file)
+        placed = (file.arrays["dropped"], file.arrays["snapped"])
+        sets = () if data is None else copied_sets(data)
+        super().__init__(Record(file.comm, sets, inputs, *placed, file.arrays.get("trend")), data)
+
+    @property
+    def log_evidence(self) -> float:
+        """The log density of all readings."""
+        return self._evidence[0]
+
+    @property
+    def evidence_error(self) -> float:
+        """The standard error of `log_evidence`."""
+        return self._evidence[1]
 
     def _field(self, name: str) -> SavedField:
         if name not in self._fields:
@@ -81,21 +94,21 @@ class _SavedResult:
 
     def input(self, coefficient: Any) -> SavedField:
         """Those of an uncertain coefficient that was passed to `load`."""
-        if not self._inputs:
+        if not self.record.inputs:
             raise InputError("Pass the coefficients first: load(path, V, uncertain=[...]).")
-        return input_among(self._inputs, coefficient)
+        return input_among(self.record.inputs, coefficient)
 
 
-def _put_result(file: Writer, result: Posterior | Inversion) -> None:
+def _put_result(file: Writer, result: Result) -> None:
     put_field(file, "solution", result.solution)
-    for i, coefficient in enumerate(declared(file, result._input_fields)):
+    for i, coefficient in enumerate(declared(file, result.record.inputs)):
         put_field(file, f"input{i}", result.input(coefficient))
     file.arrays["evidence"] = np.array([result.log_evidence, result.evidence_error])
-    file.arrays |= {"dropped": result.dropped, "snapped": result.snapped}
-    put_readings(file, result.observations)
+    file.arrays |= {"dropped": result.record.dropped, "snapped": result.record.snapped}
+    put_readings(file, result.record.sets, isinstance(result.observations, list | tuple))
 
 
-class SavedPosterior(_SavedResult):
+class SavedPosterior(SavedResult):
     """A `Posterior`'s attributes, with a `SavedField` for each field. It comes from `load`."""
 
     def __init__(self, file: Reader, V: fem.FunctionSpace | None, uncertain: Any):
@@ -129,7 +142,7 @@ def put_chains(file: Writer, chains: Chains) -> None:
     """Add the draws."""
     file.facts["names"] = list(chains.draws)
     file.arrays["draws"] = np.array(list(chains.draws.values()))
-    file.arrays["log_densities"] = chains._log_densities
+    file.arrays["log_densities"] = chains.log_densities
 
 
 def take_chains(file: Reader, *_: Any) -> Chains:
@@ -141,12 +154,12 @@ def _draws(file: Reader) -> dict[str, Any]:
     return dict(zip(file.facts["names"], file.arrays["draws"], strict=True))
 
 
-class SavedInversion(Chains, _SavedResult):
+class SavedInversion(Chains, SavedResult):
     """An `Inversion`'s attributes, with a `SavedField` for each field. It comes from `load`."""
 
     def __init__(self, file: Reader, V: fem.FunctionSpace | None, uncertain: Any):
         Chains.__init__(self, file.comm, _draws(file), file.arrays["log_densities"])
-        _SavedResult.__init__(self, file, V, uncertain)
+        SavedResult.__init__(self, file, V, uncertain)
         self.acceptance = file.facts["acceptance"]
 
 

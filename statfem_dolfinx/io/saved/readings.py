@@ -1,33 +1,34 @@
 """Observations in and out of a saved file."""
 
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 
 from statfem_dolfinx.errors import InputError
-from statfem_dolfinx.observations.readings import Observations, separate_frees
+from statfem_dolfinx.observations.noise import separate_frees
+from statfem_dolfinx.observations.readings import MatrixObservations, Observations
 from statfem_dolfinx.parameters import Free
 from statfem_dolfinx.storage.archive import Reader, Writer
 
 
-def put_readings(file: Writer, data: Any) -> None:
+def put_readings(file: Writer, sets: Sequence[Observations], is_list: bool) -> None:
     """Add one set of observations, a list of them, or none."""
-    sets = [data] if isinstance(data, Observations) else list(data or ())
     file.facts["observations"] = {
-        "is_list": not isinstance(data, Observations | None),
+        "is_list": is_list,
         "sets": [
             {
                 "repeated": bool(x.repeated),
                 "component": None if x.component is None else int(x.component),
                 "name": x.name,
                 "sensor_names": None if x.sensor_names is None else x.sensor_names.tolist(),
-                "reads_code": bool(x.quantity or x.regions or x._operator),
+                "reads_code": bool(x.quantity or x.regions or isinstance(x, MatrixObservations)),
             }
             for x in sets
         ],
     }
     for number, x in enumerate(sets):
-        noise, index, _ = separate_frees(x.noise)
+        noise, index, _ = separate_frees(x.noise_model.levels)
         arrays = {
             "points": x.points,
             "values": x.values,

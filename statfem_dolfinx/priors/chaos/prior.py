@@ -22,6 +22,7 @@ from statfem_dolfinx.parameters import checked_count
 from statfem_dolfinx.pde.declaration import Input, declared_inputs
 from statfem_dolfinx.pde.ensemble import Ensemble
 from statfem_dolfinx.pde.equation import Equation
+from statfem_dolfinx.priors.chaos.source import ChaosSource
 from statfem_dolfinx.quadrature.hermite import Hermite
 from statfem_dolfinx.quadrature.smolyak import point_count, projection
 from statfem_dolfinx.random.affine import Affine
@@ -133,7 +134,7 @@ def chaos_prior(
     units = germ.sources(np.eye(germ.size, 1 + germ.size, 1))
     linear = {x.coefficient: (x.value.space, _linear_terms(x, units, germ.size)) for x in inputs}
     counts = {x.name: sum(source.layout.size for source in x.sources) for x in inputs}
-    chaos = Chaos(space.comm, basis, counts, law.error)
+    chaos = ChaosSource(space.comm, basis, counts, law.error)
     return ChaosField(chaos, (space, coefficients), linear, error)
 
 

@@ -6,7 +6,7 @@ import scipy.stats
 from dolfinx import mesh
 
 import statfem_dolfinx as sf
-from statfem_dolfinx.inference.gaussian.sensor import route as sensor_route
+from statfem_dolfinx.inference.gaussian.sensor import system
 from statfem_dolfinx.linalg.solver import Solver
 
 from support import (
@@ -127,7 +127,7 @@ def test_an_update_factorises_nothing(prior, method, monkeypatch):
     first = sf.fit(prior, data, method=method)
     before = first.at_sensors()
     monkeypatch.setattr(Solver, "set_up", None)
-    monkeypatch.setattr(sensor_route, "SensorCovariance", None)
+    monkeypatch.setattr(system, "SensorCovariance", None)
     if method == "sensor":
         monkeypatch.setattr(Solver, "solve", None)
     after = first.update(new).at_sensors()

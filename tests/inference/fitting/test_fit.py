@@ -7,8 +7,10 @@ from dolfinx import mesh
 
 import statfem_dolfinx as sf
 from statfem_dolfinx.inference.gaussian.sensor.route import SensorRoute
-from statfem_dolfinx.inference.model.discrete import Model
+from statfem_dolfinx.inference.model.declaration import declare
+from statfem_dolfinx.inference.model.discrete import DiscreteModel
 from statfem_dolfinx.linalg.factor import Factor
+from statfem_dolfinx.random.correction import Correction
 
 from support import (
     COMM,
@@ -67,15 +69,19 @@ def test_the_cheap_gradient_matches_differences(varies):
     values = rng.normal(size=(3, 7, 2))
     values[0, 2, 1] = np.nan
     data = sf.Observations(rng.random((7, 2)), values, [Free(), Free()], repeated=True)
-    model = Model(
-        prior, data, sf.Matern([tied, Free()], 0.7), [Free(), Free()], "rigid", varies, "error"
+    model = DiscreteModel(
+        declare(
+            prior, data, sf.Matern([tied, Free()], 0.7), [Free(), Free()], "rigid", varies, "error"
+        )
     )
     route, point = SensorRoute(model), {free: rng.uniform(0.5, 1.5) for free in model.frees}
-    gradient = route.evidence(point).gradient(None)
+    gradient = route.condition(point).gradient(Correction())
     assert len(gradient) == 7
-    for free, slope in gradient.items():
-        up, down = (route.evidence(point | {free: point[free] + h}).log() for h in (1e-5, -1e-5))
-        assert slope == pytest.approx((up - down) / 2e-5, rel=1e-6)
+    for free, derivative in gradient.items():
+        up, down = (
+            route.condition(point | {free: point[free] + h}).log_evidence for h in (1e-5, -1e-5)
+        )
+        assert derivative == pytest.approx((up - down) / 2e-5, rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -132,7 +138,7 @@ def test_a_parameter_on_a_bound_is_reported(capfd):
     posterior = sf.fit(prior, sf.Observations(*readings(), Free(0.9, bounds=(0.8, 2.0))))
     assert posterior.at_bounds["noise"] == "lower" and posterior.hyperparameters["noise"] == 0.8
     assert "on its lower bound" in str(posterior) and "fit converged" in str(posterior)
-    assert ("fit: " in capfd.readouterr().err) == (COMM.rank == 0)
+    assert capfd.readouterr().err == ""  # no progress bar in a log
     tight = sf.fit(prior, sf.Observations(*readings(), 0.3), progress=False)
     assert tight.at_bounds == {"prior.sigma": "upper"} and capfd.readouterr().err == ""
 

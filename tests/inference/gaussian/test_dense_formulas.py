@@ -96,7 +96,7 @@ def test_mean_covariance_and_evidence(case, method, readings, varies, trend, mis
 
 
 def test_the_same_when_the_sensors_loads_are_not_kept(case, method, monkeypatch):
-    monkeypatch.setattr(sensor_blocks, "_MEMORY_SHARE_FOR_LOADS", 0.0)
+    monkeypatch.setattr(sensor_blocks, "_MEMORY_SHARE_FOR_ADJOINTS", 0.0)
     check(case, method, 2, False, "constant", True, 1.1, 0)
 
 

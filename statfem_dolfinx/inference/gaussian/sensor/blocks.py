@@ -1,11 +1,16 @@
-"""The covariance at the sensors of each independent part of a law."""
+"""The covariance G C Gᵀ at the sensors, for each independent part of a law.
+
+G is the map from the sources to the channels, so the columns of Gᵀ are adjoint solutions. A scale
+only multiplies its part's block, which is why `fit` changes scales without a solve.
+"""
 
 from functools import cached_property
 
 import numpy as np
 
+from statfem_dolfinx.inference.model.discrete import DiscreteModel
 from statfem_dolfinx.linalg.layout import Array, chunks
-from statfem_dolfinx.parameters import Free, Parameter, Values
+from statfem_dolfinx.parameters import Free, Values
 from statfem_dolfinx.random.laws import Law, Product, Single, Unscaled
 from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.random.sources import Blocks, StandardNormal
@@ -13,12 +18,12 @@ from statfem_dolfinx.runtime import memory_per_rank
 
 # Enough to come back to a point after differencing two shape parameters around it.
 _KEPT_SHAPES = 6
-_MEMORY_SHARE_FOR_LOADS = 0.05
-_MOST_BYTES_FOR_LOADS = 5e8
+_MEMORY_SHARE_FOR_ADJOINTS = 0.05
+_MOST_BYTES_FOR_ADJOINTS = 5e8
 
 
 class SensorBlocks:
-    """G C Gᵀ for a map G to the sensors, part by part and at scale one. Collective.
+    """The blocks of one law, each kept at scale one. Every method is collective.
 
     A part's block is computed again only when one of its own shape parameters changes. Modes with
     free scales, of which there may be hundreds, are kept as columns instead.
@@ -31,29 +36,32 @@ class SensorBlocks:
         self._columns = np.hstack([np.empty((observe.layout.size, 0)), *self._modes.values()])
         self._widths = np.array([part.source.layout.size for part in self._modes], dtype=int)
         # The parts that never change share their solves with the PDE.
-        fixed = Product(part for part in law.parts if not part.has_free)
-        parts = [*(part for part in free if part not in self._modes), fixed]
+        fixed = Product(part for part in law.parts if not (part.has_free or part.depth))
+        conditioned = [part for part in law.parts if part.depth]
+        parts = [*(part for part in free if part not in self._modes), fixed, *conditioned]
         self._parts = [part for part in parts if part.affects(observe)]
         self._size = law.size
         self._kept: dict[Law, dict[tuple[float, ...], Array]] = {part: {} for part in parts}
 
     @cached_property
-    def _loads(self) -> Blocks | None:
+    def _adjoints(self) -> Blocks | None:
         """Gᵀ, if it is small enough to keep. That saves half the solves, and all with the PDE."""
         rows = self._observe.layout
-        room = min(_MEMORY_SHARE_FOR_LOADS * memory_per_rank(rows.comm), _MOST_BYTES_FOR_LOADS)
+        room = min(
+            _MEMORY_SHARE_FOR_ADJOINTS * memory_per_rank(rows.comm), _MOST_BYTES_FOR_ADJOINTS
+        )
         if 8 * self._size * rows.size / rows.comm.size > room:
             return None
-        loads: Blocks = {}
+        adjoints: Blocks = {}
         for columns in chunks(rows.size, self._size, rows.comm):
             for variable, block in self._observe.adjoint(rows.unit_columns(columns)).items():
-                if variable not in loads:
-                    loads[variable] = np.empty((len(block), rows.size), order="F")
-                loads[variable][:, columns] = block
-        return loads
+                if variable not in adjoints:
+                    adjoints[variable] = np.empty((len(block), rows.size), order="F")
+                adjoints[variable][:, columns] = block
+        return adjoints
 
     def _unit(self, part: Law, values: Values) -> Array:
-        """One part's block, with a source's scale taken as one."""
+        """Return one part's block, with a source's scale taken as one."""
         shape = part.source.shape if isinstance(part, Single) else ()
         key, kept = tuple(parameter.value(values) for parameter in shape), self._kept[part]
         kept[key] = block = kept.pop(key) if key in kept else self._compute(part, values)
@@ -65,23 +73,23 @@ class SensorBlocks:
         if part not in self._parts:
             return np.zeros((self._observe.layout.size,) * 2)
         law = Unscaled(part.source, values) if isinstance(part, Single) else part
-        return (
-            law.covariance_matrix(self._observe) if self._loads is None else law.gram(self._loads)
-        )
+        if law.depth or self._adjoints is None:  # a conditioned law keeps what the next one needs
+            return law.covariance_matrix(self._observe)
+        return law.gram(self._adjoints)
 
     def keep_last(self) -> None:
         """Forget all but the blocks used last, which is all that new readings need."""
-        vars(self).pop("_loads", None)
+        vars(self).pop("_adjoints", None)
         self._kept = {part: dict(list(kept.items())[-1:]) for part, kept in self._kept.items()}
 
     def variances(self, part: Single, values: Values) -> Array:
-        """The diagonal of one source's block at scale one."""
+        """Return the diagonal of one source's block at scale one."""
         if part in self._modes:
             return (self._modes[part] ** 2).sum(axis=1)
         return self._unit(part, values).diagonal()
 
     def total(self, values: Values) -> Array:
-        """The sum of all parts at their scales."""
+        """Return the sum of all blocks at their scales."""
         scales = [part.at(values).scale for part in self._modes]
         scaled = self._columns * np.repeat(scales, self._widths)
         total = scaled @ scaled.T
@@ -90,21 +98,53 @@ class SensorBlocks:
             total += scale**2 * self._unit(part, values)
         return total
 
-    def scale_gradient(self, values: Values, sensitivity: Array) -> dict[Parameter, float]:
-        """The derivative of ½ tr(sensitivity · total) by each free scale."""
+    def scale_gradient(self, values: Values, sensitivity: Array) -> list[tuple[Free, float]]:
+        """Return the terms of the derivative of ½ tr(sensitivity · total) by each free scale."""
         by_column = np.einsum("ij,ij->j", self._columns, sensitivity @ self._columns)
         by_mode = np.bincount(np.repeat(np.arange(len(self._modes)), self._widths), by_column)
         traces = dict(zip(self._modes, by_mode.tolist(), strict=True))
-        slopes: dict[Parameter, float] = {}
+        terms = []
         for part in (*self._modes, *(x for x in self._kept if isinstance(x, Single))):
             if (scale := part.source.scale) is not None and isinstance(scale.number, Free):
                 if part not in traces:
                     traces[part] = float(np.vdot(sensitivity, self._unit(part, values)))
-                slopes[scale] = slopes.get(scale, 0.0) + scale.value(values) * traces[part]
-        return slopes
+                terms.append((scale.number, scale.value(values) * traces[part]))
+        return terms
+
+
+class ModelBlocks:
+    """The blocks of a model's three laws, and their sums. Every method is collective."""
+
+    def __init__(self, model: DiscreteModel):
+        self._model = model
+        self.prior = SensorBlocks(model.prior_observed, model.prior_law)
+        self.renewed = SensorBlocks(model.prior_observed, model.renewed_law)
+        self.discrepancy = SensorBlocks(model.discrepancy_observed, model.discrepancy_law)
+
+    def shared(self, values: Values) -> Array:
+        """Return the covariance of what all readings of the channels share."""
+        return self._sum(self.prior, not self._model.discrepancy_varies, values)
+
+    def varying(self, values: Values) -> Array:
+        """Return the covariance of what each reading draws anew, apart from its noise."""
+        return self._sum(self.renewed, self._model.discrepancy_varies, values)
+
+    def _sum(self, of_prior: SensorBlocks, with_discrepancy: bool, values: Values) -> Array:
+        rho, total = self._model.rho_at_sensors(values), of_prior.total(values)
+        total *= rho
+        total *= rho[:, None]
+        if with_discrepancy and self._model.discrepancy.terms:
+            total += self.discrepancy.total(values)
+        return total
+
+    def keep_last(self) -> None:
+        """Forget all but the blocks used last, which is all that new readings need."""
+        for blocks in (self.prior, self.renewed, self.discrepancy):
+            blocks.keep_last()
 
 
 def is_mode(part: Law) -> bool:
-    """Whether it is a few standard normal numbers, times a scale."""
-    is_plain = isinstance(part, Single) and not part.source.shape
-    return is_plain and isinstance(part.distribution, StandardNormal)  # type: ignore[attr-defined]
+    """Say whether a law is that of a few standard normal numbers, times a scale."""
+    if not isinstance(part, Single) or part.source.shape:
+        return False
+    return isinstance(part.distribution, StandardNormal)

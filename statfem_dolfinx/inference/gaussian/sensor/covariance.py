@@ -1,4 +1,7 @@
-"""The covariance between sensors, factorised so that tiny noise does no harm."""
+"""The Cholesky factorisation of the covariance between sensors, which tiny noise does not harm.
+
+It gives a whitening W with S⁻¹ = Wᵀ W, for S = signal + noise. Nothing here communicates.
+"""
 
 import numpy as np
 import scipy.linalg
@@ -14,7 +17,7 @@ _SAFE_PIVOT = 1e-9
 
 
 class SensorCovariance:
-    """S = signal + noise, with a whitening W such that S⁻¹ = Wᵀ W.
+    """The factorised S.
 
     Where the signal is singular and the noise vanishes beside it, as with two precise sensors at
     one place, adding them loses the noise. Such channels are replaced by contrasts in which the
@@ -26,6 +29,7 @@ class SensorCovariance:
 
     Attributes:
         is_plain: Whether no contrasts were needed.
+        logdet: log det S.
     """
 
     def __init__(self, signal: Array, noise: Array):
@@ -68,7 +72,7 @@ class SensorCovariance:
         return ordered[self._rank :] - self._mixing @ ordered[: self._rank]
 
     def whiten(self, columns: Array, *, exact: bool = False) -> Array:
-        """W columns. If they are `exact` functions, contrasts at round-off level become zero."""
+        """Return W times columns. If they are `exact`, contrasts at round-off level become zero."""
         ordered = (columns / self._scale[:, None])[self._order]
         contrasts = self._contrasts(ordered)
         if exact:
@@ -77,13 +81,13 @@ class SensorCovariance:
         return _solve(self._lower, ordered)
 
     def whiten_signal(self, columns: Array) -> Array:
-        """W columns, for columns of the signal, whose contrasts are zero."""
+        """Return W times columns of the signal, whose contrasts are zero."""
         ordered = (columns / self._scale[:, None])[self._order]
         ordered[self._rank :] = 0.0
         return _solve(self._lower, ordered)
 
     def weights(self, white: Array, *, on_signal: bool = True) -> Array:
-        """Wᵀ white. For weights `on_signal`, contrasts are left out: they do not see it."""
+        """Return Wᵀ times columns. Weights `on_signal` omit the contrasts, which do not see it."""
         ordered = _solve(self._lower, white, transpose=True)
         if on_signal:
             ordered[self._rank :] = 0.0
@@ -94,7 +98,7 @@ class SensorCovariance:
         return result / self._scale[:, None]
 
     def inverse(self) -> Array:
-        """S⁻¹."""
+        """Return S⁻¹."""
         if not self.is_plain:
             whitening = self.whiten(np.eye(len(self._scale)))
             return whitening.T @ whitening

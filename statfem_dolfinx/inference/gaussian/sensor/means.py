@@ -1,64 +1,90 @@
-"""Repeated readings as one reading a channel, for the sensor route."""
+"""Repeated readings as one reading for each channel, on the sensor route.
+
+If the readings differ by their noise alone, that is their weighted mean. If each also has its own
+discrepancy, reading j has the errors N_j = H C_d Hᵀ + R_j, and it is the generalised least-squares
+mean (Σ N_j⁻¹)⁻¹ Σ N_j⁻¹ y_j, where each sum runs over the channels that were read.
+"""
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 
 from statfem_dolfinx.inference.gaussian.sensor.covariance import SensorCovariance
 from statfem_dolfinx.linalg.layout import Array
-from statfem_dolfinx.observations.channels import Channels
-from statfem_dolfinx.observations.repeats import LOG_2PI, Pooled, grouped
+from statfem_dolfinx.linalg.streams import RandomStream
+from statfem_dolfinx.observations.likelihood import Likelihood
+from statfem_dolfinx.observations.repeats import LOG_2PI
 from statfem_dolfinx.parameters import Values
 
 
 class Means(ABC):
-    """One reading a channel that stands for all: its errors have covariance `varying + noise`.
+    """One reading for each channel that stands for all of them.
 
     Attributes:
-        log_scatter: The readings' log density less that of the means.
+        mean: Shape (channels,).
+        varying: With `noise`, the covariance of its errors. This part may be singular.
+        noise: The other part, which is a matrix or the diagonal of one.
+        scatter_misfit: The χ² of the readings about the means.
+        log_scatter: The log density of the readings, less that of the means.
         is_plain: Whether no covariance needed contrasts.
     """
 
     mean: Array
     varying: Array | float = 0.0
     noise: Array
+    scatter_misfit: float
     log_scatter: float
     is_plain = True
 
-    @property
-    def errors(self) -> Array:
-        """Their covariance as a matrix."""
-        return self.varying + (self.noise if self.noise.ndim == 2 else np.diag(self.noise))
+    def draw_errors(self, stream: RandomStream) -> Array:
+        """Return samples of the means' errors as columns, on every rank."""
+        white = stream.normal(np.arange(len(self.mean)))
+        if self.noise.ndim == 1 and np.ndim(self.varying) == 0:
+            return np.sqrt(self.noise)[:, None] * white
+        return self._error_root @ white
+
+    @cached_property
+    def _error_root(self) -> Array:
+        total = self.varying + (self.noise if self.noise.ndim == 2 else np.diag(self.noise))
+        scale = np.sqrt(total.diagonal())
+        squares, axes = np.linalg.eigh(total / np.outer(scale, scale))
+        # The symmetric root is unique, so samples do not hang on the signs of eigenvectors.
+        return scale[:, None] * (axes * np.sqrt(np.maximum(squares, 0.0))) @ axes.T
 
     @abstractmethod
-    def slopes(self, weights: Array, sensitivity: Array) -> tuple[Array, Array]:
-        """Twice the log evidence's derivative by the discrepancy's covariance, and its derivative
-        by the logarithm of each reading's noise.
+    def derivatives(self, weights: Array, sensitivity: Array) -> tuple[Array, Array]:
+        """Carry the derivatives of the log evidence from the means back to the readings.
 
         Args:
             weights: Its derivative by the means' expected value.
             sensitivity: Twice its derivative by their covariance.
+
+        Returns:
+            Twice its derivative by the covariance of what each reading draws anew, and its
+            derivative by the logarithm of each reading's noise.
         """
 
 
 class SharedMeans(Means):
-    """Of readings that share one discrepancy."""
+    """The means of readings that differ by their noise alone."""
 
-    def __init__(self, channels: Channels, values: Values):
-        self._pooled = pooled = Pooled(channels, values)
+    def __init__(self, likelihood: Likelihood, values: Values):
+        self._pooled = pooled = likelihood.pooled(values)
         self.mean, self.noise, self.log_scatter = pooled.mean, pooled.variance, pooled.log_scatter
+        self.scatter_misfit = pooled.scatter_misfit
 
-    def slopes(self, weights: Array, sensitivity: Array) -> tuple[Array, Array]:
+    def derivatives(self, weights: Array, sensitivity: Array) -> tuple[Array, Array]:
         precision = weights**2 - sensitivity.diagonal()
         return sensitivity, self._pooled.noise_gradient(weights, precision)
 
 
 class VaryingMeans(Means):
-    """Of readings that each have their own discrepancy, by generalised least squares."""
+    """The means of readings that each have their own discrepancy, whose covariance is given."""
 
-    def __init__(self, channels: Channels, values: Values, discrepancy: Array):
-        self._shape, self._groups = channels.values.shape, grouped(channels, values)
+    def __init__(self, likelihood: Likelihood, values: Values, discrepancy: Array):
+        self._shape, self._groups = likelihood.channels.values.shape, likelihood.grouped(values)
         self._covariances = [
             SensorCovariance(discrepancy[np.ix_(group.channels, group.channels)], group.variance)
             for group in self._groups
@@ -66,6 +92,7 @@ class VaryingMeans(Means):
         self._pairs = list(zip(self._groups, self._covariances, strict=True))
         self._scatters = [own.whiten(group.scatter) for group, own in self._pairs]
         self.is_plain = all(own.is_plain for own in self._covariances)
+        self.scatter_misfit = sum(float((white**2).sum()) for white in self._scatters)
         self.log_scatter = sum(
             group.log_scatter(own.logdet, (white**2).sum())
             for (group, own), white in zip(self._pairs, self._scatters, strict=True)
@@ -90,9 +117,11 @@ class VaryingMeans(Means):
         for group, own in self._pairs:
             white = own.whiten((group.mean - self.mean[group.channels])[:, None])
             constants = len(group.channels) * (LOG_2PI - math.log(group.count))
-            self.log_scatter -= 0.5 * (group.count * (white**2).sum() + own.logdet + constants)
+            misfit = group.count * float((white**2).sum())
+            self.scatter_misfit += misfit
+            self.log_scatter -= 0.5 * (misfit + own.logdet + constants)
 
-    def slopes(self, weights: Array, sensitivity: Array) -> tuple[Array, Array]:
+    def derivatives(self, weights: Array, sensitivity: Array) -> tuple[Array, Array]:
         total, by_reading = np.zeros(sensitivity.shape), np.zeros(self._shape)
         if len(self._groups) > 1:  # the shared signal's mean and covariance given the readings
             signal = self.mean - self.noise @ weights
@@ -102,14 +131,14 @@ class VaryingMeans(Means):
         for (group, own), white in zip(self._pairs, self._scatters, strict=True):
             block, precision = np.ix_(group.channels, group.channels), own.inverse()
             scatter = own.weights(white, on_signal=False)
-            slope = scatter @ scatter.T - group.count * precision
+            derivative = scatter @ scatter.T - group.count * precision
             if len(self._groups) == 1:
-                slope += precision + sensitivity / group.count
+                derivative += precision + sensitivity / group.count
             else:
                 miss = group.mean - signal[group.channels]
-                slope += (
+                derivative += (
                     group.count * precision @ (np.outer(miss, miss) + spread[block]) @ precision
                 )
-            total[block] += slope
-            by_reading[group.first, group.channels] = slope.diagonal() * group.variance
+            total[block] += derivative
+            by_reading[group.first, group.channels] = derivative.diagonal() * group.variance
         return total, by_reading

@@ -1,191 +1,123 @@
-"""The sensor route: sparse solves give H C Hᵀ, and the rest is dense algebra on the sensors."""
+"""The sensor route: sparse solves give H C Hᵀ, and the rest is dense algebra on the sensors.
 
-from collections.abc import Callable
-from functools import cache, cached_property, partial
+The mean readings have the covariance S = K + E. The signal K = H (ρ² C_u + C_d) Hᵀ holds what all
+readings share. The errors E hold their noise, and whatever each reading draws anew.
+"""
+
+from functools import cached_property
 
 import numpy as np
 
-from statfem_dolfinx.inference.gaussian.chaos_evidence import Correction
-from statfem_dolfinx.inference.gaussian.conditioned import Border, Conditioned
-from statfem_dolfinx.inference.gaussian.route import Evidence, Residuals, Route
-from statfem_dolfinx.inference.gaussian.sensor.blocks import SensorBlocks
-from statfem_dolfinx.inference.gaussian.sensor.covariance import SensorCovariance
+from statfem_dolfinx.inference.gaussian.route import Conditioning, ReadingPrecision, Route
+from statfem_dolfinx.inference.gaussian.sensor.blocks import ModelBlocks
+from statfem_dolfinx.inference.gaussian.sensor.gradient import evidence_gradient
+from statfem_dolfinx.inference.gaussian.sensor.law import conditioned
 from statfem_dolfinx.inference.gaussian.sensor.means import Means, SharedMeans, VaryingMeans
-from statfem_dolfinx.inference.gaussian.sensor.system import ChaosView, SensorSystem
-from statfem_dolfinx.inference.model.discrete import Model
-from statfem_dolfinx.linalg.layout import Array, chunks
-from statfem_dolfinx.linalg.streams import RandomStream
+from statfem_dolfinx.inference.gaussian.sensor.system import SensorSystem, SourceView
+from statfem_dolfinx.inference.model.discrete import DiscreteModel
+from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.observations.repeats import LOG_2PI
-from statfem_dolfinx.parameters import Free, Parameter, Values
-from statfem_dolfinx.random.laws import Law, Product, Single
-from statfem_dolfinx.random.maps import LinearMap, added
-from statfem_dolfinx.random.sources import Blocks
+from statfem_dolfinx.parameters import Free, Values
+from statfem_dolfinx.random.correction import Correction, Shrinkage
+from statfem_dolfinx.random.laws import Law, Single
 from statfem_dolfinx.runtime import Last
 
 
 class SensorRoute(Route):
-    """For any prior, and up to a few thousand channels."""
+    """The route for any prior, and up to a few thousand channels.
+
+    Attributes:
+        blocks: The covariance of each part of the model at the sensors.
+    """
 
     name = "sensor"
     scales_are_cheap = True
 
-    def __init__(self, model: Model):
+    def __init__(self, model: DiscreteModel):
         super().__init__(model)
-        self._prior = SensorBlocks(model.prior_observed, model.prior_law)
-        self._discrepancy = SensorBlocks(model.discrepancy_observed, model.discrepancy_law)
+        self.blocks = ModelBlocks(model)
         self._last = Last[SensorSystem]()
 
     def tidy(self) -> None:
-        self._prior.keep_last()
-        self._discrepancy.keep_last()
+        self.blocks.keep_last()
 
     def variances(self, part: Single, values: Values) -> Array:
-        blocks = self._prior if part in self.model.prior_law.parts else self._discrepancy
-        return blocks.variances(part, values)
+        is_prior = part in self.model.prior_law.parts
+        return (self.blocks.prior if is_prior else self.blocks.discrepancy).variances(part, values)
 
-    def evidence(self, values: Values) -> Evidence:
-        model = self.model
-        rho = model.rho_at_sensors(values)
+    def condition(self, values: Values) -> "SensorConditioning":
+        model, likelihood = self.model, self.model.likelihood
         means: Means = (
-            VaryingMeans(model.channels, values, self._discrepancy.total(values))
-            if model.varies
-            else SharedMeans(model.channels, values)
+            VaryingMeans(likelihood, values, self.blocks.varying(values))
+            if model.anything_varies
+            else SharedMeans(likelihood, values)
         )
 
         def factorise() -> SensorSystem:
-            signal = self._prior.total(values) * np.outer(rho, rho)
-            signal += means.varying if model.varies else self._discrepancy.total(values)
-            return SensorSystem(SensorCovariance(signal, means.noise), model.trend_at_sensors)
+            signal = self.blocks.shared(values)
+            return SensorSystem(signal, means.varying, means.noise, model.trend_at_sensors)
 
         # New values at the same sensors, with the same noise, need no new factorisation.
-        system = self._last.get((dict(values), model.channels.noise(values).tobytes()), factorise)
-        residual = means.mean - rho * model.prior_at_sensors
+        system = self._last.get((dict(values), likelihood.std(values).tobytes()), factorise)
+        return SensorConditioning(self, values, system, means)
 
-        def law() -> Law:
-            prior, discrepancy = model.prior_law.at(values), model.discrepancy_law.at(values)
-            observe = model.scaled_prior_observed(values)
-            if not model.varies:
-                prior, discrepancy = Product([prior, discrepancy]), Product([])
-                observe += model.discrepancy_observed
-            border = Border((model.trend_variable,), model.trend_at_sensors, system.trend_root)
-            return Product(
-                [_SensorLaw(prior, observe, residual, border, system, means), discrepancy]
-            )
 
-        def residuals() -> Residuals:
-            P, noise = system.precision, None if model.varies else means.noise
-            return Residuals(
-                means.mean, system.weights(residual), noise, P.__matmul__, P.diagonal()
-            )
+class SensorConditioning(Conditioning):
+    """The model at one set of hyperparameters, with its factorised covariance between sensors."""
 
-        @cache
-        def view() -> ChaosView:
-            assert model.chaos is not None
-            return ChaosView(system, rho[:, None] * model.chaos.at_sensors, residual)
-
-        misfit, freedom = system.misfit(residual), len(residual) - len(system.trend_root)
+    def __init__(self, route: SensorRoute, values: Values, system: SensorSystem, means: Means):
+        super().__init__(route, values)
+        self._blocks, self._system, self._means = route.blocks, system, means
+        self._residual = means.mean - self.model.expected(values)
+        misfit, freedom = system.misfit(self._residual), len(means.mean) - len(system.trend_root)
         log = means.log_scatter - 0.5 * (misfit + system.logdet + freedom * LOG_2PI)
-        log, misfit = model.comm.bcast((float(log), misfit))
-        gradient = partial(self._gradient, values, system, residual, means, view)
-        return Evidence(
-            lambda: log, misfit, freedom, residuals, law, lambda: view().shrinkage, gradient
+        self._log, *self._misfits = self.model.comm.bcast(
+            (float(log), misfit, means.scatter_misfit)
         )
 
-    def _gradient(
-        self,
-        values: Values,
-        system: SensorSystem,
-        residual: Array,
-        means: Means,
-        view: Callable[[], ChaosView],
-        correction: Correction | None,
-    ) -> dict[Free, float]:
-        """The derivatives by ρ, the scales and the noise: ½ tr((ααᵀ − P) ∂S) + αᵀ ∂mean."""
-        if not (system.covariance.is_plain and means.is_plain):
-            return {}
-        model, rho = self.model, self.model.rho_at_sensors(values)
-        weights, prior = system.weights(residual), self._prior.total(values)
-        sensitivity, by_channel = np.outer(weights, weights) - system.precision, 0.0
-        if correction is not None and correction.polynomials is not None and model.chaos:
-            weights, sensitivity, each = view().corrected(weights, sensitivity, correction)
-            effect = model.chaos.at_sensors
-            by_channel = (each * (effect @ correction.polynomials)) @ correction.weights
-            prior -= effect @ effect.T
-        by_channel += (sensitivity * prior) @ rho + weights * model.prior_at_sensors
+    @property
+    def log_evidence(self) -> float:
+        return self._log
 
-        slopes: dict[Parameter, float] = {}
-        by_component = np.bincount(np.maximum(model.channels.entry, 0), by_channel, len(model.rhos))
-        for parameter, slope in zip(model.rhos, by_component, strict=True):
-            slopes[parameter] = slopes.get(parameter, 0.0) + slope
-        slopes |= self._prior.scale_gradient(values, sensitivity * np.outer(rho, rho))
-        by_discrepancy, by_reading = means.slopes(weights, sensitivity)
-        slopes |= self._discrepancy.scale_gradient(values, by_discrepancy)
-        for index, parameter in enumerate(model.channels.parameters):
-            if isinstance(parameter.number, Free):
-                own = by_reading[model.channels.noise_index == index]
-                slopes[parameter] = own.sum() / parameter.value(values)
+    def misfits(self) -> tuple[float, float]:
+        return self._misfits[0], self._misfits[1]
 
-        # A free number that also stands in another place needs the general method.
-        known = {parameter.name for parameter in slopes}
-        elsewhere = {p.number for p in model.parameters if p.name not in known}
-        gradient = {free: 0.0 for free in model.frees if free not in elsewhere}
-        for parameter, slope in slopes.items():
-            if isinstance(parameter.number, Free) and parameter.number in gradient:
-                gradient[parameter.number] += float(slope)
-        return gradient
+    def _shared_law(self) -> Law:
+        return conditioned(self.model, self.values, self._system, self._means, self._residual)
 
+    def at_sensors(self) -> tuple[Array, Array]:
+        system = self._system
+        mean = self.model.expected(self.values) + system.signal_mean(self._residual)
+        if not self.model.anything_varies:
+            return mean, system.signal_variance
+        return mean, system.signal_variance + self._blocks.varying(self.values).diagonal()
 
-class _SensorLaw(Conditioned):
-    def __init__(
-        self,
-        prior: Law,
-        observe: LinearMap,
-        residual: Array,
-        border: Border,
-        system: SensorSystem,
-        means: Means,
-    ):
-        super().__init__(prior, observe, residual, border)
-        self._system, self._means = system, means
-
-    def _border_mean(self, residuals: Array) -> Array:
-        return self._system.trend_mean(residuals)
-
-    def _spread_out(self, white: Array) -> Blocks:
-        """C Gᵀ Wᵀ white."""
-        weights = self._system.covariance.weights(white)
-        return self._prior.covariance(self._observe.adjoint(weights[self._observe.layout.mine]))
-
-    def _held_gain(self, residuals: Array) -> Blocks:
-        return self._spread_out(self._system.covariance.whiten(residuals))
-
-    def _held_covariance(self, loads: Blocks) -> Blocks:
-        products = self._prior.covariance(loads)
-        if not products:
-            return {}
-        columns = next(iter(products.values())).shape[1]
-        seen = self._observe.layout.gather(self._observe.forward(products, columns))
-        return added(products, self._spread_out(self._system.covariance.whiten_signal(seen)), -1.0)
-
-    def _held_variance(self, output: LinearMap) -> Array:
-        variance = self._prior.variance_of_many(output)
-        count = len(self._residual)
-        for columns in chunks(count, self._prior.size + output.layout.size, output.layout.comm):
-            units = np.eye(count, columns.stop - columns.start, -columns.start)
-            explained = output.forward(self._spread_out(units), units.shape[1])
-            variance -= np.einsum("ij,ij->i", explained, explained)
-        return variance
+    def precision(self) -> ReadingPrecision:
+        P = self._system.precision
+        weights = self._system.weights(self._residual)
+        return ReadingPrecision(weights, lambda i, j: P[i, j], lambda columns: P @ columns)
 
     @cached_property
-    def _error_root(self) -> Array:
-        total = self._means.errors
-        scale = np.sqrt(total.diagonal())
-        squares, axes = np.linalg.eigh(total / np.outer(scale, scale))
-        # The symmetric root is unique, so samples do not hang on the signs of eigenvectors.
-        return scale[:, None] * (axes * np.sqrt(np.maximum(squares, 0.0))) @ axes.T
+    def _view(self) -> SourceView | None:
+        if (part := self.model.non_gaussian) is None:
+            return None
+        effect = self.model.rho_at_sensors(self.values)[:, None] * part.at_sensors
+        return SourceView(self._system, effect, self._residual)
 
-    def _draw_errors(self, stream: RandomStream) -> Array:
-        white = stream.normal(np.arange(len(self._residual)))
-        if self._means.noise.ndim == 1 and np.ndim(self._means.varying) == 0:
-            return np.sqrt(self._means.noise)[:, None] * white
-        return self._error_root @ white
+    def shrinkage(self) -> Shrinkage:
+        assert self._view is not None
+        return self._view.shrinkage
+
+    def gradient(self, correction: Correction) -> dict[Free, float]:
+        system, means = self._system, self._means
+        if not (system.covariance.is_plain and means.is_plain):
+            return {}
+        weights = system.weights(self._residual)
+        derivatives: tuple[Array, Array, Array | None] = (
+            weights,
+            np.outer(weights, weights) - system.precision,
+            None,
+        )
+        if self._view is not None and correction.samples is not None:
+            derivatives = self._view.corrected(*derivatives[:2], correction)
+        return evidence_gradient(self.model, self._blocks, self.values, means, *derivatives)

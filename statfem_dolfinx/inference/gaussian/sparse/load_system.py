@@ -1,4 +1,8 @@
-"""Readings of white-noise loads, whose covariance S is itself sparse."""
+"""Readings of white-noise loads, whose covariance S = G Σ Gᵀ + R is itself sparse.
+
+For the coarse equations of a mesh error, S is the coarse mass matrix Φᵀ M Φ (Poot, Kerfriden, Rocha
+and van der Meer, A Bayesian approach to modeling finite element discretization error, equation 42).
+"""
 
 from collections.abc import Sequence
 
@@ -6,6 +10,7 @@ import numpy as np
 
 from statfem_dolfinx.covariances.white_noise import WhiteLoad
 from statfem_dolfinx.errors import Degenerate
+from statfem_dolfinx.inference.gaussian.sparse.held import FactorSeries
 from statfem_dolfinx.linalg.blocks import BlockSystem, Numbering
 from statfem_dolfinx.linalg.factor import Factor
 from statfem_dolfinx.linalg.layout import Array, Layout, largest, send
@@ -18,7 +23,7 @@ from statfem_dolfinx.random.sources import Blocks, Variable
 
 
 def reads_loads(parts: Sequence[Single], observe: LinearMap) -> bool:
-    """Whether the readings are a sparse matrix times white-noise loads, and nothing else's."""
+    """Say whether the readings are a sparse matrix times white-noise loads, and nothing else's."""
     sources = {part.source for part in parts}
     solves = (x for x in observe.operands() if isinstance(x, Solved))
     is_direct = all(sources.isdisjoint(x.load.operands()) for x in solves)
@@ -26,10 +31,15 @@ def reads_loads(parts: Sequence[Single], observe: LinearMap) -> bool:
 
 
 class LoadSystem:
-    """What `SparseSystem` is for other sources. Only S = G Σ Gᵀ + R is factorised. Collective."""
+    """The `HeldSystem` of white-noise loads with the covariance Σ. Only S is factorised."""
 
     def __init__(
-        self, parts: Sequence[Single], observe: LinearMap, variance: Array, dimension: int
+        self,
+        parts: Sequence[Single],
+        observe: LinearMap,
+        variance: Array,
+        dimension: int,
+        series: FactorSeries,
     ):
         self._rows = rows = observe.layout
         self._covariances: dict[Variable, Sparse] = {}
@@ -46,15 +56,16 @@ class LoadSystem:
         scaling = self._scaling[:, 0]
         self._cross = {x: matrix.scaled(right=scaling) for x, matrix in cross.items()}
         settings = Settings("definite", "statfem_sparse_", dimension=dimension)
-        self._factor = Factor(total.scaled(scaling, scaling), settings, many_columns=False)
+        scaled = total.scaled(scaling, scaling)
+        if series.last is None or not _is_equal(series.last.matrix, scaled):
+            series.last = Factor(scaled, settings, many_columns=False)
+        self._factor = series.last
 
     @property
     def logdet(self) -> float:
-        """log det S."""
         return self._factor.logdet - 2 * self._rows.comm.allreduce(np.log(self._scaling).sum())
 
     def solve(self, residuals: Array) -> tuple[Array, Array]:
-        """For columns r given on every rank: what `sources` takes, and S⁻¹ r on every rank."""
         try:
             unknowns = self._factor.solve(self._scaling * residuals[self._rows.mine])
         except SingularMatrix:
@@ -62,21 +73,19 @@ class LoadSystem:
         return unknowns, self._rows.gather(self._scaling * unknowns)
 
     def sources(self, unknowns: Array) -> Blocks:
-        """The loads' mean."""
         return {x: matrix @ unknowns for x, matrix in self._cross.items()}
 
-    def covariance(self, loads: Blocks) -> Blocks:
-        """Their posterior covariance times blocks."""
-        given = [x for x in self._cross if x in loads]
+    def covariance(self, adjoints: Blocks) -> Blocks:
+        given = [x for x in self._cross if x in adjoints]
         if not given:
             return {}
         result = self.sources(
-            -self._factor.solve(np.sum([self._cross[x].T @ loads[x] for x in given], axis=0))
+            -self._factor.solve(np.sum([self._cross[x].T @ adjoints[x] for x in given], axis=0))
         )
-        return result | {x: result[x] + self._covariances[x] @ loads[x] for x in given}
+        return result | {x: result[x] + self._covariances[x] @ adjoints[x] for x in given}
 
     def variance(self, output: LinearMap) -> Array:
-        """The posterior variance of each owned row of a map of the solve that the loads drive.
+        """Return the variance of each owned row of a map of the solve that the loads drive.
 
         The system is [[0, Kᵀ, 0], [K, −Σ, Σ Gᵀ], [0, G Σ, −S]]. Eliminating its last row leaves
         the loads' posterior covariance in the middle.
@@ -109,8 +118,15 @@ class LoadSystem:
         return inverse_diagonal(numbering.assemble(system), numbering, probes)
 
 
+def _is_equal(first: Sparse, second: Sparse) -> bool:
+    """Say whether two matrices with a unit diagonal are equal to round-off. Collective."""
+    if not np.array_equal(first.rows.counts, second.rows.counts):
+        return False
+    return largest(first.rows.comm, (first.csr - second.csr).data) < 1e-14
+
+
 def _beside_their_nodes(reach: Sparse) -> Sparse:
-    """The matrix that moves each reading to the rank and the place of the node it weighs most."""
+    """Return the matrix that moves each reading to the place of the node that it weighs most."""
     rows, nodes = reach.rows, reach.columns
     assert nodes.points is not None
     columns, weights = reach.padded_rows()

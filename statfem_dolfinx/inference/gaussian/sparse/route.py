@@ -1,54 +1,59 @@
-"""The sparse route: one sparse system for the fields, with a dense border for the rest."""
+"""The sparse route: one sparse system for the fields, with a dense border for the rest.
 
-import copy
-import math
+It gives the posterior of Koh and Cirak, Stochastic PDE representation of random fields for
+large-scale Gaussian process regression and statistical finite element analysis, equations 77 and
+78, without multiplying out their precision matrices, which would lose all digits on a fine mesh.
+"""
+
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 
-from statfem_dolfinx.errors import Degenerate, InputError
-from statfem_dolfinx.inference.gaussian.chaos_evidence import Shrinkage
-from statfem_dolfinx.inference.gaussian.conditioned import Border, Conditioned
-from statfem_dolfinx.inference.gaussian.route import Evidence, Residuals, Route
-from statfem_dolfinx.inference.gaussian.sparse.system import sparse_system
-from statfem_dolfinx.inference.model.discrete import Model, SeenChaos
-from statfem_dolfinx.linalg.factor import Analysis
-from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.inference.gaussian.route import Conditioning, ReadingPrecision, Route
+from statfem_dolfinx.inference.gaussian.sparse.bordered import BorderedSystem
+from statfem_dolfinx.inference.gaussian.sparse.held import FactorSeries
+from statfem_dolfinx.inference.gaussian.sparse.law import SparseLaw
+from statfem_dolfinx.inference.gaussian.sparse.rows import (
+    IndependentRows,
+    contrast_rows,
+    grouped_rows,
+    pooled_rows,
+    single_reading_rows,
+)
+from statfem_dolfinx.inference.model.discrete import DiscreteModel
+from statfem_dolfinx.linalg.layout import Array, Indices, Layout
+from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.linalg.streams import RandomStream
-from statfem_dolfinx.observations.channels import rows_of
-from statfem_dolfinx.observations.repeats import LOG_2PI, Pooled, grouped
+from statfem_dolfinx.observations.repeats import LOG_2PI, ReadingGroup
 from statfem_dolfinx.parameters import Values
-from statfem_dolfinx.random.laws import Law, Product, Single
-from statfem_dolfinx.random.maps import LinearMap
-from statfem_dolfinx.random.sources import Blocks, Markov, StandardNormal
+from statfem_dolfinx.random.correction import Shrinkage
+from statfem_dolfinx.random.laws import Law, Single
 from statfem_dolfinx.runtime import Last
 
-
-@dataclass(frozen=True, eq=False)
-class _Readings:
-    """Rows y = G z + Tβ + e with independent e, that stand for all the readings."""
-
-    law: Product
-    observe: LinearMap
-    trend: Array
-    residual: Array
-    variance: Array
-    log_scatter: float = 0.0
+# P is a difference from 1/σ² here, and below this share of it too few digits are left.
+_LEAST_SHARE = 1e-6
 
 
 class SparseRoute(Route):
-    """For Markov fields and Constants, and any number of channels."""
+    """The route for Markov fields and Constants, and any number of channels.
+
+    Args:
+        model: The model.
+        series: The factors of an earlier route of the same pattern, to be reused.
+
+    Attributes:
+        last_variance: The posterior variance at the sensors, which new values do not change.
+    """
 
     name = "sparse"
     scales_are_cheap = False
 
-    def __init__(self, model: Model):
+    def __init__(self, model: DiscreteModel, series: FactorSeries | None = None):
         super().__init__(model)
-        self._analyses = defaultdict[int | None, Analysis](Analysis)
-        self._last = Last[_System]()
+        self._series = series or FactorSeries()
+        self._series_of_groups = defaultdict[int, FactorSeries](FactorSeries)
+        self._last, self.last_variance = Last[BorderedSystem](), Last[Array]()
 
     def variances(self, part: Single, values: Values) -> Array:
         model = self.model
@@ -57,184 +62,120 @@ class SparseRoute(Route):
         draws = part.at(values).distribution.draw(RandomStream(0, range(8)))
         return (observe.layout.gather(observe.forward({part.source: draws}, 8)) ** 2).mean(axis=1)
 
-    def evidence(self, values: Values) -> Evidence:
-        model = self.model
-        readings = self._grouped(values) if model.varies else self._pooled(values)
-        system = self._last.get(
-            # New values at the same sensors, with the same noise, need no new factorisation.
-            (dict(values), model.channels.noise(values).tobytes(), model.varies and readings),
-            lambda: _System(readings, model, self._analyses[None]),
-        )
-        fresh = model.discrepancy_law.at(values) if model.varies else Product([])
-        misfit = model.comm.bcast(system.misfit(readings.residual[:, None]))
-        freedom = len(readings.residual) - readings.trend.shape[1]
-        known = readings.log_scatter - 0.5 * (misfit + freedom * LOG_2PI)
+    def condition(self, values: Values) -> "SparseConditioning":
+        model, likelihood = self.model, self.model.likelihood
+        if model.discrepancy_varies:
+            groups = likelihood.grouped(values)
+            logs, misfits = zip(
+                *(self._scatter(values, *x) for x in enumerate(groups)), strict=True
+            )
+            scatter = (sum(logs), sum(misfits))
+            rows = grouped_rows(model, values, groups)
+        else:
+            groups, pooled = [], likelihood.pooled(values)
+            scatter = (pooled.log_scatter, pooled.scatter_misfit)
+            rows = pooled_rows(model, values, pooled)
+        # New values at the same sensors, with the same noise, need no new factorisation. Groups
+        # have new sources each time, so they do.
+        key = (dict(values), likelihood.std(values).tobytes(), rows if groups else None)
+        system = self._last.get(key, lambda: BorderedSystem(rows, model, self._series))
+        return SparseConditioning(self, values, rows, system, groups, *scatter)
 
-        def residuals() -> Residuals | None:
-            if model.varies:
-                return None
-            weights = system.times_precision(readings.residual[:, None])[:, 0]
-            means = readings.residual + model.rho_at_sensors(values) * model.prior_at_sensors
-            return Residuals(means, weights, readings.variance, system.times_precision)
-
-        return Evidence(
-            lambda: model.comm.bcast(known - 0.5 * system.logdet),
-            misfit,
-            freedom,
-            residuals,
-            lambda: Product([_SparseLaw(readings, system), fresh]),
-            lambda: system.shrinkage(model.chaos, readings.residual),
-        )
-
-    def _pooled(self, values: Values) -> _Readings:
-        model, pooled = self.model, Pooled(self.model.channels, values)
-        return _Readings(
-            Product([model.prior_law, model.discrepancy_law]).at(values),
-            model.scaled_prior_observed(values) + model.discrepancy_observed,
-            model.trend_at_sensors,
-            pooled.mean - model.rho_at_sensors(values) * model.prior_at_sensors,
-            pooled.variance,
-            pooled.log_scatter,
-        )
-
-    def _grouped(self, values: Values) -> _Readings:
-        """Each group's mean, with the mean of its discrepancies as a source of its own."""
-        model, groups = self.model, grouped(self.model.channels, values)
-        rows = np.concatenate([group.channels for group in groups])
-        member = np.repeat(np.arange(len(groups)), [len(group.channels) for group in groups])
-        pick = rows_of(model.channels.layout, rows)
-        H = pick @ model.channels.matrix
-        laws: list[Law] = [model.prior_law.at(values)]
-        observe, log_scatter = model.scaled_prior_observed(values).then(pick), 0.0
-        for index, group in enumerate(groups):
-            copies = {
-                part.source: copy.copy(part.source) for part in singles(model.discrepancy_law)
-            }
-            laws += [Single(source, values) for source in copies.values()]
-            share = (member == index)[H.rows.mine] / math.sqrt(group.count)
-            observe += model.discrepancy.renamed(dict(copies.items())).then(H.scaled(left=share))
-            if group.count > 1:
-                alone = _Readings(
-                    model.discrepancy_law.at(values),
-                    model.discrepancy_observed.then(rows_of(model.channels.layout, group.channels)),
-                    np.empty((len(group.channels), 0)),
-                    np.zeros(len(group.channels)),
-                    group.variance,
-                )
-                own = _System(alone, model, self._analyses[index])
-                log_scatter += group.log_scatter(own.logdet, own.misfit(group.scatter))
-        expected = model.rho_at_sensors(values) * model.prior_at_sensors
-        return _Readings(
-            Product(laws),
-            observe,
-            model.trend_at_sensors[rows],
-            np.concatenate([group.mean for group in groups]) - expected[rows],
-            np.concatenate([group.variance / group.count for group in groups]),
-            log_scatter,
-        )
+    def _scatter(self, values: Values, index: int, group: ReadingGroup) -> tuple[float, float]:
+        """Return the log density and the χ² of a group's readings about their mean."""
+        if group.count == 1:
+            return 0.0, 0.0
+        rows = single_reading_rows(self.model, values, group)
+        system = BorderedSystem(rows, self.model, self._series_of_groups[index])
+        misfit = system.misfit(group.scatter)
+        return group.log_scatter(system.logdet, misfit), misfit
 
 
-def singles(law: Product) -> Sequence[Single]:
-    """The parts of a law, which the sparse route must be able to take."""
-    parts = [part for part in law.parts if isinstance(part, Single) and part.source.is_sparse]
-    if len(parts) < len(law.parts):
-        raise InputError(
-            "method='sparse' needs a prior and a discrepancy made of Matern fields and Constants, "
-            "not yet conditioned. Use method='sensor'."
-        )
-    return parts
+class SparseConditioning(Conditioning):
+    """The model at one set of hyperparameters, with its factorised sparse system."""
 
+    def __init__(
+        self,
+        route: SparseRoute,
+        values: Values,
+        rows: IndependentRows,
+        system: BorderedSystem,
+        groups: list[ReadingGroup],
+        log_scatter: float,
+        scatter_misfit: float,
+    ):
+        super().__init__(route, values)
+        self._rows, self._system, self._groups = rows, system, groups
+        self._last_variance, self._log_scatter = route.last_variance, log_scatter
+        misfits = (system.misfit(rows.residual[:, None]), float(scatter_misfit))
+        self._misfit, self._scatter_misfit = self.model.comm.bcast(misfits)
 
-class _System:
-    """The sparse system with its border eliminated."""
-
-    def __init__(self, readings: _Readings, model: Model, analysis: Analysis):
-        observe = readings.observe
-        parts = singles(readings.law)
-        fields = [part for part in parts if isinstance(part.distribution, Markov)]
-        dimension = model.space.cells.tdim
-        self.held = sparse_system(fields, observe, readings.variance, dimension, analysis)
-
-        # The border holds the Constants, divided by their scales, and then the trend.
-        few = [part for part in parts if isinstance(part.distribution, StandardNormal)]
-        at_sensors = np.hstack([*(observe.columns_of(x.source) for x in few), readings.trend])
-        flat = readings.trend.shape[1]
-        scales = np.concatenate(
-            [*(np.full(part.source.layout.size, part.scale) for part in few), np.ones(flat)]
-        )
-        self._prior_precision = (np.arange(len(scales)) < len(scales) - flat).astype(float)
-        columns = at_sensors * scales
-        self._scales = scales[:, None]
-        self._weighted = self.held.solve(columns)[1]
-        precision = columns.T @ self._weighted + np.diag(self._prior_precision)
-        try:
-            upper = scipy.linalg.cholesky(model.comm.bcast(precision))
-        except np.linalg.LinAlgError:
-            raise Degenerate(
-                "The noise is too small for method='sparse' to tell the trend and the Constants "
-                "apart. Give a larger noise, or use method='sensor'."
-            ) from None
-        self._root = scipy.linalg.solve_triangular(upper, np.eye(len(upper)))
-        variables = (*(part.source for part in few), *([model.trend_variable] if flat else []))
-        self.border = Border(variables, at_sensors, self._scales * self._root)
-        self._border_logdet = 2 * float(np.log(upper.diagonal()).sum())
-        self._last = Last[tuple[Array, Array]]()
+    @cached_property
+    def _log_evidence(self) -> float:
+        freedom = len(self._rows.residual) - self._rows.trend.shape[1]
+        log = self._log_scatter - 0.5 * (self._misfit + freedom * LOG_2PI + self._system.logdet)
+        return self.model.comm.bcast(float(log))
 
     @property
-    def logdet(self) -> float:
-        return self.held.logdet + self._border_logdet
+    def log_evidence(self) -> float:
+        return self._log_evidence
 
-    def solve(self, residuals: Array) -> tuple[Array, Array]:
-        """`held.solve`, remembered for one column: the evidence and the mean need the same."""
-        if residuals.shape[1] != 1:
-            return self.held.solve(residuals)
-        return self._last.get(residuals.tobytes(), lambda: self.held.solve(residuals))
+    def misfits(self) -> tuple[float, float]:
+        between, model = 0.0, self.model
+        if len(self._rows.residual) > len(model.channels):
+            # The rows hold a channel once for each group, and their differences are scatter too.
+            rows = contrast_rows(model, self._rows, self._groups)
+            system = BorderedSystem(rows, model, FactorSeries())
+            between = model.comm.bcast(system.misfit(rows.residual[:, None]))
+        return self._misfit - between, self._scatter_misfit + between
 
-    def border_mean(self, residuals: Array) -> Array:
-        return self._scales * self._standard_mean(residuals)
+    def _shared_law(self) -> Law:
+        return SparseLaw(self._rows, self._system)
 
-    def _standard_mean(self, residuals: Array) -> Array:
-        return self._root @ (self._root.T @ (self._weighted.T @ residuals))
+    @cached_property
+    def _weights(self) -> Array:
+        return self._system.times_precision(self._rows.residual[:, None])[:, 0]
 
-    def shrinkage(self, chaos: SeenChaos | None, residual: Array) -> Shrinkage:
-        """What the readings say of a chaos in the border."""
-        assert chaos is not None
-        before = self.border.variables[: self.border.variables.index(chaos.source)]
-        start = sum(variable.layout.size for variable in before)
-        rows = slice(start, start + chaos.source.layout.size)
-        axes, roots, _ = np.linalg.svd(self.border.root[rows], full_matrices=False)
-        seen = 1 - roots**2 > 1e-13
-        means = axes.T[seen] @ self.border_mean(residual[:, None])[rows, 0]
-        return Shrinkage(axes.T[seen], roots[seen] ** 2, means / np.sqrt(1 - roots[seen] ** 2))
+    def at_sensors(self) -> tuple[Array, Array]:
+        model, values = self.model, self.values
+        if self._groups:
+            change = self.law.mean_of(model.response_observed(values))
+        else:
+            change = self._rows.residual - self._rows.variance * self._weights
+        return model.expected(values) + change, self._variance()
 
-    def times_precision(self, residuals: Array) -> Array:
-        """S⁻¹ times columns, with the border integrated out."""
-        return self.solve(residuals - self.border.at_sensors @ self.border_mean(residuals))[1]
+    def _variance(self) -> Array:
+        model, values = self.model, self.values
+        return self._last_variance.get(
+            (dict(values), model.likelihood.std(values).tobytes()),
+            lambda: model.channels.layout.gather(
+                self.law.variance(model.response_observed(values))
+            ),
+        )
 
-    def misfit(self, residuals: Array) -> float:
-        """The sum over the columns of rᵀ S⁻¹ r, with the border integrated out."""
-        coefficients = self._standard_mean(residuals)
-        rest = residuals - self.border.at_sensors @ (self._scales * coefficients)
-        penalty = self._prior_precision @ coefficients**2
-        return float(np.vdot(rest, self.solve(rest)[1]) + penalty.sum())
+    def precision(self) -> ReadingPrecision | None:
+        if self._groups or not self._rows.variance.all():
+            return None
+        return ReadingPrecision(self._weights, self._entries, self._system.times_precision)
 
+    def _entries(self, i: Indices, j: Indices) -> Array | None:
+        """Return entries of P = R⁻¹ − R⁻¹ V R⁻¹, with V the posterior covariance at the sensors."""
+        model, noise = self.model, np.sqrt(self._rows.variance)
+        shares, is_pair = self._variance() / noise**2, i != j
+        if shares.max() > 1 - _LEAST_SHARE:
+            return None
+        entries = 1 - shares[i]
+        if is_pair.any():  # a covariance follows from the variance of a sum
+            pairs = np.column_stack([i[is_pair], j[is_pair]])
+            layout = Layout.even(model.comm, len(pairs))
+            own = pairs[layout.mine]
+            sums = Sparse.from_broadcast(
+                layout.indices[:, None], own, 1 / noise[own], layout, model.channels.layout
+            )
+            of_sums = self.law.variance(model.response_observed(self.values).then(sums))
+            entries[is_pair] = (shares[pairs].sum(axis=1) - layout.gather(of_sums)) / 2
+        return entries / (noise[i] * noise[j])
 
-class _SparseLaw(Conditioned):
-    def __init__(self, readings: _Readings, system: _System):
-        super().__init__(readings.law, readings.observe, readings.residual, system.border)
-        self._system, self._variance = system, readings.variance
-
-    def _border_mean(self, residuals: Array) -> Array:
-        return self._system.border_mean(residuals)
-
-    def _held_gain(self, residuals: Array) -> Blocks:
-        return self._system.held.sources(self._system.solve(residuals)[0])
-
-    def _held_covariance(self, loads: Blocks) -> Blocks:
-        return self._system.held.covariance(loads)
-
-    def _held_variance(self, output: LinearMap) -> Array:
-        return self._system.held.variance(output)
-
-    def _draw_errors(self, stream: RandomStream) -> Array:
-        return np.sqrt(self._variance)[:, None] * stream.normal(np.arange(len(self._variance)))
+    def shrinkage(self) -> Shrinkage:
+        assert self.model.non_gaussian is not None
+        return self._system.shrinkage(self.model.non_gaussian.source, self._rows.residual)

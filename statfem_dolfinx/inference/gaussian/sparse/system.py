@@ -1,4 +1,9 @@
-"""Markov sources together with their readings, as one sparse system."""
+"""Markov sources together with their readings, as one sparse symmetric system.
+
+Let K be the block system of the sources and the PDEs that they drive (`random.markov`), let G give
+the readings from its unknowns, and let R be their noise. The posterior is the system K + Gᵀ R⁻¹ G,
+and log det S = log det R + log |det(K + Gᵀ R⁻¹ G)| − log |det K| by the matrix determinant lemma.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from statfem_dolfinx.errors import Degenerate
+from statfem_dolfinx.inference.gaussian.sparse.held import FactorSeries, HeldSystem
 from statfem_dolfinx.inference.gaussian.sparse.load_system import LoadSystem, reads_loads
 from statfem_dolfinx.linalg.blocks import Combination, Numbering, times
 from statfem_dolfinx.linalg.condensed import CondensedFactor
@@ -31,7 +37,7 @@ _PREFIX = "statfem_sparse_"
 
 
 class SparseSystem:
-    """Readings G z + e of Markov sources z, whose covariance S is never formed. Collective.
+    """The `HeldSystem` of any Markov sources. The readings' covariance S is never formed.
 
     Ordinary readings add Gᵀ R⁻¹ G to the sources' system. Precise ones get an unknown each, so
     that no digits are lost however small their noise is.
@@ -40,9 +46,9 @@ class SparseSystem:
         parts: The sources.
         observe: G. Its other variables count as zero.
         variance: The diagonal of R, on every rank.
-        dimension: That of the mesh.
+        dimension: The dimension of the mesh.
         analysis: The series of systems that this one belongs to.
-        precise_share: Of its signal, the noise below which a reading is precise.
+        precise_share: A reading is precise if its noise is below this share of its signal.
     """
 
     def __init__(
@@ -99,35 +105,33 @@ class SparseSystem:
 
     @property
     def logdet(self) -> float:
-        """log det S."""
         try:
             return self._logdet + self._factor.logdet - self._system.logdet
         except SingularMatrix:
             raise _degenerate() from None
 
     def solve(self, residuals: Array) -> tuple[Array, Array]:
-        """For columns r given on every rank: the unknowns' mean, and S⁻¹ r on every rank."""
         own = residuals[self._rows.mine]
-        unknowns = self._solve(self._loads(own))
+        unknowns = self._solve(self._right_side(own))
         weights = self._weight[:, None] * (own - self._seen @ unknowns) - self._picked @ unknowns
         return unknowns, self._rows.gather(weights)
 
-    def _loads(self, own: Array) -> Array:
+    def _right_side(self, own: Array) -> Array:
         return self._weighted.T @ own + self._picked.T @ own
 
-    def _solve(self, loads: Array) -> Array:
-        solution, error = self._refined(loads)
+    def _solve(self, right: Array) -> Array:
+        solution, error = self._refined(right)
         if not error <= _LOST_DIGITS:
             raise _degenerate()
         return solution
 
-    def _refined(self, loads: Array) -> tuple[Array, float]:
-        """A solution after one step of iterative refinement, and that step's relative size."""
+    def _refined(self, right: Array) -> tuple[Array, float]:
+        """Return a solution after one step of refinement, and that step's relative size."""
         try:
-            solution = self._factor.solve(loads)
+            solution = self._factor.solve(right)
         except SingularMatrix:
-            return loads, math.inf
-        correction = self._factor.solve(loads - self._factor.matrix @ solution)
+            return right, math.inf
+        correction = self._factor.solve(right - self._factor.matrix @ solution)
         change, size = (
             self._rows.comm.allreduce((x**2).sum(axis=0)) for x in (correction, solution)
         )
@@ -135,32 +139,29 @@ class SparseSystem:
         return solution + correction, error if math.isfinite(error) else math.inf
 
     def error(self) -> float:
-        """The relative error of a solve, for readings at random."""
+        """Return the relative error of a solve, for random readings."""
         try:
-            return self._refined(self._loads(RandomStream(0, range(1)).normal(self._rows.indices)))[
-                1
-            ]
+            return self._refined(
+                self._right_side(RandomStream(0, range(1)).normal(self._rows.indices))
+            )[1]
         except MemoryError:  # pivots that are all put off make one dense front
             return math.inf
 
     def sources(self, unknowns: Array) -> Blocks:
-        """The sources' values for a block of the unknowns."""
         return {
             source: self._numbering.evaluate(combination, unknowns)
             for source, combination in self._system.sources.items()
         }
 
-    def covariance(self, loads: Blocks) -> Blocks:
-        """The sources' posterior covariance times loads."""
+    def covariance(self, adjoints: Blocks) -> Blocks:
         terms = [
-            self._numbering.matrix_of(combination, source.layout).T @ loads[source]
+            self._numbering.matrix_of(combination, source.layout).T @ adjoints[source]
             for source, combination in self._system.sources.items()
-            if source in loads
+            if source in adjoints
         ]
         return self.sources(self._solve(np.sum(terms, axis=0))) if terms else {}
 
     def variance(self, output: LinearMap) -> Array:
-        """The posterior variance of each owned row of a map of the sources."""
         system, numbering, matrix = self._system.copy(), self._numbering, self._factor.matrix
         if not (combination := system.express(output)):
             return np.zeros(output.layout.owned)
@@ -172,10 +173,14 @@ class SparseSystem:
         return inverse_diagonal(matrix, numbering, numbering.matrix_of(combination, output.layout))
 
 
-def sparse_system(
-    parts: Sequence[Single], observe: LinearMap, variance: Array, dimension: int, analysis: Analysis
-) -> "SparseSystem | LoadSystem | PlainNoise":
-    """The system in the form that keeps the most digits. Collective.
+def held_system(
+    parts: Sequence[Single],
+    observe: LinearMap,
+    variance: Array,
+    dimension: int,
+    series: FactorSeries,
+) -> HeldSystem:
+    """Return the system in the form that keeps the most digits. Collective.
 
     Where precise readings outnumber the unknowns that they fix, it is their own unknowns that are
     ill determined, and Gᵀ R⁻¹ G is sound.
@@ -183,8 +188,8 @@ def sparse_system(
     if not parts:
         return PlainNoise(variance)
     if reads_loads(parts, observe):
-        return LoadSystem(parts, observe, variance, dimension)
-    system = SparseSystem(parts, observe, variance, dimension, analysis)
+        return LoadSystem(parts, observe, variance, dimension, series)
+    system = SparseSystem(parts, observe, variance, dimension, series.analysis)
     if system.precise_count and variance.all() and (error := system.error()) > _FEW_LOST_DIGITS:
         other = SparseSystem(parts, observe, variance, dimension, Analysis(), _VERY_PRECISE)
         if other.precise_count < system.precise_count and other.error() < error:
@@ -193,7 +198,7 @@ def sparse_system(
 
 
 class PlainNoise:
-    """What stands in for a `SparseSystem` when no source is a Markov field."""
+    """The `HeldSystem` when no source is a Markov field, so that S is the noise alone."""
 
     def __init__(self, variance: Array):
         if not (variance > 0).all():
@@ -207,7 +212,7 @@ class PlainNoise:
     def sources(self, unknowns: Array) -> Blocks:
         return {}
 
-    def covariance(self, loads: Blocks) -> Blocks:
+    def covariance(self, adjoints: Blocks) -> Blocks:
         return {}
 
     def variance(self, output: LinearMap) -> Array:
@@ -215,7 +220,7 @@ class PlainNoise:
 
 
 def _survey(seen: Combination, count: int) -> tuple[Array, Indices]:
-    """The rough size of each owned reading's signal, and a rank that holds one of its nodes."""
+    """Return the rough size of each owned reading's signal, and the rank of one of its nodes."""
     signal, owner = np.zeros(count), np.zeros(count, dtype=int)
     for weight, matrix, unknown in seen:
         assert matrix is not None

@@ -1,0 +1,211 @@
+"""Where `fit` looks: starts and bounds from the scales of the readings and the mesh."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.inference.gaussian.route import Route
+from statfem_dolfinx.inference.model.discrete import DiscreteModel
+from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.parameters import Free, Parameter, Values
+
+_LENGTH_STARTS = 5
+# The signal's and the noise's share of the readings' scatter, in the starts for each length.
+_SHARES = ((0.9, 0.1), (0.3, 0.8))
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A free number's range, and a coordinate along it that has no units.
+
+    The coordinate is logarithmic, unless the range reaches below zero.
+    """
+
+    free: Free
+    typical: float
+    low: float
+    high: float
+
+    def coordinate(self, value: float) -> float:
+        """Return the coordinate of a value, after moving it into the range."""
+        value = min(max(value, self.low), self.high)
+        return math.log(value / self.typical) if self.low > 0 else value / self.typical
+
+    def value(self, coordinate: float) -> float:
+        """Return the value at a coordinate, which is exactly the bound at either end."""
+        value = self.typical * (math.exp(coordinate) if self.low > 0 else coordinate)
+        for end in (self.low, self.high):
+            if coordinate == self.coordinate(end):
+                return end
+        return value
+
+    def derivative(self, coordinate: float) -> float:
+        """Return the value's derivative by the coordinate."""
+        return self.value(coordinate) if self.low > 0 else self.typical
+
+    def start(self, default: float) -> float:
+        """Return the user's start, or else the default, moved into the range."""
+        default = abs(default) if self.low >= 0 else default
+        return min(
+            max(default if self.free.start is None else self.free.start, self.low), self.high
+        )
+
+
+def _axis(parameter: Parameter, typical: float, low: float, high: float) -> Axis:
+    """Return an axis with these defaults, overruled by whatever the user's `Free` says."""
+    free = parameter.number
+    assert isinstance(free, Free)
+    signed = parameter.kind == "rho"
+    # The defaults widen to take in the user's start and the bulk of the prior.
+    hints = [] if free.start is None else [free.start / 10, free.start * 10]
+    hints += [] if free.prior is None else list(free.prior.ppf([1e-6, 1 - 1e-6]))
+    hints = [float(hint) for hint in hints if math.isfinite(hint) and (signed or hint > 0)]
+    low, high = min([low, *hints]), max([high, *hints])
+
+    least, most = free.limits
+    given_low, given_high = free.bounds or (None, None)
+    if given_high is not None and math.isfinite(most):
+        high = most
+        low = min(low, high / 1e3 if high > 0 else high - 1e3 * typical)
+    if given_low is not None and (signed or least > 0):
+        low = least if math.isfinite(least) else -1e3 * typical
+        high = high if high == most else max(high, 1e3 * low)
+    low, high = max(low, least), min(high, most)
+    if free.prior is not None:  # its density may vanish or blow up at the ends of its support
+        first, last = free.prior.support()
+        low = float(free.prior.ppf(1e-9)) if low == first else low
+        high = float(free.prior.ppf(1 - 1e-9)) if high == last else high
+    return Axis(free, typical, low, high)
+
+
+def shape_search(model: DiscreteModel) -> tuple[dict[Free, Axis], list[dict[Free, float]]]:
+    """Return axes for the free shape parameters, and starts from short lengths to long."""
+    axes: dict[Free, Axis] = {}
+    plain: dict[Free, float] = {}
+    lengths: dict[Free, Array] = {}
+    for source in (part.source for part in model.free_sources):
+        # A length's range depends on the anisotropy, so it comes last.
+        for parameter in sorted(source.shape, key=lambda p: p.kind == "length"):
+            if not isinstance(free := parameter.number, Free) or free in axes:
+                continue
+            if parameter.kind == "length":
+                spacing, extent = source.length_range(plain)
+                axis = _axis(parameter, extent, 1.6 * spacing, 10 * extent)
+                low, high = source.length_limits()
+                axes[free] = axis = replace(axis, low=max(axis.low, low), high=min(axis.high, high))
+                shortest = axis.start(max(3 * spacing, extent / 100))
+                lengths[free] = np.geomspace(shortest, axis.start(extent), _LENGTH_STARTS)
+            else:
+                limits = (0.25, 8.0) if parameter.kind == "smoothness" else (1e-4, 1e4)
+                axes[free] = _axis(parameter, 1.0, *limits)
+                plain[free] = axes[free].start(1.0)
+    starts = [
+        plain | {x: float(grid[i]) for x, grid in lengths.items()} for i in range(_LENGTH_STARTS)
+    ]
+    spread_out = any(grid[0] != grid[-1] for grid in lengths.values())
+    return axes, starts if spread_out else starts[:1]
+
+
+class ScaleSearch:
+    """Axes and starts for ρ, the scales and the noise. Construction is collective."""
+
+    def __init__(self, route: Route, shapes: Values):
+        self._route, model = route, route.model
+        self._rho, self._scatter, size = _reading_scales(model)
+        self.axes: dict[Free, Axis] = {}
+        rho = abs(self._rho)
+        for parameter in model.declared.rhos:
+            self._add(parameter, shapes, rho, rho / 1e3, rho * 1e3)
+        for parameter in model.likelihood.parameters:
+            if not isinstance(parameter.number, Free):
+                continue
+            # A set that was dropped whole has no channel, and then any scale will do.
+            effect = model.likelihood.unit_effect(parameter.number)
+            channel = effect.argmax()
+            scatter, most = (x[channel] / (effect[channel] or 1.0) for x in (self._scatter, size))
+            self._add(parameter, shapes, scatter, scatter / 1e6, 10 * most)
+        self._scaled = [
+            (part, scale)
+            for part in model.free_sources
+            if (scale := part.source.scale) is not None and isinstance(scale.number, Free)
+        ]
+        headroom = 1e3 * (size / self._scatter).max()
+        for free, gain in self._gains(shapes).items():
+            scale = next(scale for _, scale in self._scaled if scale.number is free)
+            if gain == 0:
+                raise InputError(
+                    f"{scale.name} has no effect on any reading, so fit cannot learn it. "
+                    "Give it a number, or add a sensor that feels it."
+                )
+            self._add(scale, shapes, 1 / gain, 1e-5 / gain, headroom / gain)
+
+    def _add(self, parameter: Parameter, shapes: Values, *defaults: float) -> None:
+        free = parameter.number
+        if isinstance(free, Free) and free not in self.axes and free not in shapes:
+            self.axes[free] = _axis(parameter, *map(float, defaults))
+
+    def _gains(self, shapes: Values) -> dict[Free, float]:
+        """Return the share of the readings' scatter that a unit of each free scale brings."""
+        model, gains = self._route.model, dict[Free, float]()
+        for part, scale in self._scaled:
+            assert isinstance(scale.number, Free)
+            rho = self._rho if part in model.prior_law.parts else 1.0
+            shares = np.maximum(self._route.variances(part, shapes), 0.0) / self._scatter**2
+            gains[scale.number] = math.hypot(
+                gains.get(scale.number, 0.0), rho * math.sqrt(shares.mean())
+            )
+        return gains
+
+    def starts(self, shapes: Values) -> list[dict[Free, float]]:
+        """Return starts that put most of the scatter down to the signal, and most to the noise."""
+        gains, model = self._gains(shapes), self._route.model
+        noises = [p.number for p in model.likelihood.parameters if p.number in self.axes]
+        starts = []
+        for signal, noise in _SHARES:
+            wanted = {x: noise * axis.typical for x, axis in self.axes.items() if x in noises}
+            wanted |= {
+                p.number: self._rho for p in model.declared.rhos if isinstance(p.number, Free)
+            }
+            each = signal / math.sqrt(max(len(gains), 1))
+            wanted |= {free: each / gain for free, gain in gains.items() if gain > 0}
+            start = {x: axis.start(wanted.get(x, axis.typical)) for x, axis in self.axes.items()}
+            starts += [start] if start not in starts else []
+        return starts
+
+
+def _reading_scales(model: DiscreteModel) -> tuple[float, Array, Array]:
+    """Return a least-squares ρ, and each channel's set's scatter about that fit and about ρ = 0.
+
+    Sets are sized apart because they may be in different units, as strains and forces are.
+    """
+    channels = model.channels
+
+    def by_set(squares: Array) -> Array:
+        sets = channels.set_index
+        return np.sqrt(np.bincount(sets, squares)[sets] / np.bincount(sets)[sets])
+
+    mean = np.nanmean(channels.values, axis=0)
+    within = np.nanmean((channels.values - mean) ** 2, axis=0)
+    expected = model.expected(dict.fromkeys(model.frees, 1.0))
+    noise = model.likelihood.std(dict.fromkeys(model.frees, 0.0)).min(axis=0)
+    level = by_set(mean**2 + within + expected**2 + noise**2)
+    if not level.all():
+        raise InputError(
+            "The readings and the prior's mean are all zero, so there is no scale to fit. "
+            "Give the noise as a number."
+        )
+    basis = np.linalg.qr(model.trend_at_sensors / level[:, None])[0]
+    data, prior = (x / level - basis @ (basis.T @ (x / level)) for x in (mean, expected))
+    rho, factor = float(np.abs(model.rho(dict.fromkeys(model.frees, 1.0))).mean()), 1.0
+    if (
+        any(isinstance(p.number, Free) for p in model.declared.rhos)
+        and prior @ prior > 1e-20 * ((expected / level) ** 2).sum()
+    ):
+        rho = factor = float(data @ prior / (prior @ prior))
+    # Readings that the model fits to round-off, or to within their noise, still have a size.
+    floor = np.maximum(1e-7 * level, 0.1 * by_set(noise**2))
+    scatter = np.maximum(by_set((level * (data - factor * prior)) ** 2 + within), floor)
+    size = np.maximum(scatter, level * by_set(np.maximum(data**2, (factor * prior) ** 2)))
+    return model.comm.bcast((rho or 1.0, scatter, size))

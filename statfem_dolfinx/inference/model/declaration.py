@@ -1,0 +1,89 @@
+"""The statistical model as the user declared it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from statfem_dolfinx.covariances.base import Covariance, checked_covariance
+from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.fields.discrete import DiscreteField
+from statfem_dolfinx.fields.field import Field
+from statfem_dolfinx.inference.model.trend import Trend
+from statfem_dolfinx.observations.readings import Data, Observations, copied_sets
+from statfem_dolfinx.parameters import Number, Parameter, real_number
+from statfem_dolfinx.spaces.placement import Outside
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The arguments of `condition`, `fit` and `mcmc`, checked, with copies of the lists among them.
+
+    Attributes:
+        prior: The field u.
+        observations: The user's own `Observations`, or a list of them, to hand back in the result.
+        sets: Copies of those, from which all is computed.
+        rhos: The factor ρ for each entry of the field's value. With none, the model has no ρ.
+        discrepancy: The covariance of d, if there is one.
+        discrepancy_varies: Whether each repeated reading has a d of its own.
+        trend: The functions T.
+        outside: What to do with sensors outside the mesh.
+        settled: Numbers that went into the prior, to be reported among the hyperparameters.
+    """
+
+    prior: DiscreteField
+    observations: Data
+    sets: tuple[Observations, ...]
+    rhos: tuple[Parameter, ...] = ()
+    discrepancy: Covariance | None = None
+    discrepancy_varies: bool = False
+    trend: Trend = None
+    outside: Outside = "error"
+    settled: tuple[Parameter, ...] = ()
+
+    def as_given(self, by_set: list[Any]) -> Any:
+        """Return a result for each set as a list, or the only one if no list of sets was given."""
+        return by_set[0] if isinstance(self.observations, Observations) else by_set
+
+
+def declare(
+    prior: Field,
+    observations: Data,
+    discrepancy: Covariance | None,
+    rho: Number | Sequence[Number],
+    trend: Trend,
+    discrepancy_varies: bool,
+    outside: Outside,
+) -> Model:
+    """Check the arguments that `condition` describes, and return them as a model."""
+    if not isinstance(prior, Field):
+        raise InputError(
+            f"The prior must be a Field, not a {type(prior).__name__}. Use pde_prior or "
+            "random_field, or a Posterior's .response."
+        )
+    if discrepancy is not None:
+        discrepancy = checked_covariance(discrepancy, "The discrepancy")
+    elif discrepancy_varies and not prior.discrete.law.renewed:
+        raise InputError("discrepancy_varies=True needs a discrepancy=... to vary.")
+    return Model(
+        prior.discrete,
+        list(observations) if isinstance(observations, list) else observations,
+        copied_sets(observations),
+        _rho_parameters(rho, len(prior.discrete.space.scalars)),
+        discrepancy,
+        bool(discrepancy_varies),
+        tuple(trend) if isinstance(trend, list) else trend,
+        outside,
+    )
+
+
+def _rho_parameters(rho: Any, entries: int) -> tuple[Parameter, ...]:
+    if not isinstance(rho, list | tuple) and np.ndim(rho) == 0:
+        return (Parameter("rho", real_number(rho, "rho"), "rho"),) * entries
+    if len(rho) != entries:
+        raise InputError(
+            f"rho has {len(rho)} entries for {entries} component(s). "
+            "Give one number, or one for each component."
+        )
+    return tuple(Parameter(f"rho[{i}]", real_number(x, "rho"), "rho") for i, x in enumerate(rho))
