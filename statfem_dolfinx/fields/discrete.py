@@ -7,12 +7,17 @@ other maps of the same variables, which is what keeps them correlated with it.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any
 
-from statfem_dolfinx.errors import InputError
+import numpy as np
+import ufl
+from dolfinx import default_scalar_type, fem
+
+from statfem_dolfinx.errors import InputError, warn
+from statfem_dolfinx.fields.formula import Formula, FormulaTerm
 from statfem_dolfinx.fields.forward_model import ForwardModel
-from statfem_dolfinx.fields.spread import standard_deviation
-from statfem_dolfinx.linalg.layout import Array, Layout
+from statfem_dolfinx.fields.spread import standard_deviation, warn_if_unbounded
+from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.observations.readings import Observations
 from statfem_dolfinx.observations.sensors import Sensors
@@ -21,6 +26,7 @@ from statfem_dolfinx.random.laws import Law
 from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.runtime import single_threaded
 from statfem_dolfinx.spaces.placement import Outside
+from statfem_dolfinx.spaces.pointwise.evaluation import Pointwise
 from statfem_dolfinx.spaces.quantity import ExpansionPoint, Quantity, QuantityFunction
 from statfem_dolfinx.spaces.space import Space
 
@@ -40,6 +46,9 @@ class DiscreteField:
         known_std: The standard deviation and its relative error, if they were found another way.
         has_unknown_inputs: Whether some coefficients were uncertain that `inputs` does not name,
             as in a chaos prior that was loaded without them.
+        formula: For a derived field, its values between the nodes. It is `None` if they are the
+            interpolant of the nodal values.
+        singular: For a derived field, whether each owned row is a limit from inside a cell.
     """
 
     value: Affine
@@ -49,6 +58,8 @@ class DiscreteField:
     linearised_at: Mapping[Any, Array] = field(default_factory=dict)
     known_std: tuple[Array, float] | None = None
     has_unknown_inputs: bool = False
+    formula: Formula | None = None
+    singular: np.ndarray | None = None
 
     @property
     def space(self) -> Space:
@@ -59,70 +70,120 @@ class DiscreteField:
     @single_threaded
     def mean(self) -> Array:
         """The mean of the owned rows."""
-        return self.value.offset + self.value.map.forward(self.law.mean, 1)[:, 0]
+        return self.checked_bounded(self.value.values(self.law.mean, 1)[:, 0], "mean")
 
     @cached_property
     def std(self) -> tuple[Array, float]:
         """The standard deviation of the owned rows, and its relative standard error."""
-        return self.known_std or standard_deviation(self.law, self.value.map)
+        values, error = self.known_std or standard_deviation(self.law, self.value.map)
+        return self.checked_bounded(values, "standard deviation"), error
+
+    def checked_bounded(self, rows: Array, name: str) -> Array:
+        """Return a statistic's owned rows, with a warning if it has no limit at singular nodes."""
+        if self.singular is not None:
+            limits, others = rows[self.singular], rows[~self.singular]
+            warn_if_unbounded(self.space.comm, limits, others, f"The {name} at some nodes")
+        return rows
 
     def under(self, law: Law) -> "DiscreteField":
-        """Return the same function of the variables, when they follow another law."""
-        return replace(self, law=law, forward_model=None, known_std=None)
+        """Return the same function of the variables, when they follow another law.
+
+        Quantities of the result are linearised at the means under that law.
+        """
+        return self.changed(law=law, linearised_at={})
 
     def scaled(self, factors: Array) -> "DiscreteField":
         """Return this field with each entry of its value multiplied by a factor."""
-        value, space = self.value, self.space
+        value, space, formula = self.value, self.space, self.formula
+        rows = factors[space.row_components // space.parts]
         if (factors == factors[0]).all():
             factor = float(factors[0])
             value = replace(value, offset=factor * value.offset, map=factor * value.map)
         else:
-            rows = factors[space.row_components // space.parts]
             value = value.then(Sparse.diagonal_of(rows, space.layout), space)
-        return replace(self, value=value, forward_model=None, known_std=None)
+        if formula is not None and (factors != 1).any():
+            entries = np.broadcast_to(factors, len(space.scalars)).reshape(space.shape)
+            constant = fem.Constant(space.mesh, entries.astype(default_scalar_type))
+            formula = formula.then(ufl.elem_mult(constant, ufl.TestFunction(space.V)))
+        point = {key: rows * x if key is None else x for key, x in self.linearised_at.items()}
+        return self.changed(value=value, formula=formula, linearised_at=point)
 
     def plus(self, deviation: LinearMap) -> "DiscreteField":
         """Return this field plus a map, of variables that its law holds, into the same space."""
-        return replace(self, value=self.value.plus(deviation), forward_model=None, known_std=None)
+        formula = self.formula
+        if formula is not None and deviation.terms:
+            formula = formula.plus(Affine(self.space, np.zeros_like(self.value.offset), deviation))
+        return self.changed(value=self.value.plus(deviation), formula=formula)
+
+    def changed(self, **changes: Any) -> "DiscreteField":
+        """Return a field with some attributes changed, less what was known of this one alone."""
+        return replace(self, forward_model=None, known_std=None, **changes)
 
     def sensors_for(self, sets: Sequence[Observations], outside: Outside) -> Sensors:
         """Return the observation operator of some sets of observations of this field."""
-        return Sensors.on(self.space, sets, self.linearise, outside)
+        return Sensors.on(self.space, sets, self._linearised, outside)
 
     def read_by(self, sensors: Sensors) -> tuple[Array, LinearMap]:
         """Return what the sensors read of this field, as `offset + map(variables)`.
 
         The offset has an entry for each of their rows, on every rank.
         """
-        deviation = self.through({None: sensors.matrix} | sensors.input_matrices, sensors.layout)
-        offset = sensors.matrix @ self.mean[:, None] - deviation.forward(self.law.mean, 1)
-        return sensors.layout.gather(offset)[:, 0], deviation
+        parts = [(x, self._input(key)) for key, x in sensors.input_matrices.items()]
+        if self.formula is None:
+            offset, deviation = np.zeros(sensors.layout.owned), LinearMap(sensors.layout)
+            parts.insert(0, (sensors.matrix, self.value))
+        else:
+            _, offset, deviation = self.formula.read_by(sensors)
+        for matrix, function in parts:
+            offset = offset + (matrix @ function.offset[:, None])[:, 0]
+            deviation += function.map.then(matrix)
+        return sensors.layout.gather(offset) + sensors.shift, deviation
 
-    def linearise(self, quantity: QuantityFunction) -> Quantity:
-        """Return a quantity of the field and its inputs, to first order about their means."""
+    def expanded(self, quantity: QuantityFunction) -> tuple[Formula, int]:
+        """Return a quantity of the field and its inputs, to first order.
 
-        def point(field: DiscreteField) -> ExpansionPoint:
-            return ExpansionPoint(field.space, lambda: field.mean)
+        Returns:
+            The quantity as a random field, and its parts: 2 if it is complex, else 1.
+        """
+        own, cells = self._expansion, self.space.cells
+        linear = self._linearised(quantity)
+        terms = list(own.then(linear.derivative).terms)
+        for key, (point, derivative) in linear.input_derivatives.items():
+            function = self._input(key)
+            deviation = replace(function, offset=function.offset - point.rows)
+            terms.append(FormulaTerm(Pointwise(derivative, cells), deviation))
+        centre = None if self.linearised_at else self.law
+        return Formula(Pointwise(linear.value, cells), tuple(terms), centre), linear.parts
 
-        inputs = {
-            key: ExpansionPoint(self.space, _unlinked)
-            if x is None
-            else point(DiscreteField(x, self.law))
-            for key, x in self.inputs.items()
-        }
-        return Quantity(quantity, point(self), inputs)
+    @cached_property
+    def _expansion(self) -> Formula:
+        """This field as a formula whose value is the point at which quantities are linearised."""
+        if self.formula is not None:
+            return self.formula if self.linearised_at else self.formula.centred(self.law)
+        point = self.linearised_at.get(None)
+        return Formula.of(self.value, self.mean if point is None else point)
 
-    def through(self, matrices: Mapping[Any, Sparse], rows: Layout) -> LinearMap:
-        """Return the sum of matrices times the inputs' maps. The key `None` is the field itself."""
-        total = LinearMap(rows)
-        for key, matrix in matrices.items():
-            value = self.value if key is None else self.inputs[key]
-            total += (value or _unlinked()).map.then(matrix)
-        return total
+    def _linearised(self, quantity: QuantityFunction) -> Quantity:
+        def point_of(key: Any) -> ExpansionPoint:
+            function, rows = self._input(key), self.linearised_at.get(key)
+            rows = function.values(self.law.mean, 1)[:, 0] if rows is None else rows
+            return ExpansionPoint(function.space, rows)
 
+        own = self._expansion.value.expression
+        linear = Quantity(quantity, self.space, own, self.inputs, point_of)
+        if self.has_unknown_inputs and linear.holds_certain:
+            warn(
+                "The quantity holds a Function or Constant, which is taken as certain: this field "
+                "was loaded without its uncertain coefficients. Name them, with "
+                "load(..., uncertain=[...])."
+            )
+        return linear
 
-def _unlinked() -> NoReturn:
-    raise InputError(
-        "The quantity holds an uncertain coefficient, whose correlation with this field was not "
-        "kept. Give it to monte_carlo as one of its quantities=..., or use chaos_prior."
-    )
+    def _input(self, key: Any) -> Affine:
+        if (function := self.inputs[key]) is None:
+            raise InputError(
+                "The quantity holds an uncertain coefficient, whose correlation with this field "
+                "was not kept. Give it to monte_carlo as one of its quantities=..., or use "
+                "chaos_prior."
+            )
+        return function

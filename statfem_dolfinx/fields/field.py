@@ -2,7 +2,6 @@
 
 import secrets
 from collections.abc import Mapping
-from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -11,99 +10,49 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from statfem_dolfinx.errors import InputError, failing_together
+from statfem_dolfinx.errors import InputError, failing_together, warn
+from statfem_dolfinx.fields.derived import derived, part_of
 from statfem_dolfinx.fields.discrete import DiscreteField
+from statfem_dolfinx.fields.handout import Handout
 from statfem_dolfinx.fields.marginals import Marginals
-from statfem_dolfinx.fields.prediction import Prediction, Samples
-from statfem_dolfinx.fields.spread import deviations, sampled_std
-from statfem_dolfinx.observations.operator import (
-    derivative_over,
-    integrals,
-    measure_of,
-    real_rows,
-    values_at,
-)
-from statfem_dolfinx.observations.readings import checked_regions
+from statfem_dolfinx.fields.prediction import Prediction
+from statfem_dolfinx.fields.reading import at_points, over_region
+from statfem_dolfinx.fields.samples import Realisations, Samples
+from statfem_dolfinx.fields.spread import sampled_std
+from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.parameters import checked_count
-from statfem_dolfinx.random.affine import Affine
 from statfem_dolfinx.runtime import single_threaded
-from statfem_dolfinx.spaces.expressions import interpolation_matrix, nodal_values
 from statfem_dolfinx.spaces.placement import Outside, place
 from statfem_dolfinx.spaces.quantity import QuantityFunction
-from statfem_dolfinx.spaces.space import Space, split
 
 
 class Field:
     """A random function on a finite element space: a random field, a prior or a posterior.
 
-    Fields come from `random_field`, the priors and `Posterior`, and never change. Everything here
-    is collective, the first use of `mean` included: call it on all ranks.
+    Fields come from `random_field`, the priors and `Posterior`. They never change, whatever is done
+    to the Functions and arrays that they return. Everything here is collective, the first use of
+    `mean` included: call it on all ranks.
     """
 
     def __init__(self, discrete: DiscreteField):
         self.discrete = discrete
+        self._mean: Handout | None = None
 
     def __repr__(self) -> str:
-        space = self.discrete.value.space
-        degree, unknowns = space.degree, space.layout.size
-        return f"Field(shape={space.shape}, degree={degree}, unknowns={unknowns})"
+        space = self.discrete.space
+        return f"Field(shape={space.shape}, degree={space.degree}, unknowns={space.layout.size})"
 
     @property
     def function_space(self) -> fem.FunctionSpace:
         """The space of the mean, the standard deviation and the samples."""
-        return self.discrete.value.space.V
+        return self.discrete.space.V
 
-    @cached_property
+    @property
     def mean(self) -> fem.Function:
-        """The mean."""
-        return self.discrete.value.function(self.discrete.mean, "mean")
-
-    @single_threaded
-    def std(self, *, samples: int | None = None) -> fem.Function:
-        """The standard deviation at every node, for each component.
-
-        It is exact, unless that would not fit in memory: then it is sampled, with a warning. The
-        result's `relative_standard_error` is zero if it is exact.
-
-        Args:
-            samples: Estimate it from this many samples instead. In 3D that can be far quicker.
-        """
-        samples = None if samples is None else checked_count(samples, "samples")
-        values, error = (
-            self.discrete.std
-            if samples is None
-            else sampled_std(self.discrete.law, self.discrete.value.map, samples)
-        )
-        function = self.discrete.value.function(values, "std")
-        function.relative_standard_error = error
-        return function
-
-    @single_threaded
-    def quantile(self, probability: float, *, samples: int = 4096) -> fem.Function:
-        """The value that the field stays below with this probability, at every node.
-
-        It is exact for a Gaussian field, and otherwise from samples. The result's
-        `probability_error` then bounds the standard error of the probability that it stands for.
-        """
-        marginals = Marginals(self.discrete.law, self.discrete.value.map, self.discrete.std[0])
-        values, error = marginals.quantile(probability, samples)
-        function = self.discrete.value.function(self.discrete.mean + values, "quantile")
-        function.probability_error = error
-        return function
-
-    @single_threaded
-    def skewness(self, *, samples: int = 4096) -> fem.Function:
-        """The skewness at every node, which is zero where the field is not random.
-
-        It is exact for a Gaussian field and for polynomial chaos, and otherwise from samples. The
-        result has a `standard_error`.
-        """
-        values, error = Marginals(
-            self.discrete.law, self.discrete.value.map, self.discrete.std[0]
-        ).skewness(samples)
-        function = self.discrete.value.function(values, "skewness")
-        function.standard_error = error
-        return function
+        """The mean, as a `Function`. After its first use, one rank may read it alone."""
+        if self._mean is None:
+            self._mean = Handout(self.discrete.value.function(self.discrete.mean, "mean"))
+        return self._mean.function()
 
     @property
     def covariance_error(self) -> float:
@@ -114,32 +63,93 @@ class Field:
         return self.discrete.law.error
 
     @single_threaded
-    def at(self, points: ArrayLike, *, outside: Outside = "error") -> Prediction:
-        """The field at points, the same on every rank.
+    def std(self, *, samples: int | None = None) -> fem.Function:
+        """Find the standard deviation at every node, for each component.
+
+        It is exact, unless that would not fit in memory: then it is sampled, with a warning.
 
         Args:
-            points: Shape (n, gdim) or (n, 3), the same on every rank.
+            samples: Estimate it from this many samples instead. In 3D that can be far quicker.
+
+        Returns:
+            A `Function`, whose attribute `relative_standard_error` is zero if it is exact.
+        """
+        field = self.discrete
+        if samples is None:
+            values, error = field.std
+        else:
+            values, error = sampled_std(
+                field.law, field.value.map, checked_count(samples, "samples")
+            )
+            field.checked_bounded(values, "standard deviation")
+        return self._statistic(values, "std", relative_standard_error=error)
+
+    @single_threaded
+    def quantile(self, probability: float, *, samples: int = 4096) -> fem.Function:
+        """Find the value that the field stays below with a probability, at every node.
+
+        Args:
+            probability: Between 0 and 1.
+            samples: How many to use if the field is not Gaussian.
+
+        Returns:
+            A `Function`. Its attribute `probability_error` bounds the standard error of the
+            probability that it stands for, and is zero for a Gaussian field.
+        """
+        values, error = self._marginals().quantile(probability, samples)
+        return self._statistic(self.discrete.mean + values, "quantile", probability_error=error)
+
+    @single_threaded
+    def skewness(self, *, samples: int = 4096) -> fem.Function:
+        """Find the skewness at every node, which is zero where the field is not random.
+
+        Args:
+            samples: How many to use if the field is neither Gaussian nor a polynomial chaos.
+
+        Returns:
+            A `Function`, whose attribute `standard_error` is zero if it is exact.
+        """
+        values, error = self._marginals().skewness(samples)
+        return self._statistic(values, "skewness", standard_error=error)
+
+    @single_threaded
+    def at(self, points: ArrayLike, *, outside: Outside = "error") -> Prediction:
+        """Evaluate the field at points.
+
+        Args:
+            points: Shape (n, gdim) or (n, 3), the same on every rank; (n,) will do in 1D.
             outside: For points outside the mesh: "error", "drop" (their results are NaN) or
                 "snap" (to the nearest point of the mesh).
+
+        Returns:
+            A `Prediction`, the same on every rank, whose `mean` and `std` have the shape
+            (n, *shape of a value).
+
+        Example:
+            >>> from mpi4py import MPI
+            >>> from dolfinx import fem, mesh
+            >>> import statfem_dolfinx as sf
+            >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 8), ("Lagrange", 1))
+            >>> field = sf.random_field(V, sf.SquaredExponential(0.1, 0.5), mean=lambda x: x[0])
+            >>> field.at([0.25, 0.5])
+            Prediction(mean=[0.25, 0.5 ], std=[0.1, 0.1])
         """
-        space = self.discrete.value.space
-        placement = place(space.cells, points, outside, "point")
-        H = real_rows(values_at(space, placement), space, space.parts)
-        mean, shape = (
-            H.rows.gather(H @ self.discrete.mean[:, None])[:, 0],
-            (placement.count, *space.shape),
-        )
-        return Prediction(
-            self.discrete.law, self.discrete.value.map.then(H), mean, shape, placement
-        )
+        placement = place(self.discrete.space.cells, points, outside, "point")
+        return Prediction(self.discrete.law, at_points(self.discrete, placement), placement)
 
     @single_threaded
     def sample(self, n: int = 1, seed: int | None = None) -> Samples:
-        """Independent samples. A seed gives the same ones on any number of ranks.
+        """Draw independent samples.
 
-        With one seed, the fields of one `Posterior` give joint samples.
+        Args:
+            n: How many.
+            seed: It gives the same samples on any number of ranks. With one seed, the fields of
+                one `Posterior` give joint samples.
+
+        Returns:
+            A sequence of n `Function`s, whose `at(points)` gives all of them as one array.
         """
-        comm, law = self.discrete.value.space.comm, self.discrete.law
+        field, comm = self.discrete, self.discrete.space.comm
         with failing_together(comm):
             if not isinstance(n, Integral) or n < 0:
                 raise InputError(f"n must be a whole number of samples, not {n!r}.")
@@ -147,106 +157,115 @@ class Field:
                 raise InputError(f"seed must be None or an integer from 0 up, not {seed!r}.")
         if len(set(comm.allgather((n, seed)))) > 1:
             raise InputError("n and seed differ between ranks. Pass the same on every rank.")
-        seed = comm.bcast(secrets.randbits(128) if seed is None else int(seed))
-        values = np.empty((len(self.discrete.mean), n), order="F")
-        for columns, block in deviations(law, self.discrete.value.map, n, seed):
-            values[:, columns] = self.discrete.mean[:, None] + block
-        return Samples(self.discrete.value, values)
+        shared_seed = comm.bcast(secrets.randbits(128) if seed is None else int(seed))
+        drawn = Realisations(field, shared_seed, range(n))
+        nodal = drawn.of(field.mean, field.value.map)
+        return Samples(field.value, nodal, None if field.formula is None else drawn)
 
     @single_threaded
     def covariance_with(self, point: ArrayLike, component: int = 0) -> fem.Function:
-        """The covariance between the field everywhere and one component at one point.
+        """Find the covariance between the field everywhere and one component at one point.
 
-        In a complex field, real and imaginary parts count as components in turn.
+        Args:
+            point: Shape (gdim,) or (3,).
+            component: Counted row by row. In a complex field, real and imaginary parts count as
+                components in turn.
+
+        Returns:
+            A `Function` on the field's space.
         """
-        space, deviation = self.discrete.value.space, self.discrete.value.map
+        field, space = self.discrete, self.discrete.space
         if component not in range(space.components):
             raise InputError(f"component must be from 0 to {space.components - 1}.")
         placement = place(space.cells, np.reshape(point, (1, -1)), "error", "point")
-        H = real_rows(values_at(space, placement), space, space.parts)
-        unit = H.rows.unit_columns(slice(component, component + 1))
-        products = self.discrete.law.covariance(deviation.adjoint(H.T @ unit))
-        return self.discrete.value.function(deviation.forward(products, 1)[:, 0], "covariance")
+        there = at_points(field, placement).deviation
+        unit = there.layout.unit_columns(slice(component, component + 1))
+        products = field.law.covariance(there.adjoint(unit))
+        return field.value.function(field.value.map.forward(products, 1)[:, 0], "covariance")
 
     @single_threaded
     def derive(self, quantity: QuantityFunction, space: fem.FunctionSpace | None = None) -> "Field":
-        """The field of a quantity such as a strain, a stress or a flux.
+        """Make the field of a quantity such as a strain, a stress or a flux.
 
         It is exact if the quantity is linear. If it is not, or holds an uncertain coefficient, it
-        is of first order about the means. A Matérn field has a gradient only if ν > 1; otherwise
-        the error bars of its gradient grow as the mesh is refined.
+        is of first order about the means, or about the point at which `pde_prior` was linearised.
+        A Matérn field has a gradient only if ν > 1; otherwise the error bars of its gradient grow
+        as the mesh is refined.
 
         Args:
-            quantity: Maps a UFL function to a UFL expression, as `ufl.grad` does.
-            space: Where to interpolate it. The default is discontinuous, of this field's degree.
-                In a continuous space the cells around a node are averaged.
+            quantity: Maps a UFL function to a UFL expression, as `ufl.grad` does. Its Functions
+                and Constants count with their present values.
+            space: If given, the new field is the quantity's interpolant in it, with the cells
+                around a node averaged. Otherwise it is the quantity itself, wherever `at`, a sensor
+                or an integral asks for it, and its Functions are discontinuous, of this field's
+                degree.
+
+        Returns:
+            A `Field` that stays correlated with this one and its uncertain coefficients.
+
+        Example:
+            >>> from mpi4py import MPI
+            >>> import ufl
+            >>> from dolfinx import fem, mesh
+            >>> import statfem_dolfinx as sf
+            >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 8), ("Lagrange", 1))
+            >>> field = sf.random_field(V, sf.SquaredExponential(0.1, 0.5), mean=lambda x: x[0])
+            >>> E = ufl.conditional(ufl.SpatialCoordinate(V.mesh)[0] < 0.5, 3.0, 1.0)
+            >>> field.derive(lambda u: E * u.dx(0)).at([0.49, 0.51]).mean.round(6)
+            array([3., 1.])
         """
-        own, linear = self.discrete.value.space, self.discrete.linearise(quantity)
-        shape = linear.value.ufl_shape
-        V = fem.functionspace(own.mesh, ("DG", own.degree, shape)) if space is None else space
-        target = Space(V, own.cells, linear.parts == 2)
-        if target.mesh is not own.mesh or target.shape != shape:
-            raise InputError(f"The space must be on the field's mesh and have shape {shape}.")
-        mean = nodal_values(linear.value, target, "The quantity")
-        deviation = self.discrete.through(
-            {
-                x.coefficient: interpolation_matrix(x.expression, target, x.space)
-                for x in linear.derivatives
-            },
-            target.layout,
-        )
-        offset = mean - deviation.forward(self.discrete.law.mean, 1)[:, 0]
-        return Field(
-            DiscreteField(
-                Affine(target, offset, deviation),
-                self.discrete.law,
-                self.discrete.inputs,
-                has_unknown_inputs=self.discrete.has_unknown_inputs,
-            )
-        )
+        return Field(derived(self.discrete, quantity, space))
 
     def sub(self, index: int) -> "Field":
-        """One part of a field on a mixed space, or one component of a vector."""
-        V = self.function_space
-        if index not in range(V.num_sub_spaces):
-            raise InputError(f"The field has {V.num_sub_spaces} parts; {index!r} is none of them.")
-        part = fem.functionspace(V.mesh, V.ufl_element().sub_elements[index])
-        return self.derive(lambda u: ufl.split(u)[index], part)
+        """Take one part of a field on a mixed space, or one entry of a vector or tensor.
 
-    def integral(self, region: ufl.Measure, quantity: QuantityFunction | None = None) -> Prediction:
-        """The integral of the field, or of a quantity as in `derive`, such as a reaction force.
-
-        Args:
-            region: A UFL measure, such as `ds(1)`.
-            quantity: It may use `ufl.FacetNormal`.
+        Returns:
+            A `Field` on that part's own space.
         """
-        return self._over(region, quantity, average=False)
-
-    def average(self, region: ufl.Measure, quantity: QuantityFunction | None = None) -> Prediction:
-        """The `integral` divided by the region's size."""
-        return self._over(region, quantity, average=True)
+        return Field(part_of(self.discrete, index))
 
     @single_threaded
-    def _over(
-        self, region: ufl.Measure, quantity: QuantityFunction | None, average: bool
-    ) -> Prediction:
-        space, regions = self.discrete.value.space, checked_regions([region])
-        size, linear = measure_of(region, space), self.discrete.linearise(quantity or (lambda u: u))
-        mean = split(integrals(linear.value, region, space), linear.parts) / (
-            size if average else 1
-        )
-        matrices = {
-            x.coefficient: real_rows(
-                derivative_over(x, regions, average=average), x.space, linear.parts
+    def integral(self, region: ufl.Measure, quantity: QuantityFunction | None = None) -> Prediction:
+        """Integrate the field, or a quantity of it such as a traction, over a region.
+
+        Args:
+            region: A UFL measure, such as `dx`, `ds(1)` or `dS(2)`. On `dS`, what is not
+                restricted to a side is averaged over the two sides.
+            quantity: As for `derive`. On facets it may use `ufl.FacetNormal`.
+
+        Returns:
+            A `Prediction` whose `mean` and `std` have the shape of a value.
+        """
+        values = over_region(self.discrete, region, quantity, average=False)
+        return Prediction(self.discrete.law, values)
+
+    @single_threaded
+    def average(self, region: ufl.Measure, quantity: QuantityFunction | None = None) -> Prediction:
+        """Average the field, or a quantity of it, over a region.
+
+        Returns:
+            The `integral` divided by the region's length, area or volume.
+        """
+        values = over_region(self.discrete, region, quantity, average=True)
+        return Prediction(self.discrete.law, values)
+
+    def _marginals(self) -> Marginals:
+        return Marginals(self.discrete.law, self.discrete.value.map, self.discrete.std[0])
+
+    def _statistic(self, rows: Array, name: str, **errors: float) -> fem.Function:
+        """Return a statistic of each unknown as a `Function`, with its errors as attributes."""
+        if not self.discrete.space.has_point_values:
+            warn(
+                f"The unknowns of a Hermite element include derivatives, so this {name} is right "
+                "at the nodes but not between them. Use .at(points), or field.derive(lambda u: u)."
             )
-            for x in linear.derivatives
-        }
-        deviation = self.discrete.through(matrices, matrices[None].rows)
-        return Prediction(self.discrete.law, deviation, mean, linear.value.ufl_shape)
+        function = self.discrete.value.function(rows, name)
+        vars(function).update(errors)
+        return function
 
 
 def input_among[T](fields: Mapping[Any, T], coefficient: Any) -> T:
-    """The entry for this very coefficient; UFL's own comparison would build an expression."""
+    """Return the entry for this very coefficient. UFL's own `==` would build an expression."""
     for known, field in fields.items():
         if known is coefficient:
             return field

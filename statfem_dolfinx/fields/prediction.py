@@ -1,138 +1,195 @@
-"""A field's values at points or over regions, and its samples."""
+"""`Prediction`: a field's values at points or over a region."""
 
-from collections.abc import Sequence
-from functools import cached_property
-from typing import overload
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from statfem_dolfinx.errors import InputError
-from statfem_dolfinx.fields.marginals import Marginals, SobolIndices
+from statfem_dolfinx.fields import frames
+from statfem_dolfinx.fields.marginals import GaussianMarginals, Marginals, SobolIndices
+from statfem_dolfinx.fields.reading import FieldValues
+from statfem_dolfinx.fields.samples import Samples as Samples
 from statfem_dolfinx.fields.spread import standard_deviation
 from statfem_dolfinx.linalg.layout import Array, Indices
-from statfem_dolfinx.observations.operator import real_rows, values_at
-from statfem_dolfinx.random.affine import Affine
 from statfem_dolfinx.random.laws import Law
 from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.runtime import single_threaded
-from statfem_dolfinx.spaces.placement import Outside, Placement, place
+from statfem_dolfinx.spaces.placement import Placement
 from statfem_dolfinx.spaces.space import joined
 
 
 class Prediction:
-    """A few values of a field, the same on every rank.
+    """A field's values at points or over a region, the same on every rank.
 
-    For a complex field, the real and imaginary parts of `std` are those of the field's real and
-    imaginary parts.
+    It comes from `Field.at`, `Field.integral` and `Field.average`. Its arrays are copies, which
+    you may edit. For a complex field, the real and imaginary parts of `std` are the standard
+    deviations of the field's real and imaginary parts.
+
+    It can be pickled, on any one rank. The copy keeps `mean`, `std` and `points`, `cov` if that was
+    used before, and the quantiles, skewness and density if the field is Gaussian.
 
     Attributes:
-        mean: At points, shape (n,) or (n, components).
-        std: The same shape. It does not include any sensor's noise.
-        relative_standard_error: That of `std`: zero, unless it had to be sampled.
+        relative_standard_error: That of `std`, which is zero unless it had to be sampled.
         dropped: The indices of points outside the mesh, whose results are NaN.
         snapped: The indices of points that were moved onto the mesh.
     """
 
-    def __init__(
-        self,
-        law: Law,
-        deviation: LinearMap,
-        mean: Array,
-        shape: tuple[int, ...],
-        placement: Placement | None = None,
-    ):
-        self._law, self._map = law, deviation
+    def __init__(self, law: Law, values: FieldValues, placement: Placement | None = None):
+        layout = values.deviation.layout
         nobody: Indices = np.empty(0, dtype=int)
         self.dropped = placement.dropped if placement else nobody
         self.snapped = placement.snapped if placement else nobody
-        self._blank = np.zeros(len(mean))
+        self._points, self._shape = placement.points if placement else None, values.shape
+        # Added to any result, this makes the rows of dropped points NaN.
+        self._blank = np.zeros(layout.size)
         if placement:
             self._blank.reshape(placement.count, -1)[self.dropped] = np.nan
         std, self.relative_standard_error = standard_deviation(
-            law, deviation, is_local=placement is not None
+            law, values.deviation, is_local=placement is not None
         )
-        self._shape, self._mean, self._std = shape, mean[deviation.layout.mine], std
-        self.mean, self.std = self._shaped(self._mean), self._shaped(std)
+        self._mean, self._std = layout.gather(values.mean), layout.gather(std)
+        self._is_gaussian = law.is_gaussian
+        self._covariance: Array | None = None
+        self._joint: tuple[Law, LinearMap, Marginals] | None
+        self._joint = law, values.deviation, Marginals(law, values.deviation, std)
 
-    @cached_property
-    def _marginals(self) -> Marginals:
-        return Marginals(self._law, self._map, self._std)
+    def __repr__(self) -> str:
+        mean, std = (
+            np.array2string(x, precision=6, threshold=12, edgeitems=2, separator=", ")
+            for x in (self.mean, self.std)
+        )
+        return " ".join(f"Prediction(mean={mean}, std={std})".split())
 
-    def _shaped(self, owned: Array) -> Array:
-        """Owned rows as an array shaped like `mean`, with any further axes in front."""
-        rows = (self._map.layout.gather(owned).T + self._blank).T
-        parts = len(rows) // int(np.prod(self._shape))
-        return joined(rows, parts).T.reshape((*owned.shape[1:], *self._shape))
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the law, whose factorisations are spread over the ranks."""
+        return vars(self) | {"_joint": None}
+
+    def __copy__(self) -> "Prediction":
+        return self  # it never changes, and a copy by way of `__getstate__` would lose the law
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Prediction":
+        return self
+
+    @property
+    def mean(self) -> Array:
+        """The mean: shape (n, *shape of a value) at n points, and a value's shape over a region."""
+        return self._shaped(self._mean)
+
+    @property
+    def std(self) -> Array:
+        """The standard deviation, shaped like `mean`. It does not include any sensor's noise."""
+        return self._shaped(self._std)
+
+    @property
+    def points(self) -> Array | None:
+        """The points as they were given, one a row, or `None` for a region."""
+        return None if self._points is None else self._points.copy()
+
+    @property
+    @single_threaded
+    def cov(self) -> Array:
+        """The covariance of `mean.ravel().view(float)`. Its first use is collective."""
+        if self._covariance is None:
+            law, deviation, _ = self._kept("cov")
+            self._covariance = law.covariance_matrix(deviation)
+            np.fill_diagonal(self._covariance, np.maximum(self._covariance.diagonal(), 0.0))
+        return self._covariance + self._blank + self._blank[:, None]
 
     @single_threaded
     def quantile(self, probability: float, *, samples: int = 2**14) -> Array:
-        """As `Field.quantile`, shaped like `mean`. Collective."""
-        return self._shaped(self._mean + self._marginals.quantile(probability, samples)[0])
+        """Find the value that each entry stays below with a probability. Collective.
+
+        Args:
+            probability: Between 0 and 1.
+            samples: How many to use if the field is not Gaussian.
+
+        Returns:
+            An array shaped like `mean`.
+        """
+        rows = self._marginal(
+            "quantile", lambda x, mean: mean + x.quantile(probability, samples)[0]
+        )
+        return self._shaped(rows)
 
     @single_threaded
     def skewness(self, *, samples: int = 2**14) -> Array:
-        """As `Field.skewness`, shaped like `mean`. Collective."""
-        return self._shaped(self._marginals.skewness(samples)[0])
+        """Find each entry's skewness, as `Field.skewness` does. Collective.
+
+        Returns:
+            An array shaped like `mean`.
+        """
+        return self._shaped(self._marginal("skewness", lambda x, _: x.skewness(samples)[0]))
 
     @single_threaded
     def density(self, values: ArrayLike, *, samples: int = 2**16) -> Array:
-        """The probability density of each entry at some values, shape (values, *mean.shape).
+        """Find the probability density of each entry at some values. Collective.
 
-        Collective. It is exact for a Gaussian field, and otherwise a kernel estimate from samples.
-        It is NaN where the field is not random.
+        It is exact for a Gaussian field, and otherwise a kernel estimate from samples.
+
+        Args:
+            values: Shape (m,).
+            samples: How many to use if the field is not Gaussian.
+
+        Returns:
+            Shape (m, *mean.shape), with NaN where the field is not random.
         """
         grid = np.atleast_1d(np.asarray(values, dtype=float))
         if grid.ndim > 1:
             raise InputError(f"values has shape {grid.shape}. Give a list of numbers.")
-        return self._shaped(self._marginals.density(grid - self._mean[:, None], samples))
+        rows = self._marginal("density", lambda x, mean: x.density(grid - mean[:, None], samples))
+        return self._shaped(rows)
 
     @single_threaded
     def sobol_indices(self) -> SobolIndices:
-        """For polynomial chaos, the inputs' shares of the variance. Collective."""
+        """Find the inputs' shares of the variance, for a polynomial chaos. Collective.
+
+        Returns:
+            The first-order and the total indices by input, each shaped like `mean`.
+        """
+        _, deviation, marginals = self._kept("sobol_indices")
+        gather, kinds = deviation.layout.gather, marginals.sobol()
         return SobolIndices(
-            *({k: self._shaped(x) for k, x in kind.items()} for kind in self._marginals.sobol())
+            *({name: self._shaped(gather(x)) for name, x in kind.items()} for kind in kinds)
         )
 
-    @cached_property
-    @single_threaded
-    def cov(self) -> Array:
-        """The covariance of `mean.ravel().view(float)`. Its first use is collective."""
-        covariance = self._law.covariance_matrix(self._map)
-        np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0.0))
-        return covariance + self._blank + self._blank[:, None]
+    def to_pandas(self) -> Any:
+        """Convert to a table. It needs pandas.
 
+        Returns:
+            A `pandas.DataFrame` with a row for each point, or one row for a region. Its columns
+            are the coordinates `x`, `y` and `z`, then `mean` and `std`. The entries of a vector or
+            tensor are `mean_0`, `mean_1` and so on, row by row.
+        """
+        return frames.data_frame(self.points, {"mean": self.mean, "std": self.std})
 
-class Samples(Sequence[fem.Function]):
-    """Samples of a field. Taking one is collective.
+    def to_xarray(self) -> Any:
+        """Convert to labelled arrays. It needs xarray.
 
-    Each becomes a `Function` only when it is taken, because in parallel every `Function` holds
-    MPI communicators, of which there are about two thousand.
-    """
+        Returns:
+            An `xarray.Dataset` of `mean` and `std`, with the coordinates `x`, `y` and `z`. Their
+            dimensions are `point`, then `component` for a vector or `row` and `column` for a
+            matrix.
+        """
+        return frames.dataset(self.points, {"mean": self.mean, "std": self.std})
 
-    def __init__(self, value: Affine, columns: Array):
-        self._value = value
-        self._columns = columns
+    def _kept(self, name: str) -> tuple[Law, LinearMap, Marginals]:
+        if self._joint is None:
+            raise InputError(
+                f"{name} needs the field's whole distribution, which pickling does not keep. Use "
+                "it before pickling, or make the prediction again from the field."
+            )
+        return self._joint
 
-    def __len__(self) -> int:
-        return self._columns.shape[1]
+    def _marginal(self, name: str, statistic: Callable[[GaussianMarginals, Array], Array]) -> Array:
+        """Return all rows of a statistic, which is given some rows' distributions and means."""
+        if self._is_gaussian:
+            return statistic(GaussianMarginals(self._std, self._std.max()), self._mean)
+        _, deviation, marginals = self._kept(name)
+        return deviation.layout.gather(statistic(marginals, self._mean[deviation.layout.mine]))
 
-    @overload
-    def __getitem__(self, index: int) -> fem.Function: ...
-    @overload
-    def __getitem__(self, index: slice) -> "Samples": ...
-    def __getitem__(self, index: int | slice) -> "fem.Function | Samples":
-        if isinstance(index, slice):
-            return Samples(self._value, self._columns[:, index])
-        return self._value.function(self._columns[:, index], "sample")
-
-    def at(self, points: ArrayLike, *, outside: Outside = "error") -> Array:
-        """The samples at points, shape (samples, n) or (samples, n, components), on every rank."""
-        space = self._value.space
-        placement = place(space.cells, points, outside, "point")
-        H = real_rows(values_at(space, placement), space, space.parts)
-        values = joined(H.rows.gather(H @ self._columns), space.parts).T
-        values = values.reshape(len(self), placement.count, *space.shape)
-        values[:, placement.dropped] = np.nan
-        return values
+    def _shaped(self, rows: Array) -> Array:
+        """Return all rows as a new array shaped like `mean`, with any further axis in front."""
+        parts = len(rows) // int(np.prod(self._shape))
+        return joined((rows.T + self._blank).T, parts).T.reshape((*rows.shape[1:], *self._shape))

@@ -3,31 +3,44 @@
 import math
 from collections.abc import Iterator
 
+from mpi4py import MPI
+
 import numpy as np
 
 from statfem_dolfinx.errors import TooLarge, warn
-from statfem_dolfinx.linalg.layout import Array, chunks
+from statfem_dolfinx.linalg.layout import Array, chunks, largest
 from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.random.laws import Law
 from statfem_dolfinx.random.maps import LinearMap
 
 _FALLBACK_SAMPLES = 200
+# A limit of 1/r is taken so close to r = 0 that it is some 10,000 times the values around it.
+_UNBOUNDED = 30.0
 
 
-def deviations(law: Law, output: LinearMap, count: int, seed: int) -> Iterator[tuple[slice, Array]]:
-    """Samples of a map less its mean, a few columns at a time. Collective."""
-    for columns in chunks(count, 8 * law.size, output.layout.comm):
+def deviations(
+    law: Law, output: LinearMap, samples: range, seed: int
+) -> Iterator[tuple[slice, Array]]:
+    """Yield samples of a map less its mean, a few at a time. Collective.
+
+    A sample depends only on the seed and on its number in `samples`.
+
+    Yields:
+        Their places in that range, and a block of shape (owned rows, samples).
+    """
+    for columns in chunks(len(samples), 8 * law.size, output.layout.comm):
         # The depth keeps a posterior's samples apart from a synthetic truth with the same seed.
-        stream = RandomStream(seed, range(count)[columns], (law.depth,))
+        stream = RandomStream(seed, samples[columns], (law.depth,))
         yield columns, output.forward(law.draw(stream), len(stream.samples))
 
 
 def standard_deviation(
     law: Law, output: LinearMap, *, is_local: bool = True
 ) -> tuple[Array, float]:
-    """That of each owned row of a map, and its relative standard error. Collective.
+    """Return the standard deviation of each owned row of a map, and its relative error. Collective.
 
-    Selected inversion serves only if each row `is_local` in space.
+    The error is zero unless samples had to be used. Selected inversion serves only if each row
+    `is_local` in space, as a value at a point is and an integral is not.
     """
     try:
         variance = law.variance(output) if is_local else law.variance_by_rows(output)
@@ -44,8 +57,22 @@ def standard_deviation(
 
 
 def sampled_std(law: Law, output: LinearMap, count: int) -> tuple[Array, float]:
-    """The same from samples of the law itself, so that it is never negative. Collective."""
+    """Estimate the standard deviation from samples, with its relative standard error. Collective.
+
+    The samples are of the law itself. A sampled prior variance less an exact update could be
+    negative.
+    """
     squares = np.zeros(output.layout.owned)
-    for _, block in deviations(law, output, count, seed=0):
+    for _, block in deviations(law, output, range(count), seed=0):
         squares += np.einsum("ij,ij->i", block, block)
     return np.sqrt(squares / count), 1 / math.sqrt(2 * count)
+
+
+def warn_if_unbounded(comm: MPI.Comm, limits: Array, others: Array, subject: str) -> None:
+    """Warn if the limits at singular points of a quantity dwarf its other values. Collective."""
+    if largest(comm, limits) > _UNBOUNDED * largest(comm, others):
+        warn(
+            f"{subject} is unbounded, as u/r is at r = 0 unless u is held at zero there, so its "
+            "values there mean nothing. Use .at(points) away from them, or derive the quantity on "
+            "a space with no nodes there, such as ('DG', 0)."
+        )

@@ -1,31 +1,141 @@
-"""Observation operators: the matrices from a function to what sensors read. All collective.
+"""Probes: ways of reading an expression at points, over regions or at nodes, as matrices.
 
-Their rows run over the sensors, then over the entries of each one's value. They act on degrees of
-freedom and may be complex; `real_rows` gives the real matrix that the statistics need.
+The rows of a matrix run over the sensors, then over the entries of each one's value. They are
+first built on degrees of freedom, where they may be complex, and `real_rows` gives the real matrix
+that the statistics need. Everything here is collective.
 """
 
 from collections.abc import Sequence
+from typing import Protocol
 
-import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import default_scalar_type, fem
 
-from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.errors import InputError, listing
 from statfem_dolfinx.linalg.layout import Array, Layout
 from statfem_dolfinx.linalg.sparse import Sparse
-from statfem_dolfinx.spaces.assembly import as_real, assemble_dofs
-from statfem_dolfinx.spaces.elements import Scalar
-from statfem_dolfinx.spaces.expressions import tabulate
+from statfem_dolfinx.spaces.assembly import as_real
+from statfem_dolfinx.spaces.cells import Cells
+from statfem_dolfinx.spaces.expressions import interpolated
+from statfem_dolfinx.spaces.integration.region import Region
 from statfem_dolfinx.spaces.placement import Placement
-from statfem_dolfinx.spaces.quantity import Derivative
+from statfem_dolfinx.spaces.pointwise.evaluation import Pointwise
 from statfem_dolfinx.spaces.space import Space
 
-_HIGHEST_DEGREE = 4
+
+class Probe(Protocol):
+    """A linear way of reading numbers from an expression."""
+
+    def read(self, expression: Pointwise, space: Space | None) -> Sparse:
+        """Return the real matrix of the readings of an expression.
+
+        Args:
+            expression: It is linear in a test function on `space`, and the matrix then acts on
+                that space's rows.
+            space: `None` for an expression with no test function, whose readings are then the
+                matrix's single column.
+        """
+
+
+class AtPoints:
+    """Reads an expression at the points themselves.
+
+    Args:
+        placement: Where the points are.
+        parts: 2 if the readings are complex, else 1.
+        weights: If given, each point reads one sum of the entries, shape (points, entries).
+
+    Attributes:
+        singular: Whether a limit has been taken at each point that this rank holds.
+    """
+
+    def __init__(self, placement: Placement, parts: int, weights: Array | None = None):
+        self._placement, self._parts, self._weights = placement, parts, weights
+        self.singular = np.zeros(len(placement.held), bool)
+
+    def read(self, expression: Pointwise, space: Space | None) -> Sparse:
+        """Return the matrix that `Probe.read` describes."""
+        placement, comm, width = self._placement, expression.cells.comm, expression.size
+        table = expression.at(placement.cells, placement.reference[:, None], from_inside=True)
+        values = table.values[:, 0]
+        self.singular |= table.singular[:, 0]
+        bad = np.concatenate(comm.allgather(placement.held[~np.isfinite(values).all(axis=(1, 2))]))
+        if len(bad):
+            raise InputError(_not_finite(f"at point {listing(np.sort(bad))}"))
+        i = placement.held[:, None, None] * width + np.arange(width)[:, None]
+        j = np.zeros(1, int) if space is None else space.cell_dofs(placement.cells)[:, None]
+        columns = Layout.even(comm, 1) if space is None else space.dofs
+        rows = Layout.even(comm, placement.count * width)
+        matrix = Sparse.from_broadcast(i, j, values, rows, columns)
+        return real_rows(contracted(matrix, self._weights), space, self._parts)
+
+
+class OverRegions:
+    """Reads an expression's integral, or its `average`, over each of some UFL measures.
+
+    The arguments `parts` and `weights` are as for `AtPoints`.
+    """
+
+    def __init__(
+        self,
+        measures: Sequence[ufl.Measure],
+        cells: Cells,
+        parts: int,
+        weights: Array | None = None,
+        *,
+        average: bool,
+    ):
+        self._regions = [Region(measure, cells) for measure in measures]
+        self._parts, self._weights, self._average = parts, weights, average
+
+    def read(self, expression: Pointwise, space: Space | None) -> Sparse:
+        """Return the matrix that `Probe.read` describes."""
+        comm, integrand = expression.cells.comm, expression.expression
+        columns = Layout.even(comm, 1) if space is None else space.dofs
+        blocks = []
+        for region in self._regions:
+            if space is None:
+                block = region.integrals(integrand)[:, None][:, columns.mine]
+            else:
+                block = region.rows(integrand, space)
+            blocks.append(block / region.size if self._average else block)
+        block = np.concatenate(blocks)
+        if comm.allreduce(int(not np.isfinite(block).all())):
+            raise InputError(_not_finite("in the region"))
+        matrix = Sparse.from_block(block.T, columns, Layout.even(comm, len(block))).T
+        return real_rows(contracted(matrix, self._weights), space, self._parts)
+
+
+class AtNodes:
+    """Reads an expression at the nodes of a space, each from inside the cells around it.
+
+    Attributes:
+        singular: Whether a limit has been taken in each owned row of the space.
+    """
+
+    def __init__(self, target: Space):
+        self._target = target
+        self.singular = np.zeros(target.layout.owned, bool)
+
+    def read(self, expression: Pointwise, space: Space | None) -> Sparse:
+        """Return the matrix that `Probe.read` describes."""
+        target = self._target
+        matrix, singular = interpolated(expression, target, space, from_inside=True)
+        self.singular |= np.repeat(singular, target.parts)
+        if target.comm.allreduce(int(not np.isfinite(matrix.csr.data).all())):
+            raise InputError(_not_finite("in some cells"))
+        return as_real(matrix, target.layout, matrix.columns if space is None else space.layout)
+
+
+def _not_finite(where: str) -> str:
+    return (
+        f"The quantity or its derivative is NaN or infinite {where}. Look for a division by zero, "
+        "or the root or logarithm of a negative number."
+    )
 
 
 def values_at(space: Space, placement: Placement) -> Sparse:
-    """A function's own values at points."""
+    """Return the matrix from a function's degrees of freedom to its own values at points."""
     width, dofs = len(space.scalars), space.cell_dofs(placement.cells)
     weights, entries = np.empty(dofs.shape), np.empty(dofs.shape[1], dtype=int)
     for entry, scalar in enumerate(space.scalars):
@@ -35,71 +145,20 @@ def values_at(space: Space, placement: Placement) -> Sparse:
     return Sparse.from_broadcast(i, dofs, weights, rows, space.dofs)
 
 
-def derivative_at(derivative: Derivative, placement: Placement) -> Sparse:
-    """A derivative at points.
-
-    FFCx evaluates only at reference points that are fixed when it compiles. So the expression is
-    interpolated within the cell, which is exact for polynomials up to degree 4.
-    """
-    space, expression = derivative.space, derivative.expression
-    degree = ufl.algorithms.estimate_total_polynomial_degree(expression)
-    degree = min(degree + 2 * (not space.cells.is_affine), _HIGHEST_DEGREE)
-    stencil = Scalar(basix.ufl.element("DG", space.cells.type, degree), np.empty(0, int))
-    cells, which = np.unique(placement.cells, return_inverse=True)
-    table = tabulate(expression, space, cells, stencil.points, "The quantity")
-    weights = np.einsum("pq,pqed->ped", stencil.basis(placement.reference), table[which])
-    width = weights.shape[1]
-    i = placement.held[:, None, None] * width + np.arange(width)[:, None]
-    rows = Layout.even(space.comm, placement.count * width)
-    return Sparse.from_broadcast(
-        i, space.cell_dofs(placement.cells)[:, None], weights, rows, space.dofs
-    )
-
-
-def derivative_over(
-    derivative: Derivative, regions: Sequence[ufl.Measure], *, average: bool
-) -> Sparse:
-    """A derivative's integral, or its average, over each region."""
-    space, expression = derivative.space, derivative.expression
-    rows = []
-    for region in regions:
-        size = measure_of(region, space) if average else 1.0
-        for index in np.ndindex(expression.ufl_shape):
-            entry = expression[index] if index else expression
-            # A form must conjugate its test function, so conjugate all of it, and back.
-            row = (
-                assemble_dofs(ufl.conj(entry) * region, space).conj()
-                if entry != 0
-                else np.zeros(space.dofs.owned)
-            )
-            rows.append(row / size)
-    return Sparse.from_block(np.transpose(rows), space.dofs, Layout.even(space.comm, len(rows))).T
-
-
-def integrals(expression: ufl.core.expr.Expr, region: ufl.Measure, space: Space) -> Array:
-    """The integral of each entry of an expression."""
-    entries = [expression[i] if i else expression for i in np.ndindex(expression.ufl_shape)]
-    own = [fem.assemble_scalar(fem.form(x * region)) if x != 0 else 0.0 for x in entries]
-    return space.comm.allreduce(np.array(own))
-
-
-def measure_of(region: ufl.Measure, space: Space) -> float:
-    """A region's length, area or volume."""
-    size = float(integrals(fem.Constant(space.mesh, default_scalar_type(1)), region, space)[0].real)
-    if size == 0:
-        raise InputError(f"The region {region} is empty. Check its tag and its subdomain_data.")
-    return size
-
-
-def contracted(matrix: Sparse, weights: Array) -> Sparse:
-    """One row for each sensor: its rows times `weights`, shape (sensors, entries)."""
+def contracted(matrix: Sparse, weights: Array | None) -> Sparse:
+    """Sum each sensor's rows with weights of shape (sensors, entries), if there are any."""
+    if weights is None:
+        return matrix
     rows = Layout.even(matrix.rows.comm, len(weights))
     own = rows.indices[:, None]
     j = own * weights.shape[1] + np.arange(weights.shape[1])
     return Sparse.from_broadcast(own, j, weights[rows.mine], rows, matrix.rows) @ matrix
 
 
-def real_rows(matrix: Sparse, space: Space, parts: int) -> Sparse:
-    """An operator on the space's rows, with `parts` rows for each of its own."""
-    rows = matrix.rows if parts == 1 else Layout(space.comm, 2 * matrix.rows.owned)
-    return as_real(matrix, rows, space.layout)
+def real_rows(matrix: Sparse, space: Space | None, parts: int) -> Sparse:
+    """Return a matrix on a space's degrees of freedom as one on its rows.
+
+    The result has `parts` rows for each row of the matrix. With no space the columns stay.
+    """
+    rows = matrix.rows if parts == 1 else Layout(matrix.rows.comm, 2 * matrix.rows.owned)
+    return as_real(matrix, rows, matrix.columns if space is None else space.layout)

@@ -1,33 +1,52 @@
-"""What one set of observations reads, as matrices."""
+"""What the sensors read of a field, as matrices.
+
+A sensor reads a quantity q that is linear in the field u and may hold uncertain coefficients θ.
+To first order about a point (ū, θ̄) the readings are
+
+    H u + Σₖ Gₖ (θₖ − θ̄ₖ),   with H = ∂q/∂u and Gₖ = ∂q/∂θₖ at that point.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import reduce
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import ufl
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.layout import Array, Layout
 from statfem_dolfinx.linalg.sparse import Sparse
-from statfem_dolfinx.observations import operator
+from statfem_dolfinx.observations.operator import (
+    AtPoints,
+    OverRegions,
+    Probe,
+    contracted,
+    real_rows,
+    values_at,
+)
 from statfem_dolfinx.observations.readings import Observations
 from statfem_dolfinx.spaces.placement import Outside, Placement, place
+from statfem_dolfinx.spaces.pointwise.evaluation import Pointwise
 from statfem_dolfinx.spaces.quantity import Quantity, QuantityFunction
+from statfem_dolfinx.spaces.rewriting import composed
 from statfem_dolfinx.spaces.space import Space
 
 
 @dataclass(frozen=True)
 class SensorSet:
-    """One set's operators.
+    """The operators of one set of observations.
 
     Attributes:
         count: The number of sensors.
-        matrices: By the uncertain coefficient that each acts on, or `None` for the field.
+        matrices: H under the key `None`, and each Gₖ under its uncertain coefficient.
         parts: 2 if the readings are complex, else 1.
         entries: The entry of the field that each entry of a reading is, or -1 if it is no such.
         placement: Where the points are; `None` for regions.
+        shift: −Σₖ Gₖ θ̄ₖ for each row, on every rank, or `None` if there is no Gₖ.
+        probe: How the sensors read an expression. It is `None` if only `matrices` is known.
+        derivative: ∂q/∂u as an expression of a test function, or `None` if q is the field.
     """
 
     count: int
@@ -35,10 +54,20 @@ class SensorSet:
     parts: int
     entries: list[int]
     placement: Placement | None
+    shift: Array | None = None
+    probe: Probe | None = None
+    derivative: ufl.core.expr.Expr | None = None
+
+    def read(self, field: Pointwise, space: Space | None) -> Sparse:
+        """Return what H reads of a field that is given as an expression, as `Probe.read` does."""
+        assert self.probe is not None
+        if self.derivative is not None:
+            field = Pointwise(composed(self.derivative, field.expression), field.cells)
+        return self.probe.read(field, space)
 
 
 class Sensors:
-    """The sensors of all sets, as one observation operator H. Construction is collective.
+    """The sensors of all sets, as one observation operator H. Everything is collective.
 
     H has a row for each real component of each sensor, whether or not it was read. Sensors are
     numbered through the sets in turn.
@@ -49,8 +78,9 @@ class Sensors:
         starts: The first row of each set, and after them the number of rows.
         sensor: The sensor of each row.
         entry: The entry of the field that each row reads, or -1 if it reads no single one.
-        matrix: H.
-        input_matrices: The rows' derivatives by the uncertain coefficients in their quantities.
+        matrix: H, which acts on the field's nodal values.
+        input_matrices: Each Gₖ, by its uncertain coefficient.
+        shift: −Σₖ Gₖ θ̄ₖ for each row, on every rank.
         is_local: Whether every sensor is at a point.
         dropped: The sensors outside the mesh that were left out. Their rows are zero.
         snapped: The sensors outside the mesh that were moved onto it.
@@ -74,8 +104,10 @@ class Sensors:
         first = sets[0].matrices[None].rows
         self.layout = first if len(sets) == 1 else Layout.even(first.comm, len(self.sensor))
         keys = dict.fromkeys(key for x in sets for key in x.matrices)
-        self.input_matrices = {key: self._stacked(key) for key in keys}
+        self.input_matrices = {k: self._stacked([x.matrices.get(k) for x in sets]) for k in keys}
         self.matrix = self.input_matrices.pop(None)
+        sizes = zip(sets, counts * widths, strict=True)
+        self.shift = np.concatenate([np.zeros(n) if x.shift is None else x.shift for x, n in sizes])
 
     @classmethod
     def on(
@@ -88,11 +120,15 @@ class Sensors:
         """Place the sensors of some sets of observations on a space."""
         return cls([_sensor_set(data, space, linearise, outside) for data in sets])
 
-    def _stacked(self, key: Any) -> Sparse:
-        """Return the sets' matrices for one coefficient, one below the other."""
+    def read(self, expression: Pointwise, space: Space | None) -> Sparse:
+        """Return what H reads of a field that is given as an expression, as `Probe.read` does."""
+        return self._stacked([sensors.read(expression, space) for sensors in self.sets])
+
+    def _stacked(self, matrices: Sequence[Sparse | None]) -> Sparse:
+        """Return a matrix for each set, where `None` is zero, one below the other."""
         own, terms = self.layout.indices, []
-        for sensors, (start, stop) in zip(self.sets, pairwise(self.starts), strict=True):
-            if (matrix := sensors.matrices.get(key)) is None:
+        for matrix, (start, stop) in zip(matrices, pairwise(self.starts), strict=True):
+            if matrix is None:
                 continue
             if matrix.rows is not self.layout:
                 i = own[(own >= start) & (own < stop)]
@@ -110,36 +146,44 @@ def _sensor_set(
 ) -> SensorSet:
     """Build the operators of a set of observations. Collective."""
     placement = None if data.regions else place(space.cells, data.points, outside, "sensor")
-    if placement is not None and data.quantity is None:
-        shape, parts = space.shape, space.parts
-        raw = [(None, space, operator.values_at(space, placement))]
-    else:
-        quantity = linearise(data.quantity or (lambda u: u))
+    quantity, shape, parts = None, space.shape, space.parts
+    if data.quantity is not None:
+        quantity = linearise(data.quantity)
         quantity.require_linear()
         shape, parts = quantity.value.ufl_shape, quantity.parts
-        build: Callable[..., Sparse] = (
-            partial(operator.derivative_over, regions=data.regions, average=True)
-            if placement is None
-            else partial(operator.derivative_at, placement=placement)
-        )
-        raw = [
-            (derivative.coefficient, derivative.space, build(derivative))
-            for derivative in quantity.derivatives
-        ]
 
-    entries = list(range(int(np.prod(shape))))
+    weights, entries = None, list(range(int(np.prod(shape))))
     if data.component is not None or data.direction is not None:
-        weights = _weights(data, shape)
-        raw = [(key, on, operator.contracted(matrix, weights)) for key, on, matrix in raw]
-        entries = [-1 if data.component is None else data.component]
-    if data.quantity is not None:
-        entries = [-1] * len(entries)
-    matrices = {key: operator.real_rows(matrix, on, parts) for key, on, matrix in raw}
-    return SensorSet(len(data), matrices, parts, entries, placement)
+        weights, entries = _weights(data, shape), [-1 if data.component is None else data.component]
+    probe: Probe = (
+        OverRegions(data.regions, space.cells, parts, weights, average=True)
+        if placement is None
+        else AtPoints(placement, parts, weights)
+    )
+
+    if quantity is None:
+        if placement is None:
+            matrix = probe.read(Pointwise(ufl.TestFunction(space.V), space.cells), space)
+        else:
+            matrix = real_rows(contracted(values_at(space, placement), weights), space, parts)
+        return SensorSet(len(data), {None: matrix}, parts, entries, placement, probe=probe)
+
+    matrix = probe.read(Pointwise(quantity.derivative, space.cells), space)
+    matrices, shift = {None: matrix}, np.zeros(matrix.rows.size)
+    for key, (point, derivative) in quantity.input_derivatives.items():
+        matrices[key] = probe.read(Pointwise(derivative, space.cells), point.space)
+        shift -= matrix.rows.gather(matrices[key] @ point.rows[:, None])[:, 0]
+    entries = [-1] * len(entries)
+    return SensorSet(
+        len(data), matrices, parts, entries, placement, shift, probe, quantity.derivative
+    )
 
 
 def _weights(data: Observations, shape: tuple[int, ...]) -> Array:
-    """What each sensor multiplies the entries by. A direction is applied to every index."""
+    """Return what each sensor multiplies the entries by, shape (sensors, entries).
+
+    A direction is applied to every index of a tensor.
+    """
     size = int(np.prod(shape))
     if data.direction is None:
         if data.component not in range(size):

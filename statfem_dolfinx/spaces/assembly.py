@@ -1,4 +1,7 @@
-"""UFL forms as matrices and vectors. Everything here is collective."""
+"""UFL forms as matrices and vectors of real rows. Everything here is collective.
+
+A complex entry a + ib of a matrix becomes the real block [[a, −b], [b, a]].
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -26,7 +29,8 @@ COMPLEX_BUILD = np.issubdtype(default_scalar_type, np.complexfloating)
 def assemble_matrix(
     form: ufl.Form, rows: Space, columns: Space, entity_maps: EntityMaps = None
 ) -> Sparse:
-    """The matrix of a bilinear form, with no boundary conditions."""
+    """Assemble a bilinear form, with no boundary conditions, between the rows of two spaces."""
+    rows.cells.require_unmoved()
     mat = petsc.assemble_matrix(fem.form(form, entity_maps=entity_maps))
     mat.assemble()
     matrix = Sparse.from_petsc(mat, rows.dofs, columns.dofs)
@@ -35,19 +39,20 @@ def assemble_matrix(
 
 
 def mass_form(V: fem.FunctionSpace) -> ufl.Form:
-    """The inner product of two functions."""
+    """Return the bilinear form of the L² inner product on a space."""
     return ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
 
 
 def mass_matrix(space: Space) -> Sparse:
-    """The consistent mass matrix."""
+    """Return the consistent mass matrix, which is assembled once for each space."""
     if "mass" not in space.cache:
         space.cache["mass"] = assemble_matrix(mass_form(space.V), space, space)
     return space.cache["mass"]
 
 
 def assemble_dofs(form: ufl.Form | fem.Form, space: Space, entity_maps: EntityMaps = None) -> Array:
-    """A linear form, which may be compiled or empty, at the owned degrees of freedom."""
+    """Assemble a linear form, which may be compiled or empty, at the owned degrees of freedom."""
+    space.cells.require_unmoved()
     if isinstance(form, ufl.Form) and form.empty():
         return np.zeros(space.dofs.owned)
     vector = fem.assemble_vector(fem.form(form, entity_maps=entity_maps))
@@ -56,19 +61,19 @@ def assemble_dofs(form: ufl.Form | fem.Form, space: Space, entity_maps: EntityMa
 
 
 def assemble_vector(form: ufl.Form, space: Space, entity_maps: EntityMaps = None) -> Array:
-    """The same at the owned rows."""
+    """Assemble a linear form at the owned rows of a space."""
     return as_rows(assemble_dofs(form, space, entity_maps), space)
 
 
 def as_rows(values: Array, space: Space) -> Array:
-    """Values at the owned degrees of freedom as rows."""
+    """Return values at the owned degrees of freedom as rows. A real space refuses complex ones."""
     if space.parts == 1:
         _require_real(space.comm, values)
     return split(values, space.parts)
 
 
 def as_real(matrix: Sparse, rows: Layout, columns: Layout) -> Sparse:
-    """A matrix between real rows, where a layout of twice the size means complex numbers."""
+    """Return a matrix as one between real rows. A layout of twice its size holds complex ones."""
     row_parts, column_parts = rows.size // matrix.rows.size, columns.size // matrix.columns.size
     if row_parts == 1:
         _require_real(rows.comm, matrix.csr.data)
@@ -91,7 +96,7 @@ def _require_real(comm: MPI.Comm, values: Array) -> None:
 
 
 def is_complex(comm: MPI.Comm, *things: Any) -> bool:
-    """Whether any of these arrays, forms or expressions holds a number that is not real."""
+    """Return whether any of these arrays, forms or expressions holds a number that is not real."""
     if not COMPLEX_BUILD:
         return False
     arrays = []

@@ -19,7 +19,12 @@ class Cells:
     """The cells that this rank owns. Construction is collective.
 
     Attributes:
+        count: Their number.
+        x: A copy of the coordinates of this rank's geometry nodes, shape (nodes, 3).
         nodes: The geometry nodes of each cell, vertices first.
+        vertices: Those of the reference cell, shape (vertices, tdim).
+        shape_functions: The Basix element that maps the reference cell to a cell.
+        is_affine: Whether the cells are simplices with straight sides.
         box: The corners of the whole mesh's bounding box, shape (2, 3).
     """
 
@@ -68,7 +73,7 @@ class Cells:
 
     @cached_property
     def balls(self) -> tuple[Array, Array]:
-        """The centre and radius of a ball around each cell."""
+        """The centres, shape (cells, 3), and the radii of balls that enclose the cells."""
         columns = np.ascontiguousarray(self.nodes.T)
         centres = np.zeros((self.count, 3))
         squares = np.zeros(columns.shape)
@@ -83,12 +88,12 @@ class Cells:
 
     @cached_property
     def tree(self) -> cKDTree:
-        """A tree of all centres."""
+        """A search tree of the cells' centres."""
         return cKDTree(self.balls[0], balanced_tree=False, compact_nodes=False)
 
     @cached_property
     def size_classes(self) -> list[tuple[Indices, cKDTree, float]]:
-        """Cells of like size, a tree of their centres, and their largest radius.
+        """Groups of cells of like size, each with a tree of their centres and its largest radius.
 
         One tree for a graded mesh would have to be searched with the largest cell's radius.
         """
@@ -119,7 +124,7 @@ class Cells:
         return meshtags(self.mesh, dim, facets, 1)
 
     def vertex_keys(self, cells: Indices | slice) -> Keys:
-        """A name for each vertex of these cells that depends on neither partition nor units.
+        """Return a hash for each vertex of these cells that depends on neither partition nor units.
 
         DOLFINx's own indices will not do: those of a refined mesh or a submesh depend on the
         partition.
@@ -127,6 +132,6 @@ class Cells:
         return self.point_keys(self.x[self.nodes[cells, : len(self.vertices)]])
 
     def point_keys(self, points: Array) -> Keys:
-        """The same for any points of the mesh, with their coordinates on the last axis."""
+        """Return such a hash for any points of the mesh, given with a last axis of three."""
         grid = ((points - self.box[0]) * (2**32 / self.diameter) + 2**32 + 0.318).astype(np.uint64)
         return scramble(scramble(scramble(grid[..., 0]) + grid[..., 1]) + grid[..., 2])

@@ -1,4 +1,4 @@
-"""Any supported element as a list of scalar ones."""
+"""A supported finite element as a list of scalar elements, one for each entry of its value."""
 
 from typing import Any, NamedTuple
 
@@ -23,12 +23,19 @@ class Scalar(NamedTuple):
 
     @property
     def points(self) -> Array:
-        """Its nodes in the reference cell."""
-        return self.element.basix_element.points
+        """Where each degree of freedom lies in the reference cell, shape (dofs, tdim)."""
+        points = self.element.basix_element.points
+        return np.repeat(points, self.element.dim // len(points), axis=0)
+
+    @property
+    def is_derivative(self) -> np.ndarray:
+        """Whether each degree of freedom is a derivative, as Hermite's are, and not a value."""
+        element = self.element.basix_element
+        return np.arange(element.dim) % (element.dim // len(element.points)) > 0
 
     @property
     def degree(self) -> int:
-        """Its polynomial degree."""
+        """The element's polynomial degree."""
         return self.element.basix_element.degree
 
     @property
@@ -39,14 +46,25 @@ class Scalar(NamedTuple):
         )
 
     def basis(self, reference_points: Array) -> Array:
-        """Its basis functions at points of the reference cell, shape (points, nodes)."""
-        values = self.element.basix_element.tabulate(0, reference_points)[0, :, :, 0]
-        values[np.abs(values) < 8 * np.finfo(float).eps] = 0.0
-        return values
+        """Return the basis functions at points of the reference cell, shape (points, dofs)."""
+        return tabulated(self.element.basix_element, 0, reference_points)[0, :, :, 0]
+
+
+def tabulated(element: Any, order: int, points: Array) -> Array:
+    """Tabulate a Basix element and its derivatives up to an order, with exact zeros and ones.
+
+    Exact zeros keep matrices sparse, and with exact ones a node keeps its own coordinates.
+
+    Returns:
+        Shape (derivatives, points, basis functions, components).
+    """
+    table = element.tabulate(order, points)
+    whole = np.rint(table)
+    return np.where(np.abs(table - whole) < 8 * np.finfo(float).eps, whole, table)
 
 
 def scalars_of(V: object) -> list[Scalar]:
-    """The entries of a space's values, row by row and part by part."""
+    """Return the entries of a space's value, row by row, and refuse a space that is unsupported."""
     if not isinstance(V, fem.FunctionSpace):
         raise InputError(
             f"Expected a function space, not {type(V).__name__}. "
@@ -70,6 +88,7 @@ def _unfold(element: Any, start: int) -> list[Scalar]:
         or element.is_real
         or element.is_symmetric
         or scalar.reference_value_shape != ()
+        or scalar.map_type != basix.MapType.identity
         or not scalar.basix_element.interpolation_is_identity
     ):
         raise InputError(

@@ -1,24 +1,35 @@
-"""UFL expressions, numbers and Python functions as arrays. Everything here is collective."""
+"""UFL expressions, numbers and Python functions as nodal values. Everything here is collective."""
 
+from collections.abc import Collection
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem
-from ufl.algorithms import extract_arguments, extract_coefficients
+from dolfinx import default_scalar_type, fem
+from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_constants
 
 from statfem_dolfinx.errors import InputError, failing_together
-from statfem_dolfinx.linalg.layout import Array, Indices, Layout
+from statfem_dolfinx.linalg.layout import Array, Indices, Layout, send
 from statfem_dolfinx.linalg.sparse import Sparse
-from statfem_dolfinx.spaces.assembly import as_real, as_rows
+from statfem_dolfinx.spaces.assembly import as_rows
+from statfem_dolfinx.spaces.pointwise.evaluation import Pointwise
 from statfem_dolfinx.spaces.space import Space, averaged
 
 
 def nodal_values(source: Any, space: Space, name: str) -> Array:
-    """The owned rows of a number, a value, a `Function`, UFL, or a function of x."""
+    """Interpolate what a user gave as a function, such as a mean or a trend.
+
+    Args:
+        source: A number, a value, a `Function`, a UFL expression, or a function of x.
+        space: Where to interpolate it. The cells around a node are averaged.
+        name: What messages call it.
+
+    Returns:
+        The owned rows, shape (rows,).
+    """
     is_ufl = isinstance(source, ufl.core.expr.Expr)
     if is_ufl and source.ufl_shape != space.shape:
         raise InputError(
@@ -30,8 +41,8 @@ def nodal_values(source: Any, space: Space, name: str) -> Array:
     if isinstance(source, fem.Function) and source.function_space is space.V:
         values = source.x.array[: space.dofs.owned]
     elif is_ufl:
-        matrix = _interpolation(source, space, None, name)
-        values = matrix.csr.toarray()[:, 0]
+        expression = Pointwise(source, space.cells, name)
+        values = interpolated(expression, space, None, from_inside=False)[0].csr.toarray()[:, 0]
     else:
         with failing_together(space.comm):
             values = _evaluate(source, space, name)
@@ -43,7 +54,10 @@ def nodal_values(source: Any, space: Space, name: str) -> Array:
 
 
 def _evaluate(source: Any, space: Space, name: str) -> Array:
+    """Return a number, a value or a function of x at the owned degrees of freedom."""
     count = space.dofs.owned
+    if callable(source):
+        space.require_point_values(f"Interpolating {name}")
     given = source(space.points[:: space.parts].T) if callable(source) else source
     try:
         given = np.asarray(given, dtype=complex if np.iscomplexobj(given) else float)
@@ -54,56 +68,80 @@ def _evaluate(source: Any, space: Space, name: str) -> Array:
             f"{name} must be a number, a value of shape {space.shape}, a Function, a UFL "
             f"expression, or a function that maps x of shape (3, n) to {(*space.shape, 'n')}."
         ) from None
-    return table[space.row_components[:: space.parts] // space.parts, np.arange(count)]
+    values = table[space.row_components[:: space.parts] // space.parts, np.arange(count)]
+    return np.where(space.derivative_rows[:: space.parts], 0.0, values)
 
 
-def interpolation_matrix(expression: ufl.core.expr.Expr, target: Space, space: Space) -> Sparse:
-    """The matrix that interpolates an expression which is linear in a test function on `space`."""
-    matrix = _interpolation(expression, target, space, "The quantity")
-    return as_real(matrix, target.layout, space.layout)
+def interpolated(
+    expression: Pointwise, target: Space, space: Space | None, *, from_inside: bool
+) -> tuple[Sparse, np.ndarray]:
+    """Evaluate an expression at the nodes of a space, and average the cells around each node.
 
+    Args:
+        expression: It is linear in a test function on `space`, or holds none if that is `None`.
+        target: The space of the nodes.
+        space: The test function's space.
+        from_inside: As for `Pointwise.at`.
 
-def _interpolation(
-    expression: ufl.core.expr.Expr, target: Space, space: Space | None, name: str
-) -> Sparse:
-    """Averaged over the cells around each node. With no space, a single column."""
-    cells = np.arange(target.cells.count)
-    columns = Layout.even(target.comm, 1) if space is None else space.dofs
-    j = np.zeros((len(cells), 1), int) if space is None else space.cell_dofs(cells)
-    rows, tables, terms = target.cell_dofs(cells), {}, []
-    for entry, scalar in enumerate(target.scalars):
-        if scalar.element not in tables:
-            tables[scalar.element] = tabulate(expression, target, cells, scalar.points, name)
-        values = tables[scalar.element][:, :, entry]
-        terms.append((1.0, averaged(rows[:, scalar.dofs], values, j, target.dofs, columns)))
-    return Sparse.sum(terms)
+    Returns:
+        The matrix from the degrees of freedom of `space`, or from a single column, to those of
+        the target; and whether the expression is singular at each owned one of these.
+    """
+    target.require_point_values(f"Interpolating {expression.name}")
+    target.cells.require_unmoved()
+    cells, single = np.arange(target.cells.count), Layout.even(target.comm, 1)
+    first = np.zeros((len(cells), 1), int)
+    j, columns = (first, single) if space is None else (space.cell_dofs(cells), space.dofs)
+    rows = target.cell_dofs(cells)
+    points = {scalar.element: scalar.points[None] for scalar in target.scalars}
+    tables = {key: expression.at(cells, x, from_inside=from_inside) for key, x in points.items()}
+    if target.is_mixed:
+        values = np.empty((*rows.shape, j.shape[1]), default_scalar_type)
+        singular = np.empty(rows.shape, bool)
+        for entry, (element, dofs) in enumerate(target.scalars):
+            table = tables[element]
+            values[:, dofs], singular[:, dofs] = table.values[:, :, entry], table.singular
+    else:  # the table is in the order of a cell's unknowns, and is too large to copy
+        (table,) = tables.values()
+        values = table.values.reshape(*rows.shape, j.shape[1])
+        singular = np.repeat(table.singular, expression.size, axis=1)
+    (marked,) = send(target.comm, target.dofs.owner(rows[singular]), rows[singular])
+    flags = np.zeros(target.dofs.owned, bool)
+    flags[marked - target.dofs.start] = True
+    return averaged(rows, values, j, target.dofs, columns), flags
 
 
 def tabulate(
     expression: ufl.core.expr.Expr, space: Space, cells: Indices, points: Array, name: str
 ) -> Array:
-    """An expression at reference points of cells of the space's mesh.
+    """Evaluate an expression at reference points, shape (points, tdim), of some owned cells.
 
     Returns:
         Shape (cells, points, entries, dofs of its test function in a cell, or 1).
     """
-    if any(domain != space.mesh.ufl_domain() for domain in ufl.domain.extract_domains(expression)):
-        raise InputError(f"{name} lives on another mesh. Interpolate it onto the field's mesh.")
-    compiled = fem.Expression(expression, points, comm=space.comm)
-    width = [x.ufl_element().dim for x in extract_arguments(expression)] or [1]
-    values = compiled.eval(space.mesh, cells.astype(np.int32))
-    return values.reshape(len(cells), len(points), int(np.prod(expression.ufl_shape)), *width)
+    pointwise = Pointwise(expression, space.cells, name)
+    return pointwise.at(cells, points[None], from_inside=False).values
 
 
 def vertex_values(expression: ufl.core.expr.Expr, space: Space, name: str) -> Array:
-    """A real expression at the vertices of the owned cells, one vertex a row; NaN if complex."""
+    """Evaluate a real expression at the vertices of the owned cells.
+
+    Returns:
+        Shape (cells × vertices, *shape of the expression), with NaN where it is complex.
+    """
     values = tabulate(expression, space, np.arange(space.cells.count), space.cells.vertices, name)
     return np.where(np.iscomplex(values), np.nan, values.real).reshape(-1, *expression.ufl_shape)
 
 
-def snapshot(expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
-    """The expression with copies of its Functions and Constants, safe from later changes."""
-    copies = {function: function.copy() for function in extract_coefficients(expression)}
-    for constant in extract_constants(expression):
-        copies[constant] = fem.Constant(constant.ufl_domain(), np.array(constant.value))
+def snapshot(expression: ufl.core.expr.Expr, kept: Collection[Any] = ()) -> ufl.core.expr.Expr:
+    """Return the expression with copies of its Functions and Constants, safe from later changes.
+
+    Those in `kept` are not copied.
+    """
+    copies = {}
+    for x in (*extract_coefficients(expression), *extract_constants(expression)):
+        if isinstance(x, fem.Function) and x not in kept:
+            copies[x] = x.copy()
+        elif isinstance(x, fem.Constant) and x not in kept:
+            copies[x] = fem.Constant(x.ufl_domain(), np.array(x.value))
     return ufl.replace(expression, copies)

@@ -1,4 +1,9 @@
-"""Finding the cell that holds each point, with tolerances relative to the cell."""
+"""Finding the cell that holds each point, with tolerances relative to the cell.
+
+A tree of balls around the cells gives candidates. In each, the Gauss-Newton method minimises
+|x(X) − point| over the reference coordinates X. DOLFINx's own search uses an absolute distance,
+which on a very small mesh accepts points that are well outside.
+"""
 
 from dataclasses import dataclass
 
@@ -37,15 +42,16 @@ class Location:
 
 def locate(cells: Cells, points: Array) -> Location:
     """Find the points, shape (n, 3), that are in the mesh. Collective."""
+    cells.require_unmoved()
     radii = cells.balls[1]
     point, cell = _candidates(cells, points, np.zeros(len(points)))
     reference, distance = _project(cells, points[point], cell, [cells.vertices])
-    inside = distance <= _TOLERANCE * radii[cell] + _resolution(cells)
+    inside = distance <= _TOLERANCE * radii[cell] + cells.resolution
     return _elect(cells, len(points), point[inside], cell[inside], reference[inside])
 
 
 def locate_quickly(cells: Cells, points: Array) -> Location:
-    """`locate` for very many points, where any cell will do for one on a facet. Collective."""
+    """Locate very many points, where any cell will do for a point on a facet. Collective."""
     point, cell = np.empty((2, 0), dtype=int)
     if cells.count:  # mostly, the cell with the nearest centre holds the point
         point, cell = np.arange(len(points)), cells.tree.query(points)[1]
@@ -77,7 +83,7 @@ def nearest(cells: Cells, points: Array) -> tuple[Location, Array]:
 
 
 def near_surface(cells: Cells, points: Array) -> tuple[Location, Array]:
-    """Like `nearest`, for the points just above or below a surface or curve. Collective."""
+    """Project the points that lie just off a surface or curve, as `nearest` does. Collective."""
     point, cell = _candidates(cells, points, np.zeros(len(points)), _SURFACE_TOLERANCE)
     reference, distance = _project(cells, points[point], cell, _all_faces(cells))
     height = _project(cells, points[point], cell, [cells.vertices], clamp=False)[1]
@@ -87,28 +93,25 @@ def near_surface(cells: Cells, points: Array) -> tuple[Location, Array]:
 
 
 def _all_faces(cells: Cells) -> list[Array]:
+    """Return the corners of the reference cell's vertices, edges, faces and interior."""
     return [cells.vertices[face] for faces in basix.topology(cells.type) for face in faces]
 
 
 def _closest(
     cells: Cells, count: int, point: Indices, cell: Indices, reference: Array, distance: Array
 ) -> tuple[Location, Array]:
+    """Give each point to the closest of its candidate cells, and return its distance too."""
     least = _least(cells.comm, np.full(count, np.inf), point, distance)
-    best = distance <= least[point] + _resolution(cells)
+    best = distance <= least[point] + cells.resolution
     return _elect(cells, count, point[best], cell[best], reference[best]), least
-
-
-def _resolution(cells: Cells) -> float:
-    """The round-off in a coordinate, which matters far from the origin."""
-    return 16 * float(np.spacing(np.abs(cells.box).max()))
 
 
 def _candidates(
     cells: Cells, points: Array, reach: Array, margin: float = 2 * _TOLERANCE
 ) -> tuple[Indices, Indices]:
-    """Pairs of a point and a cell whose ball, widened by a margin, is within the point's reach."""
+    """Pair each point with the cells whose ball, widened by a margin, is within its reach."""
     centres, radii = cells.balls
-    reach = reach + _resolution(cells)
+    reach = reach + cells.resolution
     slack = 1 + margin
     pairs = [np.empty((2, 0), dtype=int)]
     for members, tree, radius in cells.size_classes if len(points) else ():
@@ -124,7 +127,7 @@ def _candidates(
 def _project(
     cells: Cells, points: Array, cell: Indices, faces: list[Array], clamp: bool = True
 ) -> tuple[Array, Array]:
-    """For each pair, the closest point on any of some faces of the cell, and its distance."""
+    """Return each point's closest reference point on some faces of its cell, and the distance."""
     reference = np.zeros((len(cell), cells.tdim))
     distance = np.full(len(cell), np.inf)
     for start in range(0, len(cell), _PAIRS_AT_ONCE):
@@ -143,7 +146,7 @@ def _project(
 
 
 def _gauss_newton(cells: Cells, nodes: Array, targets: Array, face: Array) -> Array:
-    """Reference coordinates, in the plane of a face, whose image is closest to each target."""
+    """Return the reference point in the plane of a face whose image is closest to each target."""
     reference = np.tile(face.mean(axis=0), (len(nodes), 1))
     _, lengths, axes = np.linalg.svd(face - face[0])
     axes = axes[: (lengths > 0.1).sum()]
@@ -187,7 +190,7 @@ def _elect(cells: Cells, count: int, point: Indices, cell: Indices, reference: A
 
 
 def _least(comm: MPI.Comm, start: np.ndarray, point: Indices, values: np.ndarray) -> np.ndarray:
-    """For each point, the least of the values that any rank has for it."""
+    """Return for each point the least of the values that any rank has for it."""
     np.minimum.at(start, point, values)
     comm.Allreduce(MPI.IN_PLACE, start, op=MPI.MIN)
     return start

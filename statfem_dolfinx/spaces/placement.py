@@ -26,10 +26,11 @@ class Placement:
         count: The number of points.
         held: The points that this rank holds.
         cells: Their cells.
-        reference: Their coordinates in the reference cell.
+        reference: Their coordinates in the reference cell, shape (held, tdim).
         dropped: The points outside the mesh that were left out.
         snapped: The points outside the mesh that were moved onto it.
         projection: The furthest that a point slightly off a surface was moved onto it.
+        points: The points as the user gave them, one a row, if it was a user who did.
     """
 
     count: int
@@ -39,14 +40,26 @@ class Placement:
     dropped: Indices
     snapped: Indices
     projection: float
+    points: Array | None = None
 
 
 def place(cells: Cells, points: ArrayLike, outside: Outside, noun: str) -> Placement:
-    """Locate points, which `noun` names in messages. Collective."""
+    """Locate a user's points on a mesh. Collective.
+
+    Args:
+        cells: The mesh.
+        points: Shape (n, gdim) or (n, 3), the same on every rank.
+        outside: Whether points outside the mesh are refused, dropped or snapped onto it.
+        noun: What messages call a point, such as "sensor".
+
+    Returns:
+        The cell and the reference coordinates of each point that this rank holds.
+    """
     with failing_together(cells.comm):
         if outside not in ("error", "drop", "snap"):
             raise InputError(f"outside must be 'error', 'drop' or 'snap', not {outside!r}.")
-        padded = _padded(checked_points(points), cells.gdim)
+        given = checked_points(points)
+        padded = _padded(given, cells.gdim)
     require_same(cells.comm, f"The {noun}s", padded)
     inside = locate(cells, padded)
     found, missing, projection = [(inside.held, inside)], np.flatnonzero(~inside.found), 0.0
@@ -77,6 +90,7 @@ def place(cells: Cells, points: ArrayLike, outside: Outside, noun: str) -> Place
         dropped=missing if outside == "drop" else missing[:0],
         snapped=missing if outside == "snap" else missing[:0],
         projection=float(projection),
+        points=given,
     )
 
 
@@ -109,7 +123,7 @@ def _outside_message(cells: Cells, points: Array, missing: Indices, noun: str) -
 
 
 def _units_hint(cells: Cells, points: Array, missing: Indices, noun: str) -> str:
-    """Both bounding boxes, if most points miss the mesh."""
+    """Return a sentence with both bounding boxes if most points miss the mesh, and else nothing."""
     if 2 * len(missing) <= len(points):
         return ""
     corners = (*cells.box, points.min(axis=0), points.max(axis=0))

@@ -8,7 +8,7 @@ from statfem_dolfinx.linalg.layout import Array
 
 
 def checked_points(points: ArrayLike) -> Array:
-    """A copy of the points, with one a row."""
+    """Return a copy of the points with shape (n, 1), (n, 2) or (n, 3), and refuse bad ones."""
     array = real_array(points, "points")
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2 or not 1 <= array.shape[1] <= 3 or len(array) == 0:
@@ -23,6 +23,7 @@ def checked_points(points: ArrayLike) -> Array:
 
 
 def number_array(data: ArrayLike, name: str) -> Array:
+    """Return a copy of the data as real or complex numbers, with NaN for masked entries."""
     try:
         masked = np.ma.asarray(data, dtype=complex if np.iscomplexobj(data) else float)
     except (TypeError, ValueError):
@@ -31,6 +32,7 @@ def number_array(data: ArrayLike, name: str) -> Array:
 
 
 def real_array(data: ArrayLike, name: str) -> Array:
+    """Return a copy of the data as `number_array` does, and refuse complex numbers."""
     if np.iscomplexobj(array := number_array(data, name)):
         raise InputError(f"{name} must be real.")
     return array

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.layout import Array, Indices, Layout
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.spaces.cells import Cells
@@ -19,15 +20,20 @@ from statfem_dolfinx.spaces.elements import Scalar, scalars_of
 
 
 class Space:
-    """A space whose unknowns are values at points. Construction is collective.
+    """A function space whose unknowns are numbered as real rows. Construction is collective.
+
+    The unknowns are values at points. Only Hermite elements have derivatives among them, and what
+    would take those for values calls `require_point_values`.
 
     Attributes:
         V: The DOLFINx space.
         shape: The shape of a value: () for a scalar.
-        scalars: The entries of a value.
+        scalars: The element of each entry of a value.
         parts: 2 for complex functions, else 1.
-        dofs: The layout of the degrees of freedom.
-        layout: The layout of the rows.
+        components: The number of entries times the number of parts.
+        has_point_values: Whether every unknown is the function's value at a point.
+        dofs: How the ranks share the degrees of freedom.
+        layout: How the ranks share the rows.
         cache: Matrices that others have assembled on this space, by keys of their choice.
     """
 
@@ -40,6 +46,7 @@ class Space:
         self.components = len(self.scalars) * self.parts
         self.degree = max(scalar.degree for scalar in self.scalars)
         self.is_mixed = V.ufl_element().is_mixed
+        self.has_point_values = not any(scalar.is_derivative.any() for scalar in self.scalars)
         owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
         locate = partial(_row_points, V, self.cells, self.scalars, self.parts)
         self.layout = Layout(self.comm, owned * self.parts, locate)
@@ -47,12 +54,22 @@ class Space:
         self.cache: dict[object, Any] = {}
 
     def sibling(self, element: Any, is_complex: bool = False) -> "Space":
-        """Another space on the same mesh."""
+        """Return the space of another element on the same mesh. Collective."""
         return Space(fem.functionspace(self.mesh, element), self.cells, is_complex)
+
+    def require_point_values(self, purpose: str) -> None:
+        """Refuse a space with derivatives among its unknowns, for a purpose that is named."""
+        if not self.has_point_values:
+            raise InputError(
+                f"{purpose} needs unknowns that are values at points, and those of a Hermite "
+                "element include derivatives. Use a Lagrange space for it. A field that you "
+                "already have moves to one with field.derive(lambda u: u, space)."
+            )
 
     @property
     def points(self) -> Array:
-        """Where the owned rows lie, shape (rows, 3)."""
+        """The points at which the owned rows are the function's values, shape (rows, 3)."""
+        self.require_point_values("A covariance kernel, or any other function of position,")
         assert self.layout.points is not None
         return self.layout.points
 
@@ -63,7 +80,7 @@ class Space:
 
     @cached_property
     def row_components(self) -> Indices:
-        """The component of each owned row."""
+        """The component to which each owned row belongs."""
         if not self.is_mixed:
             return np.arange(self.layout.owned) % self.components
         entries = np.empty(len(self.global_dofs), dtype=int)
@@ -72,13 +89,23 @@ class Space:
         return (entries[: self.dofs.owned, None] * self.parts + np.arange(self.parts)).ravel()
 
     @cached_property
+    def derivative_rows(self) -> np.ndarray:
+        """Whether each owned row is a derivative of the function and not a value."""
+        flags = np.zeros(len(self.global_dofs), dtype=bool)
+        if not self.has_point_values:
+            dofs = self._unrolled(self.V.dofmap.list)
+            for scalar in self.scalars:
+                flags[dofs[:, scalar.dofs]] = scalar.is_derivative
+        return np.repeat(flags[: self.dofs.owned], self.parts)
+
+    @cached_property
     def global_dofs(self) -> Indices:
         """The global index of each local degree of freedom, ghosts included."""
         index_map = self.V.dofmap.index_map
         return self._unrolled(np.concatenate([np.arange(*index_map.local_range), index_map.ghosts]))
 
     def cell_dofs(self, cells: Indices | slice) -> Indices:
-        """The global degrees of freedom of these cells, one cell a row."""
+        """Return the global degrees of freedom of these cells, shape (cells, dofs of a cell)."""
         return self.global_dofs[self._unrolled(self.V.dofmap.list[cells])]
 
     def _unrolled(self, nodes: Indices) -> Indices:
@@ -94,7 +121,7 @@ class Space:
         return 1.0 - np.isin(np.arange(self.layout.owned), fixed)
 
     def function(self, rows: Array, name: str, kind: type = fem.Function) -> fem.Function:
-        """A `Function` with these owned rows and its ghosts filled. Collective."""
+        """Return a new `Function` with these owned rows and its ghosts filled. Collective."""
         function = kind(self.V, name=name)
         function.x.array[: self.dofs.owned] = joined(rows, self.parts)
         function.x.scatter_forward()
@@ -106,27 +133,35 @@ class Space:
         return self.block_size == len(self.scalars) == self.cells.gdim and len(self.shape) <= 1
 
     def centred_points(self) -> Array:
-        """The owned rows' positions relative to the mean of all, shape (rows, gdim). Collective."""
+        """Return the owned rows' positions less the mean of all, (rows, gdim). Collective."""
+        self.require_point_values("A linear trend or a rotation")
         owned = (self.points - self.cells.box.mean(axis=0))[:, : self.cells.gdim]
         return owned - self.comm.allreduce(owned.sum(axis=0)) / self.layout.size
 
     def constants(self) -> Array:
-        """A block with the function that is one in each component."""
-        return np.eye(self.components)[self.row_components]
+        """Return the function that is one in each component in turn, shape (rows, components)."""
+        return np.eye(self.components)[self.row_components] * ~self.derivative_rows[:, None]
 
     def rotations(self) -> Array:
-        """A block with a displacement's small rotation in each coordinate plane. Collective."""
+        """Return a displacement's small rotation in each coordinate plane. Collective.
+
+        The shape is (rows, planes), with no plane in 1D, one in 2D and three in 3D.
+        """
+        if self.cells.gdim == 1:
+            return np.empty((self.layout.owned, 0))
         x, along = self.centred_points().T, self.constants().T
         planes = combinations(range(self.cells.gdim), 2)
-        return np.column_stack([x[:0].T, *(x[i] * along[j] - x[j] * along[i] for i, j in planes)])
+        return np.column_stack([x[i] * along[j] - x[j] * along[i] for i, j in planes])
 
     def carrier(self, component: int, *, continuous: bool) -> "Space":
-        """A real scalar space on which to build a component of a random field.
+        """Return a real scalar space on which to build a component of a random field. Collective.
 
         It has the component's own element, or the Lagrange one if it must be `continuous`.
         """
         scalar = self.scalars[component // self.parts]
         keeps_element = scalar.is_lagrange or not continuous
+        if continuous and scalar.is_derivative.any():
+            self.require_point_values("A Matérn field")
         if keeps_element and self.components == 1 and self.shape == ():
             return self
         element = scalar.element if keeps_element else ("Lagrange", max(scalar.degree, 1))
@@ -135,13 +170,21 @@ class Space:
         return self.cache["carrier", element]
 
     def embedding(self, component: int, carrier: "Space") -> Sparse | None:
-        """The matrix from a carrier into one component, or `None` if they are the same."""
+        """Return the matrix that interpolates a carrier into one component. Collective.
+
+        It is `None` if the carrier is this very space.
+        """
         key = ("embedding", component, carrier.layout)
         if carrier is not self and key not in self.cache:
             entry, part = divmod(component, self.parts)
             scalar, owned = self.scalars[entry], slice(self.cells.count)
             rows = self.cell_dofs(owned)[:, scalar.dofs] * self.parts + part
-            weights = carrier.scalars[0].basis(scalar.points)
+            if not scalar.is_derivative.any():
+                weights = carrier.scalars[0].basis(scalar.points)
+            else:
+                if carrier.scalars[0].element != scalar.element:
+                    self.require_point_values("Interpolating a random field")
+                weights = np.eye(len(scalar.dofs))
             self.cache[key] = averaged(
                 rows, weights, carrier.cell_dofs(owned), self.layout, carrier.layout
             )
@@ -149,7 +192,7 @@ class Space:
 
 
 def averaged(i: Indices, values: Array, j: Indices, rows: Layout, columns: Layout) -> Sparse:
-    """The matrix whose rows are given cell by cell, averaged where cells share a row. Collective.
+    """Build a matrix from rows given cell by cell, averaged where cells share one. Collective.
 
     Args:
         i: Global rows, shape (cells, r).
@@ -165,25 +208,27 @@ def averaged(i: Indices, values: Array, j: Indices, rows: Layout, columns: Layou
 
 
 def split(values: Array, parts: int) -> Array:
-    """Numbers as real rows along the first axis. With one part they must be real."""
+    """Return real or complex numbers as real rows along the first axis, `parts` for each."""
     if parts == 1:
         return np.array(values.real, dtype=float)
     return np.stack([values.real, values.imag], axis=1).reshape(2 * len(values), *values.shape[1:])
 
 
 def joined(rows: Array, parts: int) -> Array:
-    """The reverse of `split`."""
+    """Return real rows as real or complex numbers, which undoes `split`."""
     return rows if parts == 1 else rows[0::2] + 1j * rows[1::2]
 
 
 def _row_points(V: fem.FunctionSpace, cells: Cells, scalars: list[Scalar], parts: int) -> Array:
-    index_map = V.dofmap.index_map
-    if V.ufl_element().is_mixed:
+    """Return where the owned rows lie on the mesh as it was when `cells` was made, (rows, 3)."""
+    index_map, width = V.dofmap.index_map, V.dofmap.index_map_bs
+    # DOLFINx reads the mesh as it is now, and misplaces the unknowns of Hermite elements.
+    if V.ufl_element().is_mixed or scalars[0].is_derivative.any() or cells.has_moved_here():
         points = np.empty((index_map.size_local + index_map.num_ghosts, 3))
         nodes = cells.x[V.mesh.geometry.dofmaps[0]]
-        for scalar in scalars:
+        for scalar in scalars[::width]:
             weights = cells.shape_functions.tabulate(0, scalar.points)[0, :, :, 0]
-            points[V.dofmap.list[:, scalar.dofs]] = weights @ nodes
+            points[V.dofmap.list[:, scalar.dofs // width]] = weights @ nodes
     else:
         points = V.tabulate_dof_coordinates()
-    return np.repeat(points[: index_map.size_local], V.dofmap.index_map_bs * parts, axis=0)
+    return np.repeat(points[: index_map.size_local], width * parts, axis=0)

@@ -25,7 +25,7 @@ def without_views(expression_or_form: Any, functions: Iterable[Any]) -> Any:
     """
     parents = [function for function in functions if isinstance(function, fem.Function)]
     components = {
-        view: _component(parent, path)
+        view: component_of(parent, path)
         for view in extract_coefficients(expression_or_form)
         for parent in parents
         if (path := path_of_view(view, parent)) is not None
@@ -50,8 +50,8 @@ def path_of_view(view: Any, parent: fem.Function) -> list[int] | None:
     return list(view.function_space.component())[len(parent.function_space.component()) :]
 
 
-def _component(parent: fem.Function, path: Sequence[int]) -> ufl.core.expr.Expr:
-    """Return the part of a Function that a path of `sub` indices leads to, as UFL."""
+def component_of(parent: Any, path: Sequence[int]) -> ufl.core.expr.Expr:
+    """Return the part of a Function or test function that a path of `sub` indices leads to."""
     if not path:
         return parent
     domain, element = parent.ufl_function_space().ufl_domain(), parent.ufl_element()
@@ -63,13 +63,13 @@ def _component(parent: fem.Function, path: Sequence[int]) -> ufl.core.expr.Expr:
             side = round(len(entries) ** 0.5)
             start = int(np.ravel_multi_index(np.triu_indices(side), (side, side))[index])
         entries, element = entries[start : start + sizes[index]], element.sub_elements[index]
-    return as_tensor(entries, ufl.FunctionSpace(domain, element).value_shape)
+    return _as_tensor(entries, ufl.FunctionSpace(domain, element).value_shape)
 
 
-def as_tensor(entries: Sequence[Any], shape: tuple[int, ...]) -> ufl.core.expr.Expr:
+def _as_tensor(entries: Sequence[Any], shape: tuple[int, ...]) -> ufl.core.expr.Expr:
     """Return scalar expressions, given row by row, as one expression of this shape."""
     if not shape:
         return ufl.as_ufl(entries[0])
     width = len(entries) // shape[0]
     rows = (entries[start : start + width] for start in range(0, len(entries), width))
-    return ufl.as_tensor([as_tensor(row, shape[1:]) for row in rows])
+    return ufl.as_tensor([_as_tensor(row, shape[1:]) for row in rows])

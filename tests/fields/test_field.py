@@ -79,7 +79,7 @@ def test_a_seed_gives_the_same_sample_on_any_number_of_ranks(method):
 def test_samples_are_a_sequence_of_functions_that_depends_on_the_seed_alone():
     field = sf.random_field(lagrange(square(4)), sf.Matern(1.0, 0.5))
     many, few = field.sample(1500, seed=2), field.sample(3, seed=2)
-    assert len([isinstance(x, fem.Function) for x in many[1:4]]) == 3 and len(many) == 1500
+    assert [type(x) for x in many[1:4]] == [fem.Function] * 3 and len(many) == 1500
     assert_close(everywhere(many[2])[0], everywhere(few[-1])[0], 1e-13)
     values, points = everywhere(few[0])
     assert_close(few.at(points)[0], values)

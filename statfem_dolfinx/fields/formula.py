@@ -1,0 +1,91 @@
+"""A derived field as a function of position, and not only at its nodes.
+
+The field is w(x) = q̄(x) + Σᵢ Dᵢ[δᵢ](x), where q̄ is a quantity at its expansion point, each Dᵢ is
+one of its derivatives, and δᵢ is the random deviation of a finite element function from that point.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+
+from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.observations.operator import Probe
+from statfem_dolfinx.random.affine import Affine
+from statfem_dolfinx.random.laws import Law
+from statfem_dolfinx.random.maps import LinearMap
+from statfem_dolfinx.spaces.pointwise.evaluation import Pointwise
+from statfem_dolfinx.spaces.rewriting import composed
+
+
+class FormulaTerm(NamedTuple):
+    """One Dᵢ[δᵢ], where the derivative is linear in a test function on the deviation's space."""
+
+    derivative: Pointwise
+    deviation: Affine
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """A field as a known expression plus random terms. Every method is collective.
+
+    Attributes:
+        value: The known expression q̄.
+        terms: The random terms.
+        centred_for: A law under which every deviation has mean zero, if one is known.
+    """
+
+    value: Pointwise
+    terms: tuple[FormulaTerm, ...]
+    centred_for: Law | None = None
+
+    @classmethod
+    def of(cls, function: Affine, point: Array) -> "Formula":
+        """Return a random finite element function, expanded about some owned rows."""
+        space = function.space
+        value = Pointwise(space.function(point, "mean"), space.cells)
+        return cls(value, ()).plus(replace(function, offset=function.offset - point))
+
+    def plus(self, function: Affine) -> "Formula":
+        """Return this plus a random finite element function of the same shape."""
+        identity = Pointwise(ufl.TestFunction(function.space.V), self.value.cells)
+        return Formula(self.value, (*self.terms, FormulaTerm(identity, function)))
+
+    def then(self, linear: ufl.core.expr.Expr) -> "Formula":
+        """Return an expression that is linear in a test function, applied to this field."""
+
+        def applied(operand: Pointwise) -> Pointwise:
+            return Pointwise(composed(linear, operand.expression), operand.cells)
+
+        terms = tuple(FormulaTerm(applied(x.derivative), x.deviation) for x in self.terms)
+        return Formula(applied(self.value), terms, self.centred_for)
+
+    def centred(self, law: Law) -> "Formula":
+        """Return the same field, written so that `value` is its mean under a law."""
+        if law is self.centred_for:
+            return self
+        value, terms = self.value.expression, []
+        for derivative, deviation in self.terms:
+            mean = deviation.values(law.mean, 1)[:, 0]
+            value += composed(derivative.expression, deviation.space.function(mean, "mean"))
+            terms.append(
+                FormulaTerm(derivative, replace(deviation, offset=deviation.offset - mean))
+            )
+        return Formula(Pointwise(value, self.value.cells), tuple(terms), law)
+
+    def read_by(self, probe: Probe) -> tuple[Array, Array, LinearMap]:
+        """Return what a probe reads of this field.
+
+        Returns:
+            The owned rows of its readings of `value`. Then the readings of the field, as the owned
+            rows of an offset and a map of the random variables.
+        """
+        column = probe.read(self.value, None)
+        offset = value = np.asarray(column.csr.toarray()[:, 0], dtype=float)
+        total = LinearMap(column.rows)
+        for derivative, deviation in self.terms:
+            matrix = probe.read(derivative, deviation.space)
+            offset = offset + (matrix @ deviation.offset[:, None])[:, 0]
+            total += deviation.map.then(matrix)
+        return value, offset, total

@@ -1,0 +1,7 @@
+"""UFL expressions evaluated at any points of the cells.
+
+FFCx evaluates only at reference points that are fixed when it compiles, and each sensor has its
+own. Here `program` turns an expression into a list of NumPy operations, `terminals` tabulates its
+Functions and the geometry with Basix, and `evaluation` runs the list on batches of points.
+`quadrature` first replaces each Function that is known only at quadrature points.
+"""
