@@ -42,6 +42,7 @@ class Operation(NamedTuple):
     operands: tuple[int, ...]
 
 
+type _Functions = dict[type, Callable[..., Any]]
 type Step = Leaf | Operation | np.number
 type Factors = dict[Leaf | None, int]
 """One scalar: the step that gives the factor of each leaf of the test function.
@@ -54,12 +55,12 @@ def _of_real_parts(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *operands: function(*map(np.real, operands))
 
 
-_COMPARISONS = {
+_COMPARISONS: _Functions = {
     classes.EQ: np.equal, classes.NE: np.not_equal,
     classes.LT: _of_real_parts(np.less), classes.LE: _of_real_parts(np.less_equal),
     classes.GT: _of_real_parts(np.greater), classes.GE: _of_real_parts(np.greater_equal),
 }  # fmt: skip
-_NONLINEAR = _COMPARISONS | {
+_NONLINEAR: _Functions = _COMPARISONS | {
     classes.AndCondition: np.logical_and, classes.OrCondition: np.logical_or,
     classes.NotCondition: np.logical_not, classes.Power: np.power, classes.Abs: np.abs,
     classes.MinValue: _of_real_parts(np.minimum), classes.MaxValue: _of_real_parts(np.maximum),
@@ -72,7 +73,7 @@ _NONLINEAR = _COMPARISONS | {
     classes.BesselI: scipy.special.iv, classes.BesselK: scipy.special.kv,
 }  # fmt: skip
 # Basis functions are real, so these act on the factors alone.
-_LINEAR = {classes.Conj: np.conj, classes.Real: np.real, classes.Imag: np.imag}
+_LINEAR: _Functions = {classes.Conj: np.conj, classes.Real: np.real, classes.Imag: np.imag}
 
 
 class Program:
@@ -152,13 +153,12 @@ class Program:
             axis = len(node.ufl_shape) + summand.ufl_free_indices.index(index.count())
             terms = np.moveaxis(arrays[summand], axis, 0)
             return reduce(lambda a, b: self._each(classes.Sum, a, b), terms)
-        aligned = (
-            np.expand_dims(
-                arrays[x],
-                [k - len(free) for k, i in enumerate(free) if i not in x.ufl_free_indices],
+        aligned = []
+        for operand in operands:  # it gets an axis of length one for each free index that it lacks
+            lacking = (
+                k - len(free) for k, i in enumerate(free) if i not in operand.ufl_free_indices
             )
-            for x in operands
-        )
+            aligned.append(np.expand_dims(arrays[operand], tuple(lacking)))
         return self._each(type(node), *aligned)
 
     def _numbers(self, node: Any) -> Indices:
