@@ -1,4 +1,4 @@
-"""The arguments of `read_observations`, checked."""
+"""The arguments of `read_observations`, checked before any file is opened."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,40 +9,51 @@ import numpy as np
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.io.inputs import require_scale
 
-type Column = str | int
-type Columns = Column | Sequence[Column]
-type Condition = Callable[[np.ndarray], np.ndarray] | str | float | Sequence[str | float]
-type Where = Mapping[Any, Condition]
+type ColumnKey = str | int
+type ColumnKeys = ColumnKey | Sequence[ColumnKey]
+type RowCondition = Callable[[np.ndarray], np.ndarray] | str | float | Sequence[str | float]
+type Where = Mapping[Any, RowCondition]
 
 
 def is_list(given: Any) -> bool:
+    """Return whether an argument holds several entries. A string is one entry."""
     return isinstance(given, list | tuple | range) or np.ndim(given) > 0
 
 
 def as_list(given: Any) -> list[Any]:
+    """Return the entries of an argument that may be one entry or several."""
     return list(given) if is_list(given) else [given]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """What the user asked for; `None` leaves a choice to the reader."""
+    """What the user asked for. `None` leaves a choice to the reader.
 
-    noise: Any
-    coordinates: Columns | None
-    values: Columns | Sequence[Columns] | None
-    sensor_names: Column | None
-    where: Where | None
-    missing: str | float | Sequence[str | float]
-    repeated: bool | str
-    reading: Column | None
-    coordinate_scale: float
-    value_scale: float
-    sheet: str | int | None
-    lines: tuple[int, int | None] | None
-    delimiter: str | None
-    decimal: str | None
-    encoding: str | None
-    comments: str | None
+    The attributes are the arguments of `read_observations`, except for these two.
+
+    Attributes:
+        has_positions: Whether `positions` was given, so that the table needs no coordinates.
+        position_names: The sensors' names in `positions`, which help to find a logger's header.
+    """
+
+    noise: Any = None
+    coordinates: ColumnKeys | None = None
+    values: ColumnKeys | Sequence[ColumnKeys] | None = None
+    sensor_names: ColumnKey | None = None
+    where: Where | None = None
+    missing: str | float | Sequence[str | float] = ()
+    repeated: bool | str = False
+    reading: ColumnKey | None = None
+    coordinate_scale: float = 1.0
+    value_scale: float = 1.0
+    sheet: str | int | None = None
+    lines: tuple[int, int | None] | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    comments: str | None = None
+    has_positions: bool = False
+    position_names: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         require_scale(self.coordinate_scale, "coordinate_scale")
@@ -50,9 +61,9 @@ class Request:
         if self.repeated not in (False, "long", "wide"):
             raise InputError(
                 "repeated must be 'long' (a row for each reading of a sensor) or 'wide' (a column "
-                f"for each reading), not {self.repeated!r}."
+                f"for each reading), not {self.repeated!r}. With positions=, leave it out."
             )
-        if self.reading is not None and self.repeated != "long":
+        if self.reading is not None and self.repeated != "long" and not self.is_logger:
             raise InputError("reading= is for a table in long form. Pass repeated='long' with it.")
         if not isinstance(self.where, Mapping | None):
             raise InputError("where must be a dict by column, such as {'sigma': lambda s: s >= 0}.")
@@ -80,11 +91,18 @@ class Request:
                 )
 
     @property
+    def is_logger(self) -> bool:
+        """Whether the table has a column for each sensor and a row for each time."""
+        return self.has_positions and self.sensor_names is None and not self.repeated
+
+    @property
     def line_range(self) -> tuple[int, int | None]:
+        """The first and the last line to read, counted from 1."""
         return self.lines or (1, None)
 
     @property
     def comment_marks(self) -> tuple[str, ...]:
+        """The characters that start a comment line."""
         return tuple("#%" if self.comments is None else self.comments)
 
     @property
@@ -95,3 +113,23 @@ class Request:
         if 0 < len(headers) < len(given):
             raise InputError("noise mixes headers and numbers. Give only the one or the other.")
         return headers
+
+    @property
+    def coordinate_headers(self) -> list[str]:
+        """The coordinates that were given by header, not by index."""
+        return [key for key in as_list(self.coordinates) if isinstance(key, str)]
+
+    @property
+    def headers(self) -> list[str]:
+        """Every header that an argument mentions, starting with those of the coordinates."""
+        values = [key for keys in as_list(self.values) for key in as_list(keys)]
+        keys = [*values, *self.noise_columns, self.sensor_names, self.reading, *(self.where or ())]
+        return self.coordinate_headers + [key for key in keys if isinstance(key, str)]
+
+    def ending_above(self, line: int) -> str:
+        """Return the argument that stops the table above a line, as advice for a message."""
+        return f"lines=({self.line_range[0]}, {line - 1})"
+
+    def starting_at(self, line: int) -> str:
+        """Return the argument that starts the table on a line, as advice for a message."""
+        return f"lines=({line}, {self.line_range[1]})"

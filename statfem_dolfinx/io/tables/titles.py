@@ -1,23 +1,32 @@
-"""What a column's header says."""
+"""What the title of a column says: its name, its unit, and whether it is an axis or a time."""
 
 import re
 import unicodedata
-from itertools import takewhile
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from itertools import product, takewhile
 from typing import Any
 
 import numpy as np
 
 _UNIT = re.compile(
-    r"\s*\[(.*)\]$|\s*\((.*)\)$|(?:[-_ ]|\s*/\s*|,\s*|\s+in\s+)([kcmuμn]?m|in|ft|px)$",
+    r"\s*\[(.*)\]$|\s*\((.*)\)$|(?:[-_ ]|\s*/\s*|,\s*|\s+in\s+)([kcmuμn]?m|in|ft|px|pixels?)$",
     re.IGNORECASE,
 )
-# "x", "x-coordinate" and "pos_x", but not "x-displacement".
+# This accepts "x", "x-coordinate" and "pos_x", but not "x-displacement".
 _PLACE = r"(?:coord(?:inate)?s?|pos(?:ition)?|loc(?:ation)?)"
 _COORDINATE = re.compile(rf"(?:{_PLACE}[-_ .]?)?([xyz])(?:[-_ .]?{_PLACE})?", re.IGNORECASE)
+# A capital T is a temperature.
+_TIME = re.compile(
+    r"(?:t|(?i:(?:(?:elapsed|running|relative|test|total)[-_ ]?)?(?:time(?:[-_ ]?stamp)?|zeit)"
+    r"|date(?:[-_ /]*time)?|datum|uhrzeit|temps|tiempo|days?|hours?|seconds|x_value))"
+    r"(?i:[-_ /]+(?:[mu]?s|sec|min|h|d|utc))?"
+)
+_REMARK = re.compile(r"(?:comment|remark|note)s?|kommentar|bemerkung(?:en)?", re.IGNORECASE)
 
 
 def tidy(cell: str) -> str:
-    """A header without padding, quotes or line breaks."""
+    """Return a header's cell without padding, quotes or line breaks."""
     words = unicodedata.normalize("NFKC", cell).replace("\0", "").split()
     title = " ".join(words)
     if len(title) > 1 and title.removeprefix("=")[0] == title[-1] in "\"'":
@@ -26,39 +35,61 @@ def tidy(cell: str) -> str:
 
 
 def bare(title: str) -> str:
-    """A header without its unit."""
+    """Return a title without its unit."""
     return _UNIT.sub("", title)
 
 
 def unit(title: str) -> str:
-    """The unit that a header states, or nothing."""
+    """Return the unit that a title states, in lower case, or an empty string."""
     match = _UNIT.search(title)
     return match[match.lastindex or 0].strip().lower().replace("μ", "u") if match else ""
 
 
+def with_units(titles: Sequence[str], units: Sequence[str]) -> list[str]:
+    """Return the titles with the cells of a row of units after them, as in "x [mm]"."""
+    units = [tidy(cell).strip("[]()-=_ ") for cell in units] + [""] * len(titles)
+    return [f"{x} [{u}]" if u and x else x for x, u in zip(titles, units, strict=False)]
+
+
+def is_time(title: str) -> bool:
+    """Return whether a title is that of a column of times or dates."""
+    return _TIME.fullmatch(bare(title)) is not None
+
+
+def is_remark(title: str) -> bool:
+    """Return whether a title is that of a column of free comments."""
+    return _REMARK.fullmatch(title) is not None
+
+
 def axes(titles: list[str]) -> list[tuple[str, int]]:
-    """The axis and column of each header that is a coordinate, sorted."""
+    """Return the axis ("x", "y" or "z") and the column of each title that is a coordinate."""
     matches = ((_COORDINATE.fullmatch(bare(title)), i) for i, title in enumerate(titles))
     return sorted((match[1].lower(), column) for match, column in matches if match)
 
 
-def matching(key: Any, titles: list[str]) -> list[int]:
-    """The columns that an index or a name fits best; case counts only if it has to."""
-    if isinstance(key, int | np.integer) and not isinstance(key, bool):
-        return [int(key) % len(titles)] if -len(titles) <= key < len(titles) else []
-    if not isinstance(key, str):
-        return []
-    for case in (str, str.casefold):
-        for form in (str, bare):
-            wanted = case(tidy(key)).replace(" ", "")
-            found = [i for i, x in enumerate(titles) if case(form(x)).replace(" ", "") == wanted]
-            if found:
-                return found
-    return []
+def matching(keys: Sequence[Any], titles: list[str]) -> list[list[int]]:
+    """Return, for each index or name, the columns that it fits best.
+
+    A name may leave out the unit and any blanks. Its case counts only if it tells columns apart.
+    """
+    found: list[list[int]] = [[] for _ in keys]
+    for i, key in enumerate(keys):
+        if isinstance(key, int | np.integer) and not isinstance(key, bool):
+            found[i] = [int(key) % len(titles)] if -len(titles) <= key < len(titles) else []
+    cases: list[Callable[[str], str]] = [str, str.casefold]
+    forms: list[Callable[[str], str]] = [str, bare]
+    for case, form in product(cases, forms):
+        unmatched = [i for i, key in enumerate(keys) if isinstance(key, str) and not found[i]]
+        columns = defaultdict(list)
+        for column, title in enumerate(titles if unmatched else ()):
+            columns[case(form(title)).replace(" ", "")].append(column)
+        for i in unmatched:
+            found[i] = columns[case(tidy(keys[i])).replace(" ", "")]
+    return found
 
 
 def in_component_order(columns: list[int], titles: list[str]) -> list[int]:
-    """Columns such as uy, ux sorted like the coordinates. Any others keep the file's order."""
+    """Return columns such as uy, ux sorted like the coordinates, and others in the file's order."""
     names = [bare(titles[column]).casefold() for column in columns]
     start = _shared_start(names)
     end = _shared_start([name[start:][::-1] for name in names])
@@ -69,5 +100,5 @@ def in_component_order(columns: list[int], titles: list[str]) -> list[int]:
 
 
 def _shared_start(words: list[str]) -> int:
-    """How many letters all the words start with."""
+    """Return how many leading letters all the words have in common."""
     return len(list(takewhile(lambda letters: len(set(letters)) == 1, zip(*words, strict=False))))

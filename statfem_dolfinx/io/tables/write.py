@@ -1,4 +1,4 @@
-"""Results at sensors or points, as CSV."""
+"""Writing results at sensors or points as CSV."""
 
 import csv
 import os
@@ -20,7 +20,7 @@ from statfem_dolfinx.spaces.placement import Outside
 from statfem_dolfinx.spaces.points import checked_points
 from statfem_dolfinx.storage.staging import staged
 
-type Column = tuple[str, np.ndarray]
+type TitledColumn = tuple[str, np.ndarray]
 
 # A spreadsheet leaves a word alone, unless it is a truth value or could start a date, as MAR1 does.
 _TRUTHS = "true|false|wahr|falsch|vrai|faux|verdadero|vero|falso"
@@ -31,7 +31,7 @@ _NOT_A_PLAIN_WORD = re.compile(
     rf"^(?!(?!(?:{_TRUTHS})$|(?:{_MONTHS})[a-z]*[ _]?\d)[a-z](?:[a-z0-9_ ]*[a-z0-9_])?$).+",
     re.IGNORECASE | re.MULTILINE,
 )
-# Excel's limit for text in a formula.
+# This is Excel's limit for text in a formula.
 _LONGEST_NAME = 255
 _ROWS_AT_ONCE = 10_000
 
@@ -53,16 +53,28 @@ def write_table(
     Args:
         path: The file.
         columns: What to write, by name. A `Field` is evaluated at the points; it and the result of
-            `.at` give `name_mean` and `name_std`. An array has one entry or row for each point.
+            `.at` give `name_mean` and `name_std`. An array has shape (n,) or (n, ...).
             Components are numbered, as in `name_mean_0`. NaN becomes an empty cell.
         at: The sensors, or points of shape (n, gdim).
-        sensor_names: A name for each row. By default, those of the sensors.
+        sensor_names: A name for each row, of shape (n,). By default, those of the sensors.
         outside: As for `Field.at`.
         decimal: With ",", cells are separated by semicolons, as spreadsheets then expect.
         spreadsheet: Whether to write a name such as 007 as ="007", which a spreadsheet shows as
             text, and to start with the byte-order mark that Excel needs. `False` gives plain CSV.
         overwrite: Whether an earlier file of this name may be replaced.
         comm: The ranks that call this. By default those of the fields, or else all.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import pathlib, tempfile
+        >>> import statfem_dolfinx as sf
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "results.csv")
+        ...     sf.write_table(path, {"T": [20.5, 21.0]}, at=[0, 0.5], spreadsheet=False)
+        ...     print(path.read_text(), end="")
+        x,T
+        0.0,20.5
+        0.5,21.0
     """
     if not isinstance(columns, Mapping) or not columns:
         raise InputError("columns must be a dict, such as {'response': posterior.response}.")
@@ -102,7 +114,7 @@ def write_table(
 
 
 def _require_own_values(sensors: Observations, fields: list[Field]) -> None:
-    """A field's own values beside the names of strain gauges would pass for what those read."""
+    """Refuse a field beside sensors such as strain gauges: it would pass for what they read."""
     kinds = (sensors.quantity, sensors.component, sensors.direction)
     if fields and (sensors.regions or any(kind is not None for kind in kinds)):
         raise InputError(
@@ -111,7 +123,8 @@ def _require_own_values(sensors: Observations, fields: list[Field]) -> None:
         )
 
 
-def _columns_of(name: str, entry: Prediction | ArrayLike, rows: int) -> list[Column]:
+def _columns_of(name: str, entry: Prediction | ArrayLike, rows: int) -> list[TitledColumn]:
+    """Return one entry of `columns` as titled arrays of shape (rows,), real or text."""
     if isinstance(entry, Prediction):
         parts = {"mean": entry.mean, "std": entry.std}
         return [
@@ -134,7 +147,8 @@ def _columns_of(name: str, entry: Prediction | ArrayLike, rows: int) -> list[Col
     return [(name, array)]
 
 
-def _write(path: Path, table: list[Column], decimal: str, spreadsheet: bool) -> None:
+def _write(path: Path, table: list[TitledColumn], decimal: str, spreadsheet: bool) -> None:
+    """Write the rows in batches, so that the text of a large table is never all in memory."""
     titles = [title for title, _ in table]
     if twice := [title for title in titles if titles.count(title) > 1]:
         raise InputError(f"Two columns would be called {twice[0]!r}. Give one another name.")
@@ -147,6 +161,7 @@ def _write(path: Path, table: list[Column], decimal: str, spreadsheet: bool) -> 
 
 
 def _cells(data: np.ndarray, decimal: str, spreadsheet: bool) -> list[str]:
+    """Return a column's cells: numbers with all their digits, and text guarded if need be."""
     if data.dtype.kind not in "UT":
         text = "\n".join(map(repr, data.tolist()))
         return text.replace("nan", "").replace(".", decimal).split("\n")

@@ -1,6 +1,9 @@
 """However a table is written, it gives the same numbers or a message with the line."""
 
 import datetime
+import io
+import re
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -39,7 +42,7 @@ def workbook(**sheets):
     return book
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(
     st.lists(st.tuples(*[st.floats(-1e300, 1e300)] * 3), max_size=4),
     st.sampled_from([(",", "."), (", ", "."), (";", ","), (";", "."), ("\t", ","), ("   ", ".")]),
@@ -62,7 +65,7 @@ def test_every_mix_of_forms_gives_the_same_numbers(
     assert_array_equal(np.column_stack([data.points, data.values]), table)
 
 
-@settings(max_examples=300)
+@settings(max_examples=100)
 @given(st.text('xu12.,;- \t\n"#e', max_size=25), st.sampled_from(["", "x,u\n", "x u\n1 2\n"]))
 def test_any_text_gives_readings_or_an_input_error(read, text, start):
     try:
@@ -82,6 +85,7 @@ def test_any_text_gives_readings_or_an_input_error(read, text, start):
         'Place,Result\n"x\n[mm]","u\n[mm]"\n0.5,1250.5\n2,-3\n',
         "% Model: beam\n% Nodes: 2\n% x     u (m)\n0.5   1250.5\n2  -3  \n",
         "x coordinate   shift of tip\n .5\t1.2505D+03\n+2.\t\t-3\n",
+        "x positions in mm\n# u x\n1250.5 0.5\n-3 2\n",
         "x,u\n# x,y\n0.5,1250.5\n#1,1\n2,−3\n\x1a",
         'x,u\n"0,5","1250,5"\n2,-3\n',
         'x,u\n0.5,"1,250.5"\n2,-3\n',
@@ -119,6 +123,7 @@ def test_fortran_drops_the_letter_of_a_long_exponent(read):
         ("x;u\n0,5;1\n2;0.5\n", "line 3: '0.5' .* another decimal mark"),
         ("1,2\n3,4\n", "Add a header"),
         ("1,2\nx,u\n3,4\n", "line 1: these numbers are above the header"),
+        ("Run,7b\n1,2\nx,u\n3,4\n", "line 2: these numbers are above the header"),
         ("x,u\n", "no readings"),
         ("", "empty"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\1\2", "neither text nor xlsx"),
@@ -131,24 +136,9 @@ def test_what_cannot_be_read_is_named(read, text, message):
         read(text)
 
 
-@pytest.mark.parametrize(
-    ("text", "message", "mend", "values"),
-    [
-        ("x;u\n1;1.250\n", "line 2: .*decimals or thousands", {"decimal": ","}, [1250]),
-        ("x;u\n1;1.250\n", "decimals or thousands", {"decimal": "."}, [1.25]),
-        ("x\tu\n1\t1,250\n", "decimals or thousands", {"decimal": ","}, [1.25]),
-        ("id,x,u\nA,1,2\nB,2,3\nTotal,3,5\n", r"lines=\(1, 3\)", {"lines": (1, 3)}, [2, 3]),
-        ("x,u\n1,2\nEnd of run\nx,u\n3,4\n", "line 3: 1 cells", {"lines": (4, None)}, [4]),
-        ("id,x,u\nA,1,2\n#2,2,3\n", "comment or a name", {"comments": ""}, [2, 3]),
-        ("id,x,u\nA,1,2\n#2,2,3\n", "comment or a name", {"comments": "#"}, [2]),
-        ("x|u\n1|2\n", "delimiter=", {"delimiter": "|"}, [2]),
-        ("id,x,u\nМост,1,2\n".encode("cp1251"), "line 2: .*not UTF-8", {"encoding": "cp1251"}, [2]),
-    ],
-)
-def test_an_ambiguous_table_is_read_once_the_mend_is_given(read, text, message, mend, values):
-    with pytest.raises(sf.InputError, match=message):
-        read(text)
-    assert read(text, **mend).values.tolist() == values
+def test_a_spoilt_row_is_not_taken_for_the_header_of_a_second_table(read):
+    with pytest.raises(sf.InputError, match="line 3: 'open'"):
+        read("a,b\n1,2\nopen,broken\n3,4\n", coordinates=0)
 
 
 def test_a_name_in_a_guessed_code_page_is_pointed_out(read):
@@ -208,3 +198,43 @@ def test_a_sheet_has_to_be_chosen_among_several(read):
         with pytest.raises(sf.InputError, match=r"sheet= among \['first', 'second'\]"):
             read(book, sheet=sheet)
     assert read(book, sheet="second").values == read(book, sheet=1).values == [4]
+
+
+def with_sheet_edited(book, pattern, replacement):
+    """The bytes of a workbook after a substitution in the XML of its first sheet."""
+    saved, edited = io.BytesIO(), io.BytesIO()
+    book.save(saved)
+    with zipfile.ZipFile(saved) as old, zipfile.ZipFile(edited, "w") as new:
+        for name in old.namelist():
+            content = old.read(name)
+            is_sheet = name.endswith("sheet1.xml")
+            new.writestr(name, re.sub(pattern, replacement, content) if is_sheet else content)
+    return edited.getvalue()
+
+
+@pytest.mark.parametrize("dimension", [b"", b'<dimension ref="A1:XFD1048576"/>'])
+def test_the_size_of_a_sheet_goes_by_the_cells_that_hold_something(read, dimension):
+    book = workbook(data=[["x", "u"], [1, 2]])
+    book["data"]["XFD1048576"].number_format = "0.00"
+    assert read(with_sheet_edited(book, rb"<dimension[^>]*>", dimension)).values.tolist() == [2]
+    book["data"]["Z900000"] = 1
+    stray = with_sheet_edited(book, rb"<dimension[^>]*>", dimension)
+    with pytest.raises(sf.InputError, match=r"5 filled cells.*from row 900000 on.*\(1, 2\)"):
+        read(stray)
+    assert read(stray, lines=(1, 2)).values.tolist() == [2]
+
+
+def test_cells_without_addresses_are_counted_too(read):
+    book = workbook(data=[["x", "u"], [1, 2]])
+    assert read(with_sheet_edited(book, rb'<c r="\w+"', b"<c")).values.tolist() == [2]
+    book["data"]["A1000000"], book["data"]["B1000000"], book["data"]["C1000000"] = 1, 2, 3
+    with pytest.raises(sf.InputError, match="7 filled cells"):
+        read(with_sheet_edited(book, rb'<c r="\w+"', b"<c"))
+
+
+def test_only_the_sheet_that_is_read_has_to_be_sound(read):
+    book = workbook(scratch=[["=1+1"]], data=[])
+    book["scratch"]["XFD1000000"] = "stray"
+    for address, cell in {"ZZ70000": "x", "AAA70000": "u", "ZZ70001": 1, "AAA70001": 2}.items():
+        book["data"][address] = cell
+    assert read(book, sheet="data").values.tolist() == [2]

@@ -1,4 +1,4 @@
-"""Repeated readings in long form, where a sensor has several rows."""
+"""Gathering repeated readings in long form, where a sensor has a row for each reading."""
 
 from contextlib import suppress
 
@@ -12,18 +12,29 @@ from statfem_dolfinx.linalg.layout import Array, Indices
 def arrange(
     grid: Grid, points: Array, names: np.ndarray | None, reading_column: int | None, notes: Notes
 ) -> tuple[Indices, Indices]:
-    """Each sensor's first row, and the row of each reading and sensor, or -1 if there is none.
+    """Find the sensor and the reading of each row. Both are numbered as they first appear.
 
-    Sensors and readings are numbered as they first appear.
+    Args:
+        grid: The table.
+        points: Each row's position, of shape (rows, gdim).
+        names: Each row's sensor, of shape (rows,). Without names, one position is one sensor.
+        reading_column: The column that labels the readings. Without it, a sensor's rows are its
+            readings in turn.
+        notes: The list that collects warnings.
+
+    Returns:
+        Each sensor's first row, of shape (sensors,), and the row of each reading and sensor, of
+        shape (readings, sensors), with -1 where there is none.
     """
+    # Adding zero turns -0.0 into 0.0, which has other bytes.
     sensor, firsts = _numbered(points + 0.0 if names is None else names)
     moved = (points != points[firsts[sensor]]).any(axis=1)
     if moved.any():
         row = int(moved.argmax())
         raise grid.error(
             row,
-            f"the sensor of this name is elsewhere on line {grid.lines[firsts[sensor[row]]]}. Give "
-            "it one position, or read each row as a sensor with repeated=False.",
+            f"the sensor of this name is elsewhere on {grid.place(firsts[sensor[row]])}. Give it "
+            "one position, or read each row as a sensor with repeated=False, reading=None.",
         )
     counts = np.bincount(sensor)
     if reading_column is None:
@@ -53,14 +64,14 @@ def arrange(
         row = int(overwritten.argmax())
         raise grid.error(
             row,
-            f"line {grid.lines[rows[reading[row], sensor[row]]]} has the same sensor and reading. "
+            f"{grid.place(rows[reading[row], sensor[row]])} has the same sensor and reading. "
             "Delete one, or tell the sensors apart with sensor_names=.",
         )
     return firsts, rows
 
 
 def _numbered(keys: np.ndarray) -> tuple[Indices, Indices]:
-    """A number for each distinct key, in order of appearance, and where each first appears."""
+    """Return each key's number in order of appearance, and where each number first appears."""
     if keys.ndim == 2:
         keys = np.ascontiguousarray(keys).view(f"V{keys.itemsize * keys.shape[1]}")[:, 0]
     _, firsts, which = np.unique(keys, return_index=True, return_inverse=True)

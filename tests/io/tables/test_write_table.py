@@ -20,6 +20,7 @@ def rows_of(path, **options):
     return rows
 
 
+@pytest.mark.parallel
 def test_fields_predictions_and_arrays_at_named_sensors(folder):
     field = sf.random_field(
         lagrange(square(4), 1, (2,)), sf.Matern(2.0, 0.6, normalise=True), lambda x: x[:2] * 3

@@ -13,17 +13,6 @@ from support import COMM, assert_close, public_data
 serial = pytest.mark.serial
 
 
-@pytest.fixture
-def read(folder):
-    def read(text, noise=0.1, **options):
-        COMM.barrier()
-        if COMM.rank == 0:
-            (folder / "table.csv").write_text(text, encoding="utf-8")
-        return sf.read_observations(folder / "table.csv", noise=noise, **options)
-
-    return read
-
-
 @serial
 @pytest.mark.parametrize(
     "header",
@@ -56,6 +45,81 @@ def test_columns_by_name_or_index(read):
     assert data.points.tolist() == [[1, 2]] and data.values.tolist() == [[4, 3]]
     assert data.sensor_names.tolist() == ["well"] and data.name == "wells"
     assert read("Run 3 of 5a\n1 2\n3 4\n", coordinates=0, values=-1).values.tolist() == [2, 4]
+
+
+@serial
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("0.5\t\t3.5\t9\n1.5\t\t4.5\t9\n", {"values": 2}),
+        ("0.5\t\t3.5\t9\n1.5\t7\t4.5\t\n", {"values": 2}),
+        ("0,5\t \t3,5\n1,5\t \t4,5\n", {"values": 2}),
+        ("\t0.5\t3.5\n\t1.5\t4.5\n", {"coordinates": 1, "values": 2}),
+        ("0.5, , 3.5, 9\n1.5, , 4.5, 9\n", {"values": 2}),
+        ("0.5; ; 3.5; 9\n1.5; ; 4.5; 9\n", {"values": 2}),
+        ("# a b c\n0.5\t\t3.5\t9\n1.5\t\t4.5\t9\n", {"values": 2, "delimiter": "\t"}),
+        ("x\ta\tb\tc\n0.5\t\t3.5\t9\n1.5\t\t4.5\t\n", {"values": "b"}),
+        ("x\t\tb\n0.5\t\t3.5\n1.5\t\t4.5\n", {"values": 2}),
+        ("#\tx\tb\n1\t0.5\t3.5\n2\t1.5\t4.5\n", {"coordinates": "x", "values": "b"}),
+    ],
+)
+def test_an_empty_cell_keeps_its_column(read, text, options):
+    data = read(text, **{"coordinates": 0, **options})
+    assert data.points.tolist() == [[0.5], [1.5]] and data.values.tolist() == [3.5, 4.5]
+
+
+@serial
+@pytest.mark.parametrize(
+    ("title", "cells", "names"),
+    [
+        ("Sensor", [1, 2, 3], ["1", "2", "3"]),
+        ("Gauge", [101, 205, 17], ["101", "205", "17"]),
+        ("Node Number", [4, 9, 11], ["4", "9", "11"]),
+        ("SUBSET_ID", [0, 1, 2], ["0", "1", "2"]),
+        ("Point", ["1.0", "2.0", "3.0"], ["1.0", "2.0", "3.0"]),
+        ("No.", [1, 2, 4], None),
+        ("index", [5, 6, 7], None),
+        ("", [0, 2, 3], None),
+        ("Unnamed: 0", [0, 1, 2], None),
+    ],
+)
+@pytest.mark.parametrize("repeated", [False, "wide"])
+def test_a_column_that_numbers_the_rows_is_no_reading(read, title, cells, names, repeated):
+    rows = "".join(f"{cell},{i / 2},{5 + i},{6 - i}\n" for i, cell in enumerate(cells))
+    data = read(f"{title},x,a,b\n{rows}", repeated=repeated)
+    assert (data.values if repeated else data.values.T).tolist() == [[5, 6, 7], [6, 5, 4]]
+    assert (None if data.sensor_names is None else data.sensor_names.tolist()) == names
+
+
+@serial
+def test_numbering_beside_names_and_in_long_form(read):
+    data = read("Nr,Name,Channel,x,u\n1,A,3,0.5,7\n2,B,4,1.5,9\n")
+    assert data.sensor_names.tolist() == ["A", "B"] and data.values.tolist() == [7, 9]
+    text = "row,sensor,x,u\n0,1,0,5.5\n1,2,1,6.5\n2,3,2,1\n3,1,0,5\n4,2,1,6\n5,3,2,2\n"
+    assert read(text, repeated="long").values.tolist() == [[5.5, 6.5, 1], [5, 6, 2]]
+    with pytest.raises(sf.InputError, match="column of values"):
+        read("id,x\n1,0.5\n2,1.5\n")
+
+
+@serial
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("Pozycja,x,T\n1,0,5.5\n2,1,6.5\n3,2,1\n", {}),
+        ("x,T,lp\n0,5.5,1\n1,6.5,2\n2,1,3\n", {}),
+        ("x,T,sensor no,channel\n0,5.5,1,12\n1,6.5,2,40\n2,1,3,7\n", {}),
+        ("1 0 5.5\n2 1 6.5\n3 2 1\n", {"coordinates": 1}),
+    ],
+)
+def test_a_column_that_only_seems_to_number_the_rows_is_left_out_aloud(read, text, options):
+    with pytest.warns(sf.AccuracyWarning, match="seem to number the rows"):
+        assert read(text, **options).values.tolist() == [5.5, 6.5, 1]
+
+
+@serial
+@pytest.mark.parametrize("header", ["x,u,v", "x,a [N],b", "x,ux,uy"])
+def test_readings_that_happen_to_count_are_kept(read, header):
+    assert read(f"{header}\n0,1,0.5\n1,2,0.5\n2,3,0.5\n").values[:, 0].tolist() == [1, 2, 3]
 
 
 @serial
@@ -154,15 +218,16 @@ def test_what_has_no_clear_meaning_is_named(read, text, options, message):
         read(text, **options)
 
 
-def test_every_rank_gets_the_readings_the_warnings_and_the_errors(read, folder):
+@pytest.mark.parallel
+def test_every_rank_gets_the_readings_the_warnings_and_the_errors(read, write, folder):
     free = sf.Free()
     with pytest.warns(sf.AccuracyWarning, match="Left out"):
         data = read("x;u;note\n0,5;2;fine\n", noise=free)
     assert data.points.tolist() == [[0.5]] and data.noise is free
     with pytest.raises(sf.InputError, match="line 3"):
         read("x,u\n1,2\n2,two\n")
-    read("x,u\n1,2\n")
-    absent_on_the_last = "absent.csv" if COMM.rank == COMM.size - 1 else "table.csv"
+    present = write("x,u\n1,2\n")
+    absent_on_the_last = "absent.csv" if COMM.rank == COMM.size - 1 else present
     with pytest.raises(sf.InputError, match=r"Cannot read .*absent\.csv"):
         sf.read_observations(folder / absent_on_the_last, noise=1)
     with pytest.raises(sf.InputError, match="Cannot read"):

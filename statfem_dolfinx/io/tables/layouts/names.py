@@ -1,4 +1,4 @@
-"""Sensors' names from a column."""
+"""Reading the sensors' names from a column."""
 
 import re
 import unicodedata
@@ -10,7 +10,10 @@ from statfem_dolfinx.io.tables.grid import TEXT, Grid
 
 
 def read_names(grid: Grid, column: int, notes: Notes) -> np.ndarray:
-    """The cells as they are written, so that 007 keeps its zeros. Each is made one line."""
+    """Return a column's cells as they are written, so that 007 keeps its zeros.
+
+    Line breaks become blanks. The result has shape (rows,).
+    """
     text = "\n".join(np.strings.replace(grid.cells[:, column], "\n", " ").tolist())
     text = unicodedata.normalize("NFC", text.replace("\0", ""))
     if grid.is_encoding_guessed and (foreign := re.search(r"[^\0-\x7f]", text)):

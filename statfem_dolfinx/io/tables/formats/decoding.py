@@ -1,11 +1,11 @@
-"""From a file's bytes to its text."""
+"""Decoding the bytes of a text file, whose encoding is rarely stated."""
 
 import codecs
 from pathlib import Path
 
 from statfem_dolfinx.errors import InputError
 
-# UTF-32 first, as its little-endian mark starts with that of UTF-16.
+# UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -15,7 +15,7 @@ _MARKS = {
 
 
 def decode(path: Path, data: bytes, encoding: str | None) -> tuple[str, bool]:
-    """The text with plain line ends, and whether its code page is a guess.
+    """Return the text with plain line ends, and whether its code page is a guess.
 
     Digits and delimiters are the same in all code pages, so a wrong guess spoils only words.
     """
@@ -40,7 +40,7 @@ def decode(path: Path, data: bytes, encoding: str | None) -> tuple[str, bool]:
 
 
 def _marked(data: bytes) -> str | None:
-    """The encoding that a byte-order mark shows, or the NULs in every other byte of UTF-16."""
+    """Return the encoding that a byte-order mark shows, or UTF-16's NULs in every other byte."""
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
