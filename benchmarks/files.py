@@ -1,4 +1,4 @@
-"""Times the reading and writing of synthetic files of a million rows, for docs/files.md."""
+"""Times synthetic files of a million rows or cells, for docs/files.md and docs/meshes.md."""
 
 import tempfile
 import time

@@ -1,9 +1,12 @@
 """The example in docs/files.md, from the files to the table of results."""
 
 import re
+import subprocess
+import sys
 
 import meshio
 import numpy as np
+import pytest
 
 import statfem_dolfinx as sf
 
@@ -25,13 +28,19 @@ def write_square(path):
     ).write(path, "gmsh22")
 
 
-def test_the_example_gives_the_exact_posterior(folder, monkeypatch):
+@pytest.mark.parametrize(
+    "is_fresh", [False, pytest.param(True, marks=[pytest.mark.serial, pytest.mark.long])]
+)
+def test_the_example_gives_the_exact_posterior(folder, monkeypatch, is_fresh):
     blocks = dict(re.findall(r"(?s)```(\w+)\n(.*?)```", (ROOT / "docs/files.md").read_text()))
     if COMM.rank == 0:
         write_square(folder / "part.msh")
         (folder / "gauges.csv").write_text(blocks["text"])
     monkeypatch.chdir(folder)
-    exec(blocks["python"], {})
+    if is_fresh:  # only a new process shows whether the imports are in a working order
+        subprocess.run([sys.executable, "-c", blocks["python"]], check=True)
+    else:
+        exec(blocks["python"], {})
 
     # The temperature is the flux times x.
     x, read, noise = np.array([[0.25, 0.75], [0.27, 0.83], [0.01, 0.02]])

@@ -53,10 +53,10 @@ def find_header(source: str, splits: Splits, request: Request) -> Header:
         for delimiter, rows in splits.items():
             if header := stated(rows, delimiter):
                 return header
-    named: list[HeaderTest] = [
-        partial(_has_titles, request, keys)
-        for keys in dict.fromkeys((tuple(request.headers), tuple(request.coordinate_headers)))
-    ]
+    # A key may hold a unit that the file has in a row of its own, so it is tried bare as well.
+    asked = (request.headers, request.coordinate_headers)
+    searches = dict.fromkeys(tuple(map(form, keys)) for keys in asked for form in (tidy, bare))
+    named: list[HeaderTest] = [partial(_has_titles, request, keys) for keys in searches]
     if request.is_logger and request.position_names:
         named.append(partial(_has_sensors, request))
     for test in named:
@@ -77,9 +77,7 @@ def _has_titles(
     request: Request, keys: tuple[str, ...], row: HeadRow, titles: list[str]
 ) -> list[int] | None:
     """Test for the titles in `keys`, and for an x unless the coordinates are known otherwise."""
-    # A key may hold a unit that the file has in a row of its own.
-    exact, plain = (matching(x, titles) for x in (keys, [bare(key) for key in keys]))
-    columns = [first or second for first, second in zip(exact, plain, strict=True)]
+    columns = matching(keys, titles)
     if not all(columns):
         return None
     if request.coordinate_headers:
@@ -135,7 +133,7 @@ def _tables(
             yield row, header
             above = []
         else:
-            # The nearest wins, but a row of units, a guess or a comment only if there is nothing else.
+            # The nearest wins, but units, a guess or a comment only if there is nothing else.
             above[:0] = _candidates(row, test)
             above.sort(
                 key=lambda x: (_are_all_units(x.titles), x.is_guess, x.row.is_comment(request))

@@ -131,15 +131,16 @@ def _by_name(
     values = np.array([named[sensor] for sensor in sensors])
     used = set(values.flat)
     others = data_columns(grid, free, request, [])
-    if unplaced := [grid.key(i) for i in others if i not in used and not is_words(grid, i)]:
+    if unplaced := [i for i in others if i not in used and not is_words(grid, i)]:
+        keys = listing(np.array([grid.titles[i] or str(i) for i in unplaced]))
         notes.append(
-            f"Left out the columns {listing(np.array(unplaced))} of {grid.source}, which have no position. "
+            f"Left out the columns {keys} of {grid.source}, which have no position. "
             "Add them to positions, or choose the sensors with values=[...]."
         )
     if unread := [name for sensor, name in enumerate(positions.names) if sensor not in named]:
         notes.append(
-            f"Left out the sensors {listing(np.array(unread))}, which have no column in {grid.source}. Check "
-            "their names, or choose the sensors with values=[...]."
+            f"Left out the sensors {listing(np.array(unread))}, which have no column in "
+            f"{grid.source}. Check their names, or choose the sensors with values=[...]."
         )
     return values, sensors
 
