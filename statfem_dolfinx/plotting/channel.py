@@ -1,48 +1,76 @@
-"""The real scalars into which a function is taken apart for drawing."""
+"""The real scalars into which a result is taken apart for drawing."""
 
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Integral
 from typing import NamedTuple
 
-from dolfinx import fem
-
 from statfem_dolfinx.errors import InputError
-from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.linalg.layout import Array
-from statfem_dolfinx.spaces.assembly import is_complex
+from statfem_dolfinx.storage.vtk.components import component_names
+from statfem_dolfinx.storage.vtk.nodal import Nodal
+from statfem_dolfinx.storage.vtk.results import Moments
 
 
 class Channel(NamedTuple):
-    """One entry of values of this width, and which part of it: "", "real" or "imaginary"."""
+    """One entry of a result's value, or the real or the imaginary part of it.
 
+    Attributes:
+        part: The key in `Moments.means` of the function that holds it.
+        column: Its column in that function's values.
+        entry: Its number, counted row by row and through all parts of a mixed space.
+        label: Its name, such as "xy", which is empty for a real scalar.
+        is_imaginary: Whether it is the imaginary part.
+    """
+
+    part: tuple[int, ...]
+    column: int
     entry: int
-    width: int
-    part: str
+    label: str
+    is_imaginary: bool
 
-    @property
-    def label(self) -> str:
-        """Its name, which is empty for a real scalar."""
-        return f"{f'[{self.entry}]' * (self.width > 1)} {self.part}".strip()
+    def real_numbers(self, values: Array) -> Array:
+        """Return the real or the imaginary part of any numbers, whichever this channel is."""
+        return values.imag if self.is_imaginary else values.real
 
-    def part_of(self, values: Array) -> Array:
-        """Its part of any numbers."""
-        return values.imag if self.part == "imaginary" else values.real
-
-    def of(self, values: Array) -> Array:
-        """It, from values whose entries are adjacent."""
-        return self.part_of(values[self.entry :: self.width])
+    def function_in(self, parts: Mapping[tuple[int, ...], Nodal]) -> Nodal:
+        """Return this channel of a mean or a standard deviation, as a real scalar function."""
+        whole = parts[self.part]
+        column = self.real_numbers(whole.coefficients[:, [self.column]])
+        return replace(whole, coefficients=column, shape=())
 
 
-def channels_of(drawable: Field | fem.Function, component: int | None) -> list[Channel]:
-    """All the channels, or those of one entry. Collective."""
-    V = drawable.function_space
-    if V.ufl_element().is_mixed:
-        raise InputError("Draw the parts of a mixed field one by one: field.sub(i).")
-    width = V.dofmap.index_map_bs
-    if component is not None and component not in range(width):
-        raise InputError(f"component must be from 0 to {width - 1}, not {component!r}.")
-    if isinstance(drawable, Field):
-        two_parts = drawable.discrete.value.space.parts == 2
-    else:
-        two_parts = is_complex(V.mesh.comm, drawable)
-    entries = range(width) if component is None else [component]
-    parts = ("real", "imaginary") if two_parts else ("",)
-    return [Channel(entry, width, part) for entry in entries for part in parts]
+def channels_of(result: Moments, component: int | str | None) -> list[Channel]:
+    """Return all channels of a result, or those of the entry with this number or name."""
+    entries = [
+        (part, column, name)
+        for part, mean in result.means.items()
+        for column, name in enumerate(component_names(mean.shape, result.mesh.geometry.dim))
+    ]
+    chosen = [
+        (entry, part, column, name)
+        for entry, (part, column, name) in enumerate(entries)
+        if component is None
+        or (isinstance(component, str | Integral) and component in (entry, name))
+    ]
+    if not chosen:
+        names = ", ".join(dict.fromkeys(repr(name) for *_, name in entries if name.isalpha()))
+        raise InputError(
+            f"component must be from 0 to {len(entries) - 1}{names and f' or one of {names}'}, "
+            f"not {component!r}."
+        )
+    return [
+        Channel(part, column, entry, label_of(name, kind, part), kind == "imaginary")
+        for entry, part, column, name in chosen
+        for kind in (("real", "imaginary") if result.is_complex else ("",))
+    ]
+
+
+def label_of(component: str, kind: str = "", part: tuple[int, ...] = ()) -> str:
+    """Describe a component by its name, "real" or "imaginary", and its part of a mixed space."""
+    words = (
+        f"part {'.'.join(map(str, part))}" if part else "",
+        f"component {component}" if component[:1].isdigit() else component,
+        kind,
+    )
+    return ", ".join(filter(None, words))

@@ -1,137 +1,175 @@
-"""Figures of fields and functions."""
+"""`plot`: choosing the chart for a result, and getting it onto a figure and into a file."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from importlib.util import find_spec
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from statfem_dolfinx.errors import InputError, failing_together
-from statfem_dolfinx.fields.field import Field
+from statfem_dolfinx.inference.diagnostics.leave_one_out import LeaveOneOut
+from statfem_dolfinx.inference.posterior import Posterior
 from statfem_dolfinx.observations.readings import Observations
-from statfem_dolfinx.plotting.bands import draw_bands
-from statfem_dolfinx.plotting.channel import Channel, channels_of
-from statfem_dolfinx.plotting.render import Camera, render
-from statfem_dolfinx.spaces.cells import Cells
+from statfem_dolfinx.plotting.agreement import LeftOutResiduals, PredictedAgainstMeasured
+from statfem_dolfinx.plotting.bands import Bands
+from statfem_dolfinx.plotting.chart import Chart
+from statfem_dolfinx.plotting.maps.interactive import interactive_view
+from statfem_dolfinx.plotting.maps.panels import Maps
+from statfem_dolfinx.plotting.maps.scene import Scene
+from statfem_dolfinx.storage.access import file_errors
 from statfem_dolfinx.storage.staging import staged
+from statfem_dolfinx.storage.vtk.results import Displayable, Moments, is_displayable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-type Drawable = Field | fem.Function
+    from pyvista import Plotter
 
 
 def plot(
-    fields: Drawable | Mapping[str, Drawable],
+    fields: Displayable | Mapping[str, Displayable] | Posterior | LeaveOneOut,
     path: str | os.PathLike | None = None,
     *,
     observations: Observations | Sequence[Observations] | None = None,
-    component: int | None = None,
+    component: int | str | None = None,
     view: ArrayLike | None = None,
+    deform: bool | Displayable = False,
+    deform_scale: float | None = None,
+    slice: str | tuple[str, float] | tuple[ArrayLike, ArrayLike] | None = None,
+    ax: "Axes | Sequence[Axes] | None" = None,
+    interactive: bool = False,
     overwrite: bool = False,
-) -> "Figure | None":
-    """Draw the mean and standard deviation of fields, without a display. Collective.
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> "Figure | Plotter | None":
+    """Draw fields, or a posterior against its sensors, without a display. Collective.
 
-    On a line they are curves with 95% bands; otherwise they are maps.
+    Fields on a line are curves with 95% bands. On other meshes each component has a map of its mean
+    and one of its standard deviation.
 
     Args:
-        fields: A `Field` or `Function`, or several on one mesh by name.
+        fields: A `Field`, a loaded one or a `Function`, or several on one mesh by name. A
+            `Posterior` gives predicted against measured values, and its `leave_one_out()` gives
+            the residuals.
         path: Where to save the picture, in any format of Matplotlib's.
-        observations: Sensors to mark.
-        component: The one component to draw, counted row by row in a tensor. By default, all.
+        observations: Sensors to mark. For leave-one-out residuals, they supply the names.
+        component: The one component to draw: a name such as "y" or "xy", or a number, counted row
+            by row in a tensor. By default, all.
         view: For a mesh in space, the direction towards the camera.
+        deform: A displacement by whose mean to move the mesh, or `True` for each field's own. On a
+            plane mesh, a scalar is a height.
+        deform_scale: The factor on the displacement. By default, a round one that makes it visible.
+        slice: Where to cut a solid: "x", "y" or "z" for the middle plane across that axis, a pair
+            such as `("z", 0.5)`, or a point and a normal.
+        ax: Matplotlib axes to draw on, which only rank 0 needs: one for each panel. With one for
+            each mean, the standard deviations are left out; so are a sensor chart's second panels.
+        interactive: Whether to return the maps as a PyVista plotter, to `show()`. On one rank only.
         overwrite: Whether an earlier file may be replaced.
+        comm: The ranks, for leave-one-out residuals, which have no mesh.
 
     Returns:
-        The Matplotlib figure on rank 0, and `None` on the others.
+        The Matplotlib figure on rank 0, and `None` on the others. A notebook shows it. With
+        `interactive`, a `pyvista.Plotter`.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> from dolfinx import fem, mesh
+        >>> import statfem_dolfinx as sf
+        >>> V = fem.functionspace(mesh.create_unit_square(MPI.COMM_SELF, 4, 4), ("P", 1, (2,)))
+        >>> figure = sf.plot({"u": sf.random_field(V, sf.Matern(1.0, 0.5))}, component="y")
+        >>> [axes.get_title() for axes in figure.axes]
+        ['u: y, mean', 'u: y, standard deviation']
     """
-    named = dict(fields) if isinstance(fields, Mapping) else {"": fields}
-    if not named or not all(isinstance(x, Field | fem.Function) for x in named.values()):
-        raise InputError("plot takes a Field, a Function, or a dict of them.")
-    mesh = next(iter(named.values())).function_space.mesh
-    needed = ["matplotlib"] if mesh.geometry.dim == 1 else ["matplotlib", "pyvista"]
-    if not all(find_spec(module) for module in needed):
-        raise ImportError(f'plot needs {" and ".join(needed)}: pip install "statfem-dolfinx[plot]"')
-    from matplotlib.figure import Figure
-
-    panels = [(name, x, c) for name, x in named.items() for c in channels_of(x, component)]
-    sets = [observations] if isinstance(observations, Observations) else list(observations or ())
-    observations = [data for data in sets if not data.regions]
-    figure, cells = Figure(layout="constrained", dpi=130), Cells(mesh)
-    if mesh.geometry.dim == 1:
-        draw_bands(figure, panels, observations)
+    sets = _checked_observations(observations)
+    is_deformed = not (deform is None or deform is False or deform is np.False_)
+    options: dict[str, Any] = {
+        "deform": deform if is_deformed else None,
+        "deform_scale": deform_scale,
+        "slice": slice,
+    }
+    for_maps = options | {"interactive": interactive or None}
+    _require("matplotlib")
+    chart: Chart
+    if isinstance(fields, Posterior):
+        _refuse("a posterior", **for_maps, component=component, view=view)
+        comm = fields.solution.function_space.mesh.comm
+        chart = PredictedAgainstMeasured(fields, sets)
+    elif isinstance(fields, LeaveOneOut):
+        _refuse("residuals", **for_maps, component=component, view=view)
+        chart = LeftOutResiduals(fields, sets)
     else:
-        _draw_maps(figure, panels, observations, Camera(cells, view))
-    if path is not None:
-        with staged(mesh.comm, path, overwrite) as scratch, failing_together(mesh.comm):
-            if mesh.comm.rank == 0:
-                if scratch.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
-                    raise InputError(f"{path} needs a picture's ending, such as .png or .pdf.")
-                figure.savefig(scratch)
-    return figure if mesh.comm.rank == 0 else None
-
-
-def _draw_maps(
-    figure: "Figure",
-    panels: list[tuple[str, Drawable, Channel]],
-    observations: list[Observations],
-    camera: Camera,
-) -> None:
-    maps = []
-    for name, drawable, component in panels:
-        name = f"{name} {component.label}".strip()
-        if isinstance(drawable, Field):
-            maps.append((f"{name} mean", drawable.mean, component, "viridis"))
-            maps.append((f"{name} standard deviation", drawable.std(), component, "magma"))
+        results = _results_of(fields)
+        mesh = next(iter(results.values())).mesh
+        comm, at_points = mesh.comm, [data for data in sets if not data.regions]
+        if mesh.geometry.dim == 1:
+            _refuse("fields on a line", **for_maps)
+            chart = Bands(results, component, at_points)
         else:
-            maps.append((name or drawable.name, drawable, component, "viridis"))
-    columns = 3 if len(maps) % 6 == 3 else min(len(maps), 2)
-    rows = -(-len(maps) // columns)
-    aspect = float(np.clip(camera.half[1] / camera.half[0], 0.2, 1.3))
-    figure.set_size_inches(5.6 * columns, (4.6 * aspect + 0.5) * rows)
-    for index, (title, function, component, colours) in enumerate(maps):
-        axes = figure.add_subplot(rows, columns, index + 1)
-        axes.set_title(title.strip(), fontsize="medium")
-        _draw_map(axes, function, component, colours, observations, camera)
+            _require("pyvista")
+            if not is_deformed:
+                _refuse("a picture without deform=...", deform_scale=deform_scale)
+            scene = Scene(results, at_points, component=component, view=view, **options)
+            if interactive:
+                _refuse("an interactive view", path=path, ax=ax)
+                return interactive_view(scene)
+            chart = Maps(scene)
+    return _show(comm, chart, path, ax, overwrite)
 
 
-def _draw_map(
-    axes: "Axes",
-    function: fem.Function,
-    component: Channel,
-    colours: str,
-    observations: list[Observations],
-    camera: Camera,
-) -> None:
-    from matplotlib.cm import ScalarMappable
-    from matplotlib.colors import Normalize
+def _show(
+    comm: MPI.Comm, chart: Chart, path: str | os.PathLike | None, ax: object, overwrite: bool
+) -> "Figure | None":
+    from statfem_dolfinx.plotting.figure import checked_axes, draw, require_picture_format
 
-    V = function.function_space
-    values = component.of(function.x.array)
-    low = V.mesh.comm.allreduce(values.min(initial=np.inf), op=MPI.MIN)
-    high = V.mesh.comm.allreduce(values.max(initial=-np.inf), op=MPI.MAX)
-    if high - low <= 1e-9 * max(abs(low), abs(high)):
-        low, high = low - (abs(low) or 1.0) / 10, high + (abs(high) or 1.0) / 10
-    image, nearness = render(function, component, camera, colours, (low, high))
-    width, height = camera.half
-    axes.imshow(image, extent=(-width, width, -height, height))
-    axes.set_axis_off()
-    bar = axes.inset_axes((1.02, 0.05, 0.025, 0.9))
-    axes.figure.colorbar(ScalarMappable(Normalize(low, high), colours), cax=bar)
-    if not observations:
-        return
-    x, y, z = np.vstack([camera.project(data.points) for data in observations]).T
-    column = np.clip((x / width + 1) / 2 * image.shape[1], 0, image.shape[1] - 1).astype(int)
-    row = np.clip((1 - y / height) / 2 * image.shape[0], 0, image.shape[0] - 1).astype(int)
-    hidden = z < nearness[row, column] - 0.02
-    size = float(np.clip(2000 / len(x), 0.3, 24))
-    for chosen, opacity in ((~hidden, 1.0), (hidden, 0.2)):
-        axes.scatter(
-            x[chosen], y[chosen], size, "white", edgecolors="black", lw=size / 30, alpha=opacity
+    axes = figure = None
+    with nullcontext() if path is None else staged(comm, path, overwrite) as scratch:
+        with failing_together(comm):
+            if scratch is not None:
+                require_picture_format(scratch)
+            if comm.rank == 0 and ax is not None:
+                axes = checked_axes(ax, chart)
+        sheet = chart.compute(comm.bcast(axes is None or len(axes) == chart.all_panels))
+        with failing_together(comm):
+            if comm.rank == 0:
+                figure = draw(sheet, axes)
+                if path is not None and scratch is not None:
+                    with file_errors("write", path):
+                        figure.savefig(scratch)
+    return figure
+
+
+def _results_of(fields: Any) -> dict[str, Moments]:
+    """Return what is to be drawn, by name. A lone `Function` goes by its own. Collective."""
+    named = dict(fields) if isinstance(fields, Mapping) else {getattr(fields, "name", ""): fields}
+    if not named or not all(map(is_displayable, named.values())):
+        raise InputError(
+            "plot takes a Field, a Function or a dict of them, a Posterior, or its "
+            "leave_one_out(). Of any other result, pass a field, such as result.solution."
         )
+    if len({field.function_space.mesh.geometry.dim for field in named.values()}) > 1:
+        raise InputError("The meshes of these fields differ in dimension. Draw them one by one.")
+    return {str(name): Moments(field) for name, field in named.items()}
+
+
+def _checked_observations(observations: Any) -> list[Observations]:
+    given = [] if observations is None else observations
+    sets = list(given) if isinstance(given, Iterable) else [given]
+    if not all(isinstance(data, Observations) for data in sets):
+        raise InputError("observations must be Observations or a list of them.")
+    return sets
+
+
+def _refuse(subject: str, **options: object) -> None:
+    """Raise if an option was given that would be ignored."""
+    for name, value in options.items():
+        if value is not None:
+            raise InputError(f"{name}= does not apply to {subject}. Leave it out.")
+
+
+def _require(module: str) -> None:
+    if not find_spec(module):
+        raise ImportError(f'plot needs {module}: pip install "statfem-dolfinx[plot]"')

@@ -55,7 +55,7 @@ def check_types(header: dict[str, Any]) -> None:
 
 
 def _check(value: Any, schema: Any, where: str) -> None:
-    expected = type(schema) if isinstance(schema, dict | list) else schema
+    expected: Any = type(schema) if isinstance(schema, dict | list) else schema
     # To Python a truth value is an int, but in a header it is no number.
     if not isinstance(value, expected) or (isinstance(value, bool) and expected is not bool):
         raise TypeError(f"{where} is {value!r:.40}")

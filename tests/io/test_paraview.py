@@ -236,7 +236,7 @@ def test_complex_values_are_written_as_two_arrays(folder):
     V = lagrange(square(3), 1, (2,))
     u = fem.Function(V, dtype=complex)
     u.interpolate(lambda x: x[:2] * (1 + 2j))
-    fields = {"u": u} | ({"f": sf.random_field(V, sf.Matern(1.0, 0.5), u)} if COMPLEX_BUILD else {})
+    fields = {"u": u} | ({"f": sf.random_field(V, sf.Matern(1.0, 0.9), u)} if COMPLEX_BUILD else {})
     grid = written(folder, fields)
     for name in ["u", "f_mean"][: len(fields)]:
         assert_close(grid[f"{name}_real"], grid.points)

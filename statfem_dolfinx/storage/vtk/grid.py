@@ -32,6 +32,7 @@ class Grid:
 
     Attributes:
         degree: The degree of its cells.
+        is_continuous: Whether neighbouring cells share their points.
         cell_type: VTK's number for them.
         cells: The points of each cell in VTK's order, shape (cells, nodes).
         points: Shape (points, 3).
@@ -52,7 +53,8 @@ class Grid:
         )  # fmt: skip
         self._nodes = element.basix_element.points
         count, width = topology.index_map(topology.dim).size_local, len(self._nodes)
-        if all(function.is_continuous for function in varying):
+        self.is_continuous = all(function.is_continuous for function in varying)
+        if self.is_continuous:
             cells = fem.functionspace(mesh, element).dofmap.list[:count]
         else:
             cells = np.arange(count * width).reshape(count, width)

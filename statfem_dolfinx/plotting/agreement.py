@@ -1,0 +1,213 @@
+"""Charts of how a posterior agrees with its sensors.
+
+Each set of observations has its own row of panels, because its units may differ from the others'.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.inference.diagnostics.leave_one_out import LeaveOneOut
+from statfem_dolfinx.inference.posterior import Posterior
+from statfem_dolfinx.linalg.layout import Array, Indices
+from statfem_dolfinx.observations.readings import Observations
+from statfem_dolfinx.plotting.channel import label_of
+from statfem_dolfinx.plotting.chart import Z_95, Panel, Sheet
+from statfem_dolfinx.storage.vtk.components import component_names
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PANEL_SIZE = (5.6, 4.2)
+# With more sensors than these, their names or their error bars would hide each other.
+_MOST_NAMES, _MOST_BARS = 30, 2000
+
+
+class SensorRow(NamedTuple):
+    """The sensors of one set of observations.
+
+    Attributes:
+        prefix: The start of its panels' titles.
+        numbers: The sensors' numbers, counted through all sets.
+        names: Their names, if they have any.
+        gdim: The number of coordinates, by which components are named; 0 if it is not known.
+    """
+
+    prefix: str
+    numbers: Indices
+    names: Any
+    gdim: int
+
+    def series(self, *arrays: Array) -> Iterator[tuple[Any, ...]]:
+        """Take arrays shaped like one reading apart into real components.
+
+        Yields:
+            For each component that was read: a style with its colour and label, its places along
+            the axis of sensors, and its values in each array, shape (sensors,).
+        """
+        kinds = ("real", "imaginary") if np.iscomplexobj(arrays[0]) else ("",)
+        tables = [np.reshape(array, (len(self.numbers), -1)) for array in arrays]
+        chosen = [
+            (label_of(name, kind), column, np.imag if kind == "imaginary" else np.real)
+            for column, name in enumerate(component_names(arrays[0].shape[1:], self.gdim))
+            for kind in kinds
+            if not np.isnan(tables[0][:, column]).all()
+        ]
+        size = float(np.clip(60 / np.sqrt(len(self.numbers)), 1, 4.5))
+        for index, (label, column, part) in enumerate(chosen):
+            style = {"color": f"C{index}", "label": label, "markersize": size}
+            places = self.numbers + 0.6 * ((index + 0.5) / len(chosen) - 0.5)
+            unread = np.isnan(tables[0][:, column])
+            yield style, places, *(np.where(unread, np.nan, part(x[:, column])) for x in tables)
+
+    def finish(self, axes: "Axes", title: str) -> None:
+        """Give a panel its title, and a legend if there is something to tell apart."""
+        axes.set_title(self.prefix + title, fontsize="medium")
+        if axes.get_legend_handles_labels()[0]:
+            # Finding the best place among very many points takes seconds.
+            place = "best" if len(self.numbers) <= _MOST_BARS else "upper left"
+            axes.legend(fontsize="small", loc=place)
+
+    def label_sensors(self, axes: "Axes") -> None:
+        """Make the horizontal axis one of sensors, with a line at zero."""
+        axes.axhline(0, color="0.3", linewidth=0.8)
+        axes.set_xlabel("sensor")
+        if self.names is not None and len(self.names) <= _MOST_NAMES:
+            axes.set_xticks(self.numbers, self.names.tolist(), rotation=90, fontsize="small")
+        else:
+            axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+
+
+class PredictedAgainstMeasured:
+    """A `Chart` of a posterior's response at the sensors against their mean readings."""
+
+    def __init__(self, posterior: Posterior, observations: list[Observations]):
+        self._posterior, self._sets = posterior, _as_list(posterior.observations or [])
+        if not self._sets:
+            raise InputError("This posterior has no sensors. Draw its fields, such as .solution.")
+        for data in observations:
+            if not any(np.array_equal(data.values, x.values, equal_nan=True) for x in self._sets):
+                raise InputError(
+                    "A posterior is drawn against its own readings, so leave out observations=. "
+                    "To mark other sensors on a map, draw its .response."
+                )
+        self.main_panels, self.all_panels = len(self._sets), 2 * len(self._sets)
+
+    def compute(self, with_companions: bool) -> Sheet:
+        at = self._posterior.at_sensors()
+        gdim = self._posterior.solution.function_space.mesh.geometry.dim
+        rows = _rows_of([len(data) for data in self._sets], self._sets, gdim)
+        arrays = map(_as_list, (at.mean, at.std, at.measured, at.noise))
+        kinds = (_draw_parity, _draw_differences)[: 1 + with_companions]
+        panels: list[Panel] = [
+            partial(draw, *each) for each in zip(rows, *arrays, strict=True) for draw in kinds
+        ]
+        return Sheet(panels, len(kinds), _PANEL_SIZE)
+
+
+class LeftOutResiduals:
+    """A `Chart` of leave-one-out residuals. Observations, if given, lend their names."""
+
+    def __init__(self, check: LeaveOneOut, observations: list[Observations]):
+        self._check, sizes = check, [len(z) for z in _as_list(check.z)]
+        if observations and [len(data) for data in observations] != sizes:
+            raise InputError(
+                "These observations are not those that were left out. Pass posterior.observations."
+            )
+        # Points may have been padded to three coordinates, and then components go by number.
+        self._rows = _rows_of(
+            sizes, observations, observations[0].points.shape[1] if observations else 0
+        )
+        self.main_panels, self.all_panels = len(sizes), 2 * len(sizes)
+
+    def compute(self, with_companions: bool) -> Sheet:
+        check = self._check
+        arrays = map(_as_list, (check.z, check.residuals, check.std))
+        panels: list[Panel] = []
+        for row, z, residuals, std in zip(self._rows, *arrays, strict=True):
+            panels.append(partial(_draw_scores, row, z, check.suspects))
+            if with_companions:
+                panels.append(partial(_draw_residuals, row, residuals, std))
+        return Sheet(panels, 1 + with_companions, _PANEL_SIZE)
+
+
+def _as_list(each_set: Any) -> list[Any]:
+    return list(each_set) if isinstance(each_set, list | tuple) else [each_set]
+
+
+def _rows_of(sizes: list[int], sets: list[Observations], gdim: int) -> list[SensorRow]:
+    rows = []
+    for index, numbers in enumerate(np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])):
+        name, names = (sets[index].name, sets[index].sensor_names) if sets else (None, None)
+        name = name or (f"observations{index}" if len(sizes) > 1 else "")
+        rows.append(SensorRow(name and f"{name}: ", numbers, names, gdim))
+    return rows
+
+
+def _draw_parity(
+    row: SensorRow, mean: Array, std: Array, measured: Array, noise: Array, axes: "Axes"
+) -> None:
+    for style, _, y, y_std, x, x_std in row.series(mean, std, measured, noise):
+        bars = (Z_95 * y_std, Z_95 * x_std) if len(x) <= _MOST_BARS else (None, None)
+        axes.errorbar(x, y, yerr=bars[0], xerr=bars[1], fmt="o", elinewidth=0.8, **style)
+    limits = (*axes.get_xlim(), *axes.get_ylim())
+    low, high = min(limits), max(limits)
+    axes.axline((low, low), (high, high), color="0.3", linewidth=0.8, zorder=1)
+    axes.set(xlim=(low, high), ylim=(low, high), xlabel="measured", ylabel="predicted")
+    row.finish(axes, "predicted against measured" + ", 95% bands" * (len(mean) <= _MOST_BARS))
+
+
+def _draw_differences(
+    row: SensorRow, mean: Array, std: Array, measured: Array, noise: Array, axes: "Axes"
+) -> None:
+    # Good sensors have bands too narrow to see beside the range of their readings. Here they show.
+    for style, places, y, y_std, x, x_std in row.series(mean, std, measured, noise):
+        _draw_band(axes, places, y_std, style["color"])
+        bars = Z_95 * x_std if len(x) <= _MOST_BARS else None
+        axes.errorbar(places, x - y, bars, fmt="o", elinewidth=0.8, **style)
+    row.label_sensors(axes)
+    axes.set_ylabel("measured − predicted")
+    row.finish(axes, "95% bands: prediction shaded, noise as bars")
+
+
+def _draw_scores(row: SensorRow, z: Array, suspects: Indices, axes: "Axes") -> None:
+    series = list(row.series(z))
+    for style, places, scores in series:
+        axes.plot(places, scores, "o", **style)
+    axes.axhspan(-Z_95, Z_95, color="0.9", zorder=0)
+    scores = np.reshape([scores for *_, scores in series], (len(series), len(z)))
+    for index in np.flatnonzero(np.isin(row.numbers, suspects)):
+        worst = np.nanargmax(np.abs(scores[:, index]))
+        point = (series[worst][1][index], scores[worst, index])
+        axes.plot(*point, "o", color="red", fillstyle="none", markersize=11)
+        name = row.numbers[index] if row.names is None else row.names[index]
+        axes.annotate(
+            f"{name}", point, (8, 0), textcoords="offset points", color="red", va="center"
+        )
+    row.label_sensors(axes)
+    axes.margins(y=0.1)
+    axes.set_ylabel("residual / its standard deviation")
+    inside, count = (np.abs(scores) <= Z_95).sum(), np.isfinite(scores).sum()
+    row.finish(axes, f"left out in turn, {inside} of {count} in the 95% band")
+
+
+def _draw_residuals(row: SensorRow, residuals: Array, std: Array, axes: "Axes") -> None:
+    for style, places, values, deviations in row.series(residuals, std):
+        _draw_band(axes, places, deviations, style["color"])
+        axes.plot(places, values, "o", **style)
+    row.label_sensors(axes)
+    axes.set_ylabel("measured − predicted by the others")
+    row.finish(axes, "residuals, 95% bands shaded")
+
+
+def _draw_band(axes: "Axes", places: Array, std: Array, colour: str) -> None:
+    """Shade a 95% band about zero at each sensor."""
+    half = Z_95 * std
+    if len(places) <= _MOST_BARS:
+        width = float(np.clip(100 / len(places), 0.3, 7))
+        axes.vlines(places, -half, half, colour, linewidth=width, alpha=0.25)
+    else:
+        axes.fill_between(places, -half, half, color=colour, alpha=0.25, linewidth=0, step="mid")

@@ -1,0 +1,37 @@
+"""What every kind of picture has in common: panels that all ranks compute and rank 0 draws."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+type Panel = Callable[["Axes"], None]
+"""Draws on a set of axes what has been computed already. It does not communicate."""
+
+Z_95 = 1.96
+"""The half-width of a Gaussian's 95% band, in standard deviations."""
+
+
+class Sheet(NamedTuple):
+    """Panels, and how to arrange them on a new figure: in so many columns, each of these inches."""
+
+    panels: list[Panel]
+    columns: int
+    panel_size: tuple[float, float]
+
+
+class Chart(Protocol):
+    """A picture that is yet to be computed.
+
+    Attributes:
+        main_panels: How many panels it has at least.
+        all_panels: How many it has with their companions, such as a standard deviation's map.
+    """
+
+    main_panels: int
+    all_panels: int
+
+    def compute(self, with_companions: bool) -> Sheet:
+        """Return the panels, each companion after its main panel. Collective."""
+        ...
