@@ -21,7 +21,8 @@ from statfem_dolfinx.storage.vtk.components import component_names
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_PANEL_SIZE = (5.6, 4.2)
+_PANEL_SIZE = (5.8, 4.3)
+_PLAIN_POWERS = (-3, 4)
 # With more sensors than these, their names or their error bars would hide each other.
 _MOST_NAMES, _MOST_BARS = 30, 2000
 
@@ -65,11 +66,12 @@ class SensorRow(NamedTuple):
 
     def finish(self, axes: "Axes", title: str) -> None:
         """Give a panel its title, and a legend if there is something to tell apart."""
-        axes.set_title(self.prefix + title, fontsize="medium")
+        # The title stands above the exponent of the vertical axis.
+        axes.set_title(self.prefix + title, fontsize="medium", y=1, pad=18)
+        axes.ticklabel_format(axis="y", scilimits=_PLAIN_POWERS, useMathText=True)
         if axes.get_legend_handles_labels()[0]:
-            # Finding the best place among very many points takes seconds.
-            place = "best" if len(self.numbers) <= _MOST_BARS else "upper left"
-            axes.legend(fontsize="small", loc=place)
+            # Inside the panel, it could hide the very outlier that the user is looking for.
+            axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
 
     def label_sensors(self, axes: "Axes") -> None:
         """Make the horizontal axis one of sensors, with a line at zero."""
@@ -157,6 +159,7 @@ def _draw_parity(
     low, high = min(limits), max(limits)
     axes.axline((low, low), (high, high), color="0.3", linewidth=0.8, zorder=1)
     axes.set(xlim=(low, high), ylim=(low, high), xlabel="measured", ylabel="predicted")
+    axes.ticklabel_format(axis="x", scilimits=_PLAIN_POWERS, useMathText=True)
     row.finish(axes, "predicted against measured" + ", 95% bands" * (len(mean) <= _MOST_BARS))
 
 
@@ -164,20 +167,22 @@ def _draw_differences(
     row: SensorRow, mean: Array, std: Array, measured: Array, noise: Array, axes: "Axes"
 ) -> None:
     # Good sensors have bands too narrow to see beside the range of their readings. Here they show.
+    has_bars = len(mean) <= _MOST_BARS
     for style, places, y, y_std, x, x_std in row.series(mean, std, measured, noise):
-        _draw_band(axes, places, y_std, style["color"])
-        bars = Z_95 * x_std if len(x) <= _MOST_BARS else None
+        _draw_band(axes, places, y_std if has_bars else x_std, style["color"])
+        bars = Z_95 * x_std if has_bars else None
         axes.errorbar(places, x - y, bars, fmt="o", elinewidth=0.8, **style)
     row.label_sensors(axes)
     axes.set_ylabel("measured − predicted")
-    row.finish(axes, "95% bands: prediction shaded, noise as bars")
+    shown = "prediction shaded, noise as bars" if has_bars else "noise shaded"
+    row.finish(axes, f"95% bands: {shown}")
 
 
 def _draw_scores(row: SensorRow, z: Array, suspects: Indices, axes: "Axes") -> None:
     series = list(row.series(z))
     for style, places, scores in series:
         axes.plot(places, scores, "o", **style)
-    axes.axhspan(-Z_95, Z_95, color="0.9", zorder=0)
+    axes.axhspan(-Z_95, Z_95, color="black", alpha=0.1, linewidth=0, zorder=3)
     scores = np.reshape([scores for *_, scores in series], (len(series), len(z)))
     for index in np.flatnonzero(np.isin(row.numbers, suspects)):
         worst = np.nanargmax(np.abs(scores[:, index]))
@@ -209,5 +214,5 @@ def _draw_band(axes: "Axes", places: Array, std: Array, colour: str) -> None:
     if len(places) <= _MOST_BARS:
         width = float(np.clip(100 / len(places), 0.3, 7))
         axes.vlines(places, -half, half, colour, linewidth=width, alpha=0.25)
-    else:
-        axes.fill_between(places, -half, half, color=colour, alpha=0.25, linewidth=0, step="mid")
+    else:  # in front of the dots, which would cover it
+        axes.fill_between(places, -half, half, color="black", alpha=0.15, linewidth=0, zorder=3)

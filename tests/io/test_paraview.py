@@ -232,6 +232,12 @@ def test_functions_whose_unknowns_are_no_values_at_points(folder):
     assert_close(grid["mini"], polynomial(1)(grid.points.T))
 
 
+def test_a_macro_element_keeps_all_its_nodes(folder):
+    grid = written(folder, {"u": function(square(2), ("iso", 1), polynomial(2))})
+    points, values = inside_cells(grid, "u")
+    assert_close(values, polynomial(2)(points))
+
+
 def test_complex_values_are_written_as_two_arrays(folder):
     V = lagrange(square(3), 1, (2,))
     u = fem.Function(V, dtype=complex)

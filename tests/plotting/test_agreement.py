@@ -102,3 +102,13 @@ def test_complex_readings_are_two_series():
         assert_close(imaginary[0].get_xydata()[:, 0], values.imag)
         assert_close(half_lengths(imaginary[2][0]), np.full(9, 1.96 * NOISE))
         assert [x.get_text() for x in left_out.axes[0].get_legend().texts] == ["real", "imaginary"]
+
+
+def test_dense_readings_get_a_band_of_their_noise_in_place_of_bars():
+    x = np.linspace(0, 1, 2001)
+    prior = sf.random_field(lagrange(mesh.create_unit_interval(COMM, 20)), sf.Matern(1.0, 0.5, 1.5))
+    if figure := sf.plot(sf.condition(prior, sf.Observations(x, x, NOISE))):
+        parity, differences = figure.axes
+        assert len(parity.lines[0].get_xdata()) == 2001 and not parity.collections
+        heights = differences.collections[0].get_paths()[0].vertices[:, 1]
+        assert_close(np.abs(heights), np.full(len(heights), 1.96 * NOISE))

@@ -54,7 +54,9 @@ def add_colour_bar(axes: "Axes", colours: Colours) -> None:
     name, low, high = colours
     ticks = np.array(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10], min_n_ticks=3).tick_values(low, high))
     ticks = ticks[np.abs(ticks - (low + high) / 2) <= (high - low) * (0.5 + 1e-9)]
-    numbers = ScalarFormatter(useMathText=True)
+    # An offset is harder to read than a few more digits.
+    needs_offset = high - low < 1e-4 * max(-low, high)
+    numbers = ScalarFormatter(useOffset=needs_offset, useMathText=True)
     numbers.set_powerlimits((-3, 4))
     bar = axes.figure.colorbar(
         ScalarMappable(Normalize(low, high), name),

@@ -34,8 +34,12 @@ class Nodal:
 
     @property
     def degree(self) -> int:
-        """The lowest degree of a Lagrange element that holds the function."""
-        return self.element.embedded_superdegree
+        """The lowest degree of a Lagrange element that holds the function.
+
+        None holds a macro element, such as P1-iso-P2, so that gets one with the same nodes.
+        """
+        is_macro = self.element.polyset_type == basix.PolysetType.macroedge
+        return 2 * self.element.degree if is_macro else self.element.embedded_superdegree
 
     @property
     def is_continuous(self) -> bool:
