@@ -1,4 +1,4 @@
-"""What `read_mesh` returns."""
+"""What `read_mesh` returns: a mesh, its tags and its named groups."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,13 +12,13 @@ from statfem_dolfinx.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """Named cells, facets, edges or vertices.
+    """A named set of cells, facets, edges or vertices.
 
     Attributes:
-        dim: Their dimension.
-        tags: Their values in the mesh's tags: one, unless the group overlaps another.
-        entities: Their indices on this rank, sorted, as `locate_dofs_topological` takes them.
-        is_interior: Whether they are facets with none on the boundary.
+        dim: The dimension of the entities.
+        tags: Their values in the mesh's tags. There is one, unless the group overlaps another.
+        entities: Their sorted indices on this rank, as `locate_dofs_topological` takes them.
+        is_interior: Whether they are facets of which none is on the boundary.
     """
 
     dim: int
@@ -28,7 +28,7 @@ class Group:
 
     @property
     def tag(self) -> int:
-        """The one value that marks the group."""
+        """The value that marks the group in the mesh's tags, if there is only one."""
         if len(self.tags) > 1:
             raise InputError(
                 f"This group overlaps another, so it has the tags {self.tags}. Use its .tags or "
@@ -44,8 +44,8 @@ class _NoSuchGroup(InputError, KeyError):
     __str__ = InputError.__str__  # a KeyError would put the message in quotes
 
 
-class Groups(dict[str, Group]):
-    """Groups by name."""
+class GroupsByName(dict[str, Group]):
+    """A dictionary of groups, whose error for an unknown name lists the known ones."""
 
     def __missing__(self, name: str) -> Group:
         raise _NoSuchGroup(f"The mesh has no group {name!r}. Choose among {list(self)}.")
@@ -55,12 +55,12 @@ class MeshData(NamedTuple):
     """A mesh and its tags, with the fields of DOLFINx's own `MeshData`.
 
     Attributes:
-        mesh: The mesh.
-        cell_tags: `None` if the file tags no cell, as for the other three.
-        facet_tags: One dimension below the cells.
-        ridge_tags: Two below.
-        peak_tags: Three below.
-        physical_groups: The groups by name. One without a name goes by its number, as text.
+        mesh: The DOLFINx mesh.
+        cell_tags: The tags of the cells. Like the next three, it is `None` if the file has none.
+        facet_tags: The tags of the entities one dimension below the cells.
+        ridge_tags: The tags two dimensions below: edges in 3D, and vertices in 2D.
+        peak_tags: The tags three dimensions below: vertices in 3D.
+        physical_groups: Each `Group` by name. One without a name goes by its number, as text.
     """
 
     mesh: Mesh
@@ -68,12 +68,18 @@ class MeshData(NamedTuple):
     facet_tags: MeshTags | None
     ridge_tags: MeshTags | None
     peak_tags: MeshTags | None
-    physical_groups: Groups
+    physical_groups: GroupsByName
 
     def measure(self, name: str, **options: Any) -> ufl.Measure:
-        """`dx` over a group of cells, `ds` over facets on the boundary, or `dS` if none is on it.
+        """Make the UFL measure that integrates over a group.
 
-        The options, such as `metadata`, are those of `ufl.Measure`.
+        Args:
+            name: A key of `physical_groups`.
+            **options: Further arguments of `ufl.Measure`, such as `metadata`.
+
+        Returns:
+            `dx` over a group of cells. For facets, `ds` over those on the boundary, or `dS` if
+            none is on it.
         """
         group, tdim = self.physical_groups[name], self.mesh.topology.dim
         if group.dim < tdim - 1:
@@ -85,4 +91,12 @@ class MeshData(NamedTuple):
             subdomain_id=group.tags if len(group.tags) > 1 else group.tag,
             subdomain_data=self.cell_tags if group.dim == tdim else self.facet_tags,
             **options,
+        )
+
+    def __repr__(self) -> str:
+        topology = self.mesh.topology
+        return (
+            f"MeshData({topology.index_map(topology.dim).size_global} cells of type "
+            f"{topology.cell_name()} in {self.mesh.geometry.dim}D, "
+            f"groups={list(self.physical_groups)})"
         )

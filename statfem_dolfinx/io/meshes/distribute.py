@@ -7,27 +7,26 @@ import numpy as np
 from dolfinx import default_real_type, graph, io
 from dolfinx import mesh as dmesh
 
-from statfem_dolfinx.io.meshes.data import Group, Groups, MeshData
-from statfem_dolfinx.io.meshes.elements import degree_of
-from statfem_dolfinx.io.meshes.serial import SerialMesh
+from statfem_dolfinx.io.meshes.data import Group, GroupsByName, MeshData
+from statfem_dolfinx.io.meshes.preparation.serial import SerialMesh
 from statfem_dolfinx.linalg.layout import Indices
 
 _NAMES = ("cell_tags", "facet_tags", "ridge_tags", "peak_tags")
 
 
 def distribute(comm: MPI.Comm, whole: SerialMesh | None, ghost_mode: dmesh.GhostMode) -> MeshData:
-    """Share out the mesh that rank 0 holds. Collective."""
+    """Return the mesh that rank 0 holds as `whole`, partitioned among all ranks. Collective."""
     outline: SerialMesh = comm.bcast(whole and whole.emptied())
     own = whole or outline
     cells, tdim = own.cells, own.cells.dim
     element = basix.ufl.element(
-        "Lagrange", cells.shape, degree_of(cells.shape, cells.nodes.shape[1]),
+        "Lagrange", cells.shape, cells.degree,
         basix.LagrangeVariant.equispaced, shape=own.points.shape[1:], dtype=default_real_type,
     )  # fmt: skip
     partitioner = dmesh.create_cell_partitioner(ghost_mode, own.links) if comm.size > 1 else None
     mesh = dmesh.create_mesh(comm, cells.nodes, element, own.points, partitioner, own.links)
     tags = {dim: _tags(mesh, dim, *tagged) for dim, tagged in own.tagged.items()}
-    groups = Groups()
+    groups = GroupsByName()
     for name, (dim, values, is_interior) in own.labels.items():
         entities = tags[dim].indices[np.isin(tags[dim].values, values)]
         groups[name] = Group(dim, values, entities, is_interior)
@@ -36,6 +35,7 @@ def distribute(comm: MPI.Comm, whole: SerialMesh | None, ghost_mode: dmesh.Ghost
 
 
 def _tags(mesh: dmesh.Mesh, dim: int, corners: Indices, values: Indices) -> dmesh.MeshTags:
+    """Return the tags of the entities that rank 0 gives by their corners. Collective."""
     tdim = mesh.topology.dim
     mesh.topology.create_entities(dim)
     mesh.topology.create_connectivity(dim, tdim)

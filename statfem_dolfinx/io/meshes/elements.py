@@ -1,23 +1,37 @@
-"""What a file holds, in DOLFINx's order of nodes but otherwise as it was written."""
+"""Blocks of elements of one type, with their nodes in DOLFINx's order."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cache
 
 import basix
 import numpy as np
 from dolfinx import cpp
 from dolfinx.mesh import CellType
 
-from statfem_dolfinx.linalg.layout import Array, Indices
+from statfem_dolfinx.linalg.layout import Indices
 
-# The dimension and the number of corners.
+# Each shape's dimension and number of corners. A polygon has five corners or more.
 SHAPES = {
     "point": (0, 1), "interval": (1, 2), "triangle": (2, 3), "quadrilateral": (2, 4),
     "polygon": (2, 5), "tetrahedron": (3, 4), "hexahedron": (3, 8), "prism": (3, 6),
-    "pyramid": (3, 5), "polyhedron": (3, 4),
+    "pyramid": (3, 5),
 }  # fmt: skip
-# Second-order cells without nodes inside their faces, and the count with them.
-SERENDIPITY = {("quadrilateral", 8): 9, ("hexahedron", 20): 27}
+# The number of nodes of each Lagrange cell of second order.
+SECOND_ORDER = {
+    "interval": 3, "triangle": 6, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 27,
+    "prism": 18, "pyramid": 14,
+}  # fmt: skip
+# The number of nodes of the second-order cells that have none inside their faces.
+SERENDIPITY = {"quadrilateral": 8, "hexahedron": 20, "prism": 15, "pyramid": 13}
+# Second-order cells with further nodes for bubble functions, and how many nodes come before those.
+_ENRICHED = {
+    ("triangle", 7): 6, ("tetrahedron", 11): 10, ("tetrahedron", 14): 10, ("tetrahedron", 15): 10,
+    ("prism", 16): 15, ("prism", 20): 15, ("prism", 21): 15, ("pyramid", 18): 13,
+    ("pyramid", 19): 13,
+}  # fmt: skip
+# Stands for a mid-side node that an element leaves out, or for a node that is in no cell.
+ABSENT = -1
 
 
 class Malformed(ValueError):
@@ -26,110 +40,87 @@ class Malformed(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class Elements:
-    """Elements of one type: a row of nodes for each, corners first.
+    """Elements of one shape and one number of nodes.
 
-    `is_ordered` is false if the order of the nodes after the corners is not known.
+    Attributes:
+        shape: A key of `SHAPES`.
+        nodes: Indices of points, of shape (elements, nodes of each), with the corners first.
+        is_simplified: Whether the file has further nodes for which DOLFINx has no place.
     """
 
     shape: str
     nodes: Indices
-    is_ordered: bool = True
+    is_simplified: bool = False
 
     @classmethod
     def from_vtk(cls, shape: str, nodes: Indices) -> "Elements":
+        """Return the elements whose nodes are given in VTK's order."""
         return cls._permuted(shape, nodes, cpp.io.perm_vtk)
 
     @classmethod
     def from_gmsh(cls, shape: str, nodes: Indices) -> "Elements":
+        """Return the elements whose nodes are given in Gmsh's order."""
         return cls._permuted(shape, nodes, cpp.io.perm_gmsh)
 
     @classmethod
     def _permuted(cls, shape: str, nodes: Indices, permutation: Callable) -> "Elements":
-        nodes, count = np.asarray(nodes, dtype=np.int64), nodes.shape[1]
-        full = SERENDIPITY.get((shape, count)) or count
-        if shape == "point" or degree_of(shape, full) is None:
-            return cls(shape, nodes, shape == "point")
+        nodes, count, corners = np.asarray(nodes, dtype=np.int64), nodes.shape[1], SHAPES[shape][1]
+        if count < corners:
+            raise Malformed(f"it has a {shape} with only {count} node(s)")
+        if shape in ("point", "polygon"):
+            return cls(shape, nodes)
+        kept = _ENRICHED.get((shape, count), count)
+        full = SECOND_ORDER[shape] if kept == SERENDIPITY.get(shape) else kept
         try:
-            return cls(shape, nodes[:, permutation(CellType[shape], full)[:count]])
-        except RuntimeError:
-            return cls(shape, nodes, is_ordered=False)
+            order = permutation(CellType[shape], full)[:kept] if degree_of(shape, full) else None
+        except RuntimeError:  # DOLFINx does not know this format's order for such a degree
+            order = None
+        if order is None:
+            order = permutation(CellType[shape], corners)
+        return cls(shape, nodes[:, order], len(order) < count)
 
     @property
     def dim(self) -> int:
+        """The dimension of the shape."""
         return SHAPES[self.shape][0]
 
     @property
     def corners(self) -> Indices:
-        return self.nodes[:, : SHAPES[self.shape][1]]
+        """The nodes at the corners, of shape (elements, corners of each)."""
+        return self.nodes if self.shape == "polygon" else self.nodes[:, : SHAPES[self.shape][1]]
 
-    def __getitem__(self, rows: np.ndarray) -> "Elements":
-        return Elements(self.shape, self.nodes[rows], self.is_ordered)
+    @property
+    def degree(self) -> int:
+        """The degree of the map from the reference cell, which is 1 for straight sides."""
+        return 1 if self.shape == "polygon" else degree_of(self.shape, self.nodes.shape[1]) or 2
 
+    @property
+    def is_simplex(self) -> bool:
+        """Whether the shape is a point, an interval, a triangle or a tetrahedron."""
+        return SHAPES[self.shape][1] == self.dim + 1
 
-@dataclass
-class RawGroup:
-    """Elements that share a name or a number. A node set stands for the facets that it covers."""
-
-    name: str | None
-    tag: int | None
-    members: list[Elements]
-    is_node_set: bool = False
-
-
-@dataclass
-class RawMesh:
-    """Points of shape (n, 1 to 3), and the elements and groups that index them."""
-
-    points: Array
-    elements: list[Elements]
-    groups: list[RawGroup] = field(default_factory=list)
-    source: str = ""
+    def __getitem__(self, rows: np.ndarray | slice) -> "Elements":
+        return Elements(self.shape, self.nodes[rows], self.is_simplified)
 
 
+@cache
 def degree_of(shape: str, nodes: int) -> int | None:
-    """The degree of the Lagrange cell with so many nodes, if there is one that a field can use."""
-    if shape not in ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"):
-        return None
+    """Return the degree of the Lagrange cell with so many nodes, or `None` if there is none."""
+    if shape in ("prism", "pyramid"):
+        return {SHAPES[shape][1]: 1, SECOND_ORDER[shape]: 2}.get(nodes)
     cell, kind = basix.CellType[shape], basix.PolynomialType.legendre
     return next((p for p in range(1, 11) if basix.polynomials.dim(kind, cell, p) == nodes), None)
 
 
 def polygons(nodes: Indices) -> Elements:
-    """Faces whose corners run round them."""
+    """Return points, lines or faces, from rows of corners that run round each."""
     shapes = {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}
     return Elements.from_vtk(shapes.get(nodes.shape[1], "polygon"), nodes)
 
 
-def groups_by_tag(
-    tagged: list[tuple[Elements, Indices]], names: dict[tuple[int, int], str]
-) -> list[RawGroup]:
-    """A group for each dimension and tag. `names` is by dimension and tag too."""
-    groups: dict[tuple[int, int], RawGroup] = {}
-    for elements, tags in tagged:
-        if len(tags) != len(elements.nodes):
-            raise Malformed(f"it has {len(tags)} tags for {len(elements.nodes)} elements")
-        order = np.argsort(tags, kind="stable")
-        distinct, starts = np.unique(tags[order], return_index=True)
-        for tag, rows in zip(distinct.tolist(), np.split(order, starts[1:]), strict=False):
-            key = (elements.dim, int(tag))
-            group = groups.setdefault(key, RawGroup(names.get(key), int(tag), []))
-            group.members.append(elements[rows])
-    return [groups[key] for key in sorted(groups)]
-
-
-class Numbering:
-    """The position of each of a file's own numbers, which may have gaps and any order."""
-
-    def __init__(self, numbers: Indices, noun: str):
-        self._order, self._noun = np.argsort(numbers), noun
-        self._sorted = numbers[self._order]
-        if len(twice := self._sorted[1:][np.diff(self._sorted) == 0]):
-            raise Malformed(f"{noun} {twice[0]} is defined twice")
-
-    def __getitem__(self, numbers: Indices) -> Indices:
-        places = np.searchsorted(self._sorted, numbers)
-        known = places < len(self._sorted)
-        known[known] = self._sorted[places[known]] == numbers[known]
-        if not known.all():
-            raise Malformed(f"{self._noun} {numbers[~known][0]} is used but not defined")
-        return self._order[places]
+def by_type(blocks: list[Elements]) -> list[list[int]]:
+    """Return the positions in the list of the blocks of each shape and number of corners."""
+    positions: dict[tuple[str, int], list[int]] = {}
+    for position, block in enumerate(blocks):
+        positions.setdefault((block.shape, block.corners.shape[1]), []).append(position)
+    return list(positions.values())
