@@ -1,6 +1,6 @@
 """Meshes for the demos, built without a mesher."""
 
-from pathlib import Path
+from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
@@ -140,17 +140,11 @@ def sphere(levels, half=False):
 
 
 def read_surface(path):
-    """Points and triangles from any file that meshio reads, the same on every rank."""
-    import meshio
-
-    if not Path(path).is_file():
-        raise sf.InputError(f"There is no file {path}. Check the path.")
-    try:
-        surface = meshio.read(path)
-    except (meshio.ReadError, SystemExit, ValueError):
-        raise sf.InputError(f"Cannot read {path}. Give an OFF, OBJ, STL or PLY file.") from None
-    if set(surface.cells_dict) - {"vertex", "line"} != {"triangle"}:
-        raise sf.InputError(f"{path} must hold a surface of triangles alone.")
-    used, triangles = np.unique(surface.cells_dict["triangle"], return_inverse=True)
-    points = np.pad(surface.points[used], ((0, 0), (0, 3 - surface.points.shape[1])))
-    return points.astype(float), triangles.reshape(-1, 3).astype(np.int64)
+    """Points and triangles of a surface in a file, in the file's order, the same on every rank."""
+    domain = sf.read_mesh(path, comm=MPI.COMM_SELF, gdim=3).mesh
+    geometry = domain.geometry
+    if domain.topology.cell_name() != "triangle" or geometry.cmaps[0].degree != 1:
+        raise sf.InputError(f"{path} must hold a surface of straight triangles.")
+    nodes = np.array(geometry.input_global_indices)
+    triangles = nodes[geometry.dofmaps[0]][np.argsort(domain.topology.original_cell_index)]
+    return geometry.x[np.argsort(nodes)], triangles
