@@ -1,4 +1,9 @@
-"""A coarse space inside a fine one, on meshes of any partitions. Everything is collective."""
+"""A coarse space inside a fine one, on meshes of any partitions. Everything is collective.
+
+Each coarse basis function is a combination of the fine ones, ψ = Φᵀ φ. This is (17) of Poot,
+Kerfriden, Rocha and van der Meer, "A Bayesian approach to modeling finite element discretization
+error". For Lagrange elements, Φ holds the coarse functions' values at the fine nodes.
+"""
 
 from mpi4py import MPI
 
@@ -13,13 +18,17 @@ from statfem_dolfinx.spaces.locate import locate_quickly
 from statfem_dolfinx.spaces.space import Space, averaged
 
 _POINTS_AT_ONCE = 2**17
-# In a basis function's value, and in a squared norm relative to itself.
+# Round-off in a basis function's value, and the relative change of a squared norm in nested spaces.
 _ROUND_OFF, _NESTED = 1e-9, 1e-10
 _MEND = "Refine the coarse mesh to get the fine one, or use a lower degree on the same mesh."
 
 
 def prolongation(coarse: Space, fine: Space) -> Sparse:
-    """Φ, whose columns are the coarse basis functions in the fine space."""
+    """Return Φ, whose columns are the coarse basis functions in the fine space.
+
+    Raises:
+        InputError: If the fine space cannot represent them.
+    """
     if coarse.shape != fine.shape or coarse.cells.gdim != fine.cells.gdim:
         raise InputError(
             f"The coarse space has values of shape {coarse.shape} in {coarse.cells.gdim}D, and the "
@@ -43,7 +52,7 @@ def prolongation(coarse: Space, fine: Space) -> Sparse:
 
 
 def interpolation(source: Space, target: Space) -> Sparse:
-    """The matrix that takes a function's values at another space's nodes."""
+    """Return the matrix that evaluates a function on `source` at the nodes of `target`."""
     if source.mesh is target.mesh:
         return _on_one_mesh(source, target)
     comm, width, missing = target.comm, target.block_size, 0
@@ -71,6 +80,7 @@ def interpolation(source: Space, target: Space) -> Sparse:
 
 
 def _on_one_mesh(source: Space, target: Space) -> Sparse:
+    """Interpolate cell by cell, which needs no search for the nodes."""
     rows, columns = (space.cell_dofs(slice(space.cells.count)) for space in (target, source))
     terms = []
     for given, wanted in zip(source.scalars, target.scalars, strict=True):

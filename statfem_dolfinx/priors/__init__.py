@@ -1,1 +1,6 @@
-"""From UFL forms to a `Field`. Knows nothing of sensors."""
+"""A declared problem as a `Field`, with no knowledge of sensors.
+
+Each prior builds the `PdeModel` of the user's forms and uncertain inputs. `linearised` expands it
+to first order, `chaos` projects it on Hermite polynomials, and `monte_carlo` solves it for samples,
+whose statistics `moments` gathers.
+"""

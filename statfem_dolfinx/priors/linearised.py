@@ -1,26 +1,26 @@
-"""The Gaussian prior of a PDE's solution."""
+"""The Gaussian prior of a PDE's solution.
+
+With inputs θ of mean θ̄ and covariance C, and S = du/dθ at a point θ*, the prior is
+
+    u ~ N(u(θ*) + S (θ̄ − θ*), S C Sᵀ).
+
+By default θ* = θ̄. For a random source this is (71) of Koh and Cirak, "Stochastic PDE
+representation of random fields for large-scale Gaussian process regression and statistical finite
+element analysis". The covariance is never formed: S stays a product of sparse matrices and a solve.
+"""
 
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
 from typing import Any, Protocol
 
-import numpy as np
 import ufl
 from dolfinx import fem
 
-from statfem_dolfinx.covariances.random_field import independent
 from statfem_dolfinx.errors import InputError
-from statfem_dolfinx.fields.discrete import DiscreteField
 from statfem_dolfinx.fields.field import Field
-from statfem_dolfinx.linalg.layout import Array
-from statfem_dolfinx.pde.declaration import Input, declared_inputs
-from statfem_dolfinx.pde.dirichlet import holding
-from statfem_dolfinx.pde.ensemble import Ensemble
 from statfem_dolfinx.pde.equation import Equation
-from statfem_dolfinx.pde.problem import Problem
-from statfem_dolfinx.random.affine import Affine
-from statfem_dolfinx.random.maps import LinearMap
-from statfem_dolfinx.random.sources import Variable
+from statfem_dolfinx.pde.forms import Toolchain, solution_space
+from statfem_dolfinx.pde.inputs import Inputs
+from statfem_dolfinx.pde.model import PdeModel
 from statfem_dolfinx.runtime import single_threaded
 from statfem_dolfinx.spaces.assembly import EntityMaps
 
@@ -29,7 +29,7 @@ class InferredInputs(Protocol):
     """What `pde_prior` needs of a `Posterior`."""
 
     def input(self, coefficient: Any) -> Field:
-        """An uncertain coefficient given the readings."""
+        """Return an uncertain coefficient given the readings."""
 
 
 @single_threaded
@@ -40,15 +40,18 @@ def pde_prior(
     bcs: Sequence[fem.DirichletBC] = (),
     uncertain: Mapping[Any, Any],
     about: InferredInputs | None = None,
+    J: ufl.Form | None = None,
     entity_maps: EntityMaps = None,
     petsc_options: Mapping[str, Any] | None = None,
+    form_compiler_options: Mapping[str, Any] | None = None,
+    jit_options: Mapping[str, Any] | None = None,
 ) -> Field:
     """The solution of a(u, v) = L(v) when some coefficients are uncertain. Collective.
 
-    For a nonlinear problem F(u; v) = 0, call `pde_prior(F, u, ...)`; Newton's method starts from
-    the values of u. The prior is exact for coefficients that enter a linear problem's `L` or
-    Dirichlet values linearly, and of first order otherwise. The forms and coefficients are left
-    as they were, and changing them later does not change the prior.
+    For a nonlinear problem F(u; v) = 0, call `pde_prior(F, u, ...)`. Newton's method starts from
+    the values of u, and steps the load if it has to. The prior is exact for coefficients that
+    enter a linear problem's `L` or Dirichlet values linearly, and of first order otherwise. The
+    forms and coefficients are left as they were, and changing them later does not change the prior.
 
     Args:
         a: A bilinear UFL form, symmetric or not, or a residual.
@@ -59,49 +62,36 @@ def pde_prior(
             random in them is real.
         about: A `Posterior`, to linearise about its inputs' means instead. The distributions stay
             as declared. Conditioning and linearising in turn is the Gauss-Newton method.
+        J: A Jacobian for the iteration of a nonlinear problem. It may be approximate, since the
+            covariance always comes from the residual's true derivative.
         entity_maps: As for `dolfinx.fem.form`, if a coefficient lives on a submesh.
-        petsc_options: For the solver in place of MUMPS, such as `{"pc_type": "gamg"}`.
+        petsc_options: For the solver in place of MUMPS, such as `{"pc_type": "gamg"}`. Any
+            `snes_*` option hands the nonlinear solve to PETSc's SNES.
+        form_compiler_options: As for `dolfinx.fem.form`.
+        jit_options: As for `dolfinx.fem.form`.
+
+    Returns:
+        A Gaussian field on the forms' space, which stays correlated with the coefficients.
+
+    Example:
+        A bar of stiffness 2 ± 0.1 under a unit force has the displacement x/2, give or take 5%.
+
+        >>> from mpi4py import MPI
+        >>> import ufl
+        >>> from dolfinx import default_scalar_type as scalar, fem, mesh
+        >>> import statfem_dolfinx as sf
+        >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 4), ("Lagrange", 1))
+        >>> u, v, k = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, scalar(2))
+        >>> a, L = k * ufl.inner(u.dx(0), v.dx(0)) * ufl.dx, ufl.conj(v) * ufl.ds
+        >>> bc = fem.dirichletbc(scalar(0), fem.locate_dofs_geometrical(V, lambda x: x[0] == 0), V)
+        >>> tip = sf.pde_prior(a, L, bcs=[bc], uncertain={k: sf.Normal(0.1)}).at([1.0])
+        >>> print(tip.mean.round(6), tip.std.round(6))
+        [0.5] [0.025]
     """
-    equation = Equation(a, L, bcs, entity_maps)
-    inputs = declared_inputs(uncertain, equation.space)
-    with ExitStack() as stack:
-        steps = [
-            np.zeros_like(x.value.offset) if about is None else _move(x, about, stack)
-            for x in inputs
-        ]
-        problem = Problem(equation, petsc_options)
-        problem.require_used(inputs)
-        value = _linearised(problem, inputs, steps)
-    law, linked = independent(x.value.map for x in inputs), {x.coefficient: x.value for x in inputs}
-    return Field(DiscreteField(value, law, linked, Ensemble(equation, inputs, petsc_options)))
-
-
-def _move(given: Input, about: InferredInputs, stack: ExitStack) -> Array:
-    """Give a coefficient its posterior mean for a while, and return the step back to its own."""
-    if not hasattr(about, "input"):
+    toolchain = Toolchain(entity_maps, petsc_options, form_compiler_options, jit_options)
+    space = solution_space(a, L, bcs)
+    inputs = Inputs.declared(uncertain, space)
+    if about is not None and not hasattr(about, "input"):
         raise InputError("about must be a Posterior of a prior with the same uncertain keys.")
-    inferred = about.input(given.coefficient)
-    if given.components:
-        stack.enter_context(holding(given.coefficient.value, inferred.mean.value))
-    else:
-        stack.enter_context(holding(given.coefficient.x.array, inferred.mean.x.array))
-    return given.value.offset - inferred.discrete.mean
-
-
-def _linearised(problem: Problem, inputs: list[Input], steps: list[Array]) -> Affine:
-    """The solution to first order, where each input's mean is a step from its current value."""
-    layout, mean = problem.space.layout, problem.solution.copy()
-    deviation = problem.response(
-        [(x.coefficient, x.value.space, x.value.map) for x in inputs if not x.components]
-    )
-    for x, step in zip(inputs, steps, strict=True):
-        space = x.value.space
-        if x.components:
-            columns = problem.constant_sensitivity(x.coefficient)
-            mean += columns @ x.value.uniform(step)[:: space.parts]
-            deviation += x.times_components(columns, layout)
-        elif space.comm.allreduce(int(step.any())):
-            shift = Variable(space.layout)
-            change = problem.response([(x.coefficient, space, LinearMap.of(shift))])
-            mean += change.forward({shift: step[:, None]}, 1)[:, 0]
-    return Affine(problem.space, mean, deviation)
+    at = None if about is None else {x: about.input(x).discrete.mean for x in uncertain}
+    return Field(PdeModel(Equation(a, L, bcs, space, inputs, toolchain, J)).linearise(at))

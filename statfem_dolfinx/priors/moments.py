@@ -1,4 +1,11 @@
-"""Moments of samples that pass by in blocks, in memory that does not grow with their number."""
+"""Statistics of samples that pass by in blocks, in memory that does not grow with their number.
+
+For n independent samples with central moments m₂ and m₄, the mean has the squared standard error
+m₂/(n − 1) and the variance (m₄ − m₂²)/(n − 1). The covariance is kept to a low rank, by a principal
+component analysis that is updated with each block.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,10 +15,20 @@ from statfem_dolfinx.spaces.identity import node_keys
 from statfem_dolfinx.spaces.space import Space
 
 
+class RowStatistics(NamedTuple):
+    """The samples' mean and standard deviation and the standard error of each, shape (rows,)."""
+
+    mean: Array
+    std: Array
+    mean_error: Array
+    std_error: Array
+
+
 class Moments:
-    """Each row's mean and standard deviation, with their standard errors.
+    """Running sums of the first four powers of each row. It does not need other ranks.
 
     Args:
+        rows: The number of rows.
         replicates: For quasi-random samples, the number of independent sequences that take turns.
             The errors then come from their spread.
     """
@@ -22,8 +39,9 @@ class Moments:
         self._shift, self._unit = np.zeros(rows), np.ones(rows)
 
     def add(self, block: Array) -> None:
-        """Take in columns, which fill whole turns."""
-        if self.count == 0:  # powers about the mean keep their digits, and near one their range
+        """Add samples, shape (rows, n), where n is a multiple of the number of replicates."""
+        if self.count == 0:
+            # Centred powers do not cancel, and scaled ones do not overflow.
             self._shift, spread = block.mean(axis=1), np.ptp(block, axis=1)
             self._unit = np.where(spread > 0, spread, 1.0)
         self.count += block.shape[1]
@@ -35,8 +53,8 @@ class Moments:
             for power, (left, right) in enumerate(((first, first), (first, second), (second,) * 2)):
                 sums[power + 1] += np.einsum("ij,ij->i", left, right)
 
-    def result(self) -> tuple[Array, Array, Array, Array]:
-        """The mean, the standard deviation, and the standard error of each."""
+    def result(self) -> RowStatistics:
+        """Return the statistics of all samples so far."""
         count, replicates = self.count, len(self._sums)
         m1, m2, m3, m4 = self._sums.sum(axis=0) / count
         variance = np.maximum(m2 - m1**2, 0.0)
@@ -46,14 +64,22 @@ class Moments:
         else:
             first, second = self._sums[:, :2].transpose(1, 0, 2) * (replicates / count)
             spreads = np.var([first, second - 2 * m1 * first], axis=1, ddof=1) / replicates
+        # Adding the variance of the mean removes the bias of the samples' variance.
         std, (mean_error, variance_error) = np.sqrt(variance + spreads[0]), np.sqrt(spreads)
         std_error = np.divide(variance_error, 2 * std, out=np.zeros_like(std), where=std > 0)
         unit = self._unit
-        return self._shift + unit * m1, unit * std, unit * mean_error, unit * std_error
+        return RowStatistics(
+            self._shift + unit * m1, unit * std, unit * mean_error, unit * std_error
+        )
 
 
 class Sketch:
-    """The leading directions of the samples' covariance (incremental PCA). All is collective."""
+    """The leading principal components of the samples. Every method is collective.
+
+    Args:
+        space: The samples' space.
+        rank: How many components to keep.
+    """
 
     def __init__(self, space: Space, rank: int):
         self._space, self._rank, self._count = space, rank, 0
@@ -62,7 +88,7 @@ class Sketch:
         self._squares = np.empty(0)
 
     def add(self, block: Array) -> None:
-        """Take in columns."""
+        """Add samples, shape (owned rows, n)."""
         comm, old, new = self._space.comm, self._count, block.shape[1]
         mean = block.mean(axis=1)
         columns = np.column_stack(
@@ -86,7 +112,15 @@ class Sketch:
         self._root, self._squares = self._root @ axes[:, :kept], squares[:kept]
 
     def result(self, std: Array) -> tuple[Array, float]:
-        """A root, with its rows scaled to these standard deviations, and the share that it lost."""
+        """Return a square root R of the covariance, which is R Rᵀ.
+
+        Args:
+            std: The standard deviations that the rows of R are scaled to, shape (owned rows,).
+
+        Returns:
+            R, shape (owned rows, at most rank), and the share of the variance that the components
+            left out had.
+        """
         self._compress()
         if len(self._squares) == 0:
             return np.zeros((len(std), 1)), 0.0

@@ -1,4 +1,11 @@
-"""The moments of a PDE's solution, from full solves."""
+"""The mean and covariance of a PDE's solution, estimated from full solves.
+
+For solutions u₁, ..., uₙ at samples of the inputs, the prior is the Gaussian with
+
+    ū = Σ uᵢ / n,    C = Σ (uᵢ − ū)(uᵢ − ū)ᵀ / (n − 1).
+
+C is truncated to a low rank, and then scaled so that its diagonal is kept in full.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,7 +15,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from statfem_dolfinx.covariances.random_field import independent
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.discrete import DiscreteField
 from statfem_dolfinx.fields.field import Field
@@ -16,10 +22,11 @@ from statfem_dolfinx.linalg.layout import Array, Layout, largest
 from statfem_dolfinx.linalg.streams import RandomStream, SobolNormals
 from statfem_dolfinx.linalg.tall import Tall
 from statfem_dolfinx.parameters import checked_count
-from statfem_dolfinx.pde.declaration import declared_inputs
-from statfem_dolfinx.pde.ensemble import Ensemble, Functional
 from statfem_dolfinx.pde.equation import Equation
-from statfem_dolfinx.priors.moments import Moments, Sketch
+from statfem_dolfinx.pde.forms import Toolchain, solution_space
+from statfem_dolfinx.pde.inputs import Inputs
+from statfem_dolfinx.pde.model import PdeModel
+from statfem_dolfinx.priors.moments import Moments, RowStatistics, Sketch
 from statfem_dolfinx.random.affine import Affine
 from statfem_dolfinx.random.germ import Germ, require_numbers
 from statfem_dolfinx.random.laws import Law, Product, Single
@@ -28,13 +35,22 @@ from statfem_dolfinx.random.sources import Blocks, Source
 from statfem_dolfinx.runtime import progress_bar, single_threaded
 from statfem_dolfinx.spaces.assembly import EntityMaps
 
-# The block is fixed, so that the result is the same on any number of ranks. Many numbers divide it.
+# Samples are solved in blocks of a fixed size, so that the result is the same on any number of
+# ranks. Many numbers of ranks divide this one evenly.
 _BLOCK, _REPLICATES = 48, 16
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A quantity's mean and standard deviation, their standard errors, and its samples."""
+    """The statistics of one of the `quantities` of `monte_carlo`, the same on every rank.
+
+    Attributes:
+        mean: The mean of the samples.
+        std: Their standard deviation.
+        mean_error: The standard error of `mean`.
+        std_error: The standard error of `std`.
+        values: The quantity in each sample, shape (samples,).
+    """
 
     mean: float
     std: float
@@ -47,8 +63,8 @@ class MonteCarlo(Field):
     """The Gaussian field with the moments of the samples. It comes from `monte_carlo`.
 
     Attributes:
-        samples: Their number.
-        quantities: An `Estimate` for each, by name.
+        samples: The number of solves.
+        quantities: An `Estimate` for each quantity, by name.
     """
 
     def __init__(
@@ -56,22 +72,37 @@ class MonteCarlo(Field):
         value: Affine,
         law: Law,
         coefficients: Sequence[Any],
-        moments: Moments,
+        samples: int,
+        statistics: RowStatistics,
         quantities: dict[str, Estimate],
     ):
-        self.samples, self.quantities = moments.count, quantities
-        _, std, self._mean_error, self._std_error = moments.result()
-        comm = value.space.comm
-        known = std, largest(comm, self._std_error) / (largest(comm, std) or 1.0)
+        self.samples, self.quantities, self._statistics = samples, quantities, statistics
+        comm, std = value.space.comm, statistics.std
+        known = std, largest(comm, statistics.std_error) / (largest(comm, std) or 1.0)
         super().__init__(DiscreteField(value, law, dict.fromkeys(coefficients), known_std=known))
 
+    def __repr__(self) -> str:
+        space = self.discrete.space
+        return (
+            f"MonteCarlo({self.samples} samples, shape={space.shape}, "
+            f"unknowns={space.layout.size}, quantities={list(self.quantities)})"
+        )
+
     def mean_error(self) -> fem.Function:
-        """The standard error of the mean. Collective."""
-        return self.discrete.value.function(self._mean_error, "mean_error")
+        """The standard error of the mean. Collective.
+
+        Returns:
+            A Function on the field's space.
+        """
+        return self.discrete.value.function(self._statistics.mean_error, "mean_error")
 
     def std_error(self) -> fem.Function:
-        """The standard error of the standard deviation. Collective."""
-        return self.discrete.value.function(self._std_error, "std_error")
+        """The standard error of the standard deviation. Collective.
+
+        Returns:
+            A Function on the field's space.
+        """
+        return self.discrete.value.function(self._statistics.std_error, "std_error")
 
 
 @single_threaded
@@ -82,12 +113,15 @@ def monte_carlo(
     bcs: Sequence[fem.DirichletBC] = (),
     uncertain: Mapping[Any, Any],
     samples: int = 1024,
-    quantities: Mapping[str, Functional] | None = None,
+    quantities: Mapping[str, Callable[[Any], ufl.Form]] | None = None,
     quasi: bool = False,
     seed: int = 0,
     terms: int = 100,
+    J: ufl.Form | None = None,
     entity_maps: EntityMaps = None,
     petsc_options: Mapping[str, Any] | None = None,
+    form_compiler_options: Mapping[str, Any] | None = None,
+    jit_options: Mapping[str, Any] | None = None,
     progress: bool = True,
 ) -> MonteCarlo:
     """Solve for samples of the uncertain coefficients, and keep the moments. Collective.
@@ -105,27 +139,49 @@ def monte_carlo(
         terms: The rank of the covariance that is kept. The variance at each node is kept in full,
             and `covariance_error` is the share of it that the correlations miss.
         progress: Whether rank 0 shows a progress bar.
+
+    Returns:
+        A Gaussian field with the samples' moments, their standard errors, and the quantities.
+
+    Example:
+        If exp(κ) u = 1 with κ ~ N(0, 0.5²), then u is log-normal, with the mean 1.133.
+
+        >>> from mpi4py import MPI
+        >>> import ufl
+        >>> from dolfinx import default_scalar_type as scalar, fem, mesh
+        >>> import statfem_dolfinx as sf
+        >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 2), ("Lagrange", 1))
+        >>> u, v, kappa = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, scalar(0))
+        >>> a, L = ufl.exp(kappa) * ufl.inner(u, v) * ufl.dx, ufl.conj(v) * ufl.dx
+        >>> result = sf.monte_carlo(
+        ...     a, L, uncertain={kappa: sf.Normal(0.5)}, samples=256, quasi=True,
+        ...     quantities={"total": lambda u: u * ufl.dx}, progress=False,
+        ... )
+        >>> round(result.quantities["total"].mean, 1)
+        1.1
     """
     samples, seed = checked_count(samples, "samples", 2), checked_count(seed, "seed", 0)
     if quasi and (samples < 2 * _REPLICATES or samples & (samples - 1)):
         raise InputError(f"With quasi=True, samples must be 32, 64, 128 and so on, not {samples}.")
     if not isinstance(quantities := quantities or {}, Mapping):
         raise InputError("quantities must be a dict, such as {'mean': lambda u: u * ufl.dx}.")
-    equation = Equation(a, L, bcs, entity_maps)
-    space, inputs = equation.space, declared_inputs(uncertain, equation.space)
-    law = independent(x.value.map for x in inputs)
+    toolchain = Toolchain(entity_maps, petsc_options, form_compiler_options, jit_options)
+    space = solution_space(a, L, bcs)
+    inputs = Inputs.declared(uncertain, space)
+    law = inputs.law
     require_numbers(law, "monte_carlo")
     draw = (
         _quasi(law, seed) if quasi else lambda indices: law.draw(RandomStream(seed, indices, (0,)))
     )
     sketch = Sketch(space, checked_count(terms, "terms"))
-    ensemble = Ensemble(equation, inputs, petsc_options)
-    forms, replicates = ensemble.compiled(quantities), _REPLICATES if quasi else 1
+    equation = Equation(a, L, bcs, space, inputs, toolchain, J)
+    forms = [equation.functional(name, quantity) for name, quantity in quantities.items()]
+    model, replicates = PdeModel(equation), _REPLICATES if quasi else 1
     moments, values = Moments(space.layout.owned, replicates), np.empty((len(forms), samples))
     with progress_bar(space.comm, "monte carlo", samples, progress) as bar:
         for start in range(0, samples, _BLOCK):
             indices = range(samples)[start : start + _BLOCK]
-            block, values[:, indices] = ensemble.solved(draw(indices), len(indices), forms)
+            block, values[:, indices] = model.samples(draw(indices), len(indices), forms)
             moments.add(block)
             sketch.add(block)
             bar.update(len(indices))
@@ -134,15 +190,16 @@ def monte_carlo(
     scalars.add(values)
     rows = zip(quantities, np.transpose(scalars.result()).tolist(), values, strict=True)
     estimates = {name: Estimate(m, s, dm, ds, own) for name, (m, s, dm, ds), own in rows}
-    mean, std, *_ = moments.result()
-    root, lost = sketch.result(std)
+    statistics = moments.result()
+    root, lost = sketch.result(statistics.std)
     source = Source(Layout.even(space.comm, root.shape[1]), error=max(lost, law.error))
-    value = Affine(space, mean, LinearMap.of(source, Tall(root, space.layout, source.layout)))
-    return MonteCarlo(value, Product([Single(source)]), list(uncertain), moments, estimates)
+    deviation = LinearMap.of(source, Tall(root, space.layout, source.layout))
+    value, own_law = Affine(space, statistics.mean, deviation), Product([Single(source)])
+    return MonteCarlo(value, own_law, list(uncertain), samples, statistics, estimates)
 
 
 def _quasi(law: Law, seed: int) -> Callable[[range], Blocks]:
-    """Draws the next samples, from independent Sobol sequences in turn."""
+    """Return a function that draws the next samples, from independent Sobol sequences in turn."""
     germ = Germ(law, "quasi=True")
     sequences = [SobolNormals(germ.size, (seed, index)) for index in range(_REPLICATES)]
 

@@ -76,6 +76,7 @@ def test_a_problem_with_no_root_is_refused():
         sf.pde_prior(F, u, bcs=bcs, uncertain={})
 
 
+@pytest.mark.parallel
 def test_relinearising_finds_the_most_probable_inputs():
     V, u, v, bcs = bar(4)
     log_E, q = fem.Function(fem.functionspace(V.mesh, ("DG", 0))), constant(V.mesh, 1.0)
@@ -110,6 +111,7 @@ def test_relinearising_finds_the_most_probable_inputs():
     assert_close(found, best, 1e-6)
 
 
+@pytest.mark.parallel
 def test_an_uncertain_dirichlet_field_against_numpy():
     grid, p = Grid(15), poisson(lagrange(square(15)), load=0.0)
     g = fem.Function(p.V)
@@ -150,6 +152,7 @@ def channel():
     return sf.pde_prior(a, L, bcs=bcs, uncertain={mu: sf.Normal(0.2), g: sf.Normal(0.6)})
 
 
+@pytest.mark.parallel
 def test_a_mixed_space(channel):
     points = np.random.default_rng(0).random((5, 2))
     y = points[:, 1]

@@ -14,6 +14,7 @@ native = pytest.mark.skipif(not acoustics.COMPLEX_BUILD, reason="needs the compl
 
 
 @pytest.mark.parametrize("is_native", [False, pytest.param(True, marks=native)])
+@pytest.mark.parallel
 def test_the_impedance_tube_and_the_correlation_of_its_parts(is_native):
     x = impedance_tube.X[::8]
     prediction = impedance_tube.Tube(200, is_native).prior().at(x)

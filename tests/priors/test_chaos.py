@@ -68,6 +68,7 @@ def test_a_field_is_reduced_and_the_error_falls_with_the_order_as_reported():
     assert priors[0].variables == {"kappa": 3} and priors[0].covariance_error == modes.left_out
 
 
+@pytest.mark.parallel
 def test_a_nonlinear_vector_problem():
     domain = square(2)
     V, load = lagrange(domain, shape=(2,)), constant(domain, [1.0, 2.0])
@@ -126,6 +127,7 @@ def test_the_update_is_the_kalman_filter_applied_to_samples_and_stays_skewed(met
     assert (samples < tip.quantile(0.9)).mean() == pytest.approx(0.9, abs=0.012)
 
 
+@pytest.mark.parallel
 def test_ranks_do_not_matter():
     results = []
     for b in (uniform_bar(3), uniform_bar(3, MPI.COMM_SELF)):
@@ -161,3 +163,16 @@ def test_absurd_expansions_are_refused_with_their_count():
             )
     with pytest.warns(sf.AccuracyWarning, match="Raise the order"):
         (u := uniform_bar(1)).declare({u.log: sf.Normal(1.0)})
+
+
+def test_a_loaded_expansion_does_not_take_an_uncertain_modulus_as_certain(folder):
+    b = uniform_bar(4)
+    prior = b.declare({b.log: sf.Normal(0.1)})
+    sf.save(folder / "chaos.npz", prior)
+
+    def stress(field):
+        return field.derive(lambda u: ufl.exp(b.log) * u.dx(0)).at([0.4]).std
+
+    # The true stress is certain; with the modulus taken as certain its std would be 0.1.
+    assert stress(sf.load(folder / "chaos.npz", b.V, uncertain=[b.log])) < 0.01
+    assert sf.load(folder / "chaos.npz", b.V).discrete.has_unknown_inputs

@@ -27,6 +27,7 @@ def solve(a, L, bcs, points):
     return sf.random_field(u.function_space, sf.Matern(0.0, 10.0), u).at(points).mean
 
 
+@pytest.mark.parallel
 def test_a_random_source_in_a_non_symmetric_operator_matches_numpy():
     grid, p = Grid(15), poisson(lagrange(square(15)))
     a = p.a + 9 * ufl.inner(p.u.dx(0), p.v) * ufl.dx
@@ -117,6 +118,7 @@ def test_functions_in_every_kind_of_term_match_finite_differences(element):
     )
 
 
+@pytest.mark.parallel
 def test_a_load_on_a_boundary_submesh():
     domain, x = square(10), np.array([[1.0, 0.3], [0.5, 0.9]])
     facets = mesh.locate_entities_boundary(domain, 1, lambda x: x[0] > 1 - 1e-9)

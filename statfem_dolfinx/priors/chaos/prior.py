@@ -1,4 +1,14 @@
-"""The polynomial chaos prior of a PDE's solution."""
+"""The polynomial chaos prior of a PDE's solution.
+
+The inputs are linear in a few standard normal variables ξ, the germ. The solution is expanded in
+orthonormal Hermite polynomials of them, and each coefficient is a projection by quadrature:
+
+    u(ξ) ≈ Σⱼ uⱼ Ψⱼ(ξ),    uⱼ = E[u Ψⱼ].
+
+This is (4) of Narouie, Wessels, Cirak and Römer, "Mechanical state estimation with a
+polynomial-chaos-based statistical finite element method". The mean is u₀, and the covariance is
+the sum of uⱼ uⱼᵀ over the other terms.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,7 +21,6 @@ from dolfinx import fem
 
 from statfem_dolfinx.covariances.base import Covariance
 from statfem_dolfinx.covariances.modes.karhunen_loeve import truncated
-from statfem_dolfinx.covariances.random_field import independent
 from statfem_dolfinx.errors import InputError, warn
 from statfem_dolfinx.fields.discrete import DiscreteField
 from statfem_dolfinx.fields.field import Field
@@ -19,9 +28,10 @@ from statfem_dolfinx.linalg.layout import Array, summed
 from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.linalg.tall import Tall
 from statfem_dolfinx.parameters import checked_count
-from statfem_dolfinx.pde.declaration import Input, declared_inputs
-from statfem_dolfinx.pde.ensemble import Ensemble
 from statfem_dolfinx.pde.equation import Equation
+from statfem_dolfinx.pde.forms import Toolchain, solution_space
+from statfem_dolfinx.pde.inputs import Input, Inputs
+from statfem_dolfinx.pde.model import PdeModel
 from statfem_dolfinx.priors.chaos.source import ChaosSource
 from statfem_dolfinx.quadrature.hermite import Hermite
 from statfem_dolfinx.quadrature.smolyak import point_count, projection
@@ -30,21 +40,24 @@ from statfem_dolfinx.random.chaos import Chaos
 from statfem_dolfinx.random.germ import Germ, require_numbers
 from statfem_dolfinx.random.laws import Product, Single
 from statfem_dolfinx.random.maps import LinearMap
-from statfem_dolfinx.random.sources import Finite
+from statfem_dolfinx.random.sources import Blocks, Finite
 from statfem_dolfinx.runtime import memory_per_rank, progress_bar, single_threaded
 from statfem_dolfinx.spaces.assembly import EntityMaps
 from statfem_dolfinx.spaces.space import Space
 
-_VARIANCE, _MOST_TERMS, _MOST_ORDER = 0.99, 512, 20
+# The share of a field's variance that its modes must hold, and the most modes to look for.
+_VARIANCE, _MOST_TERMS = 0.99, 512
+_MOST_ORDER = 20
+# The number of full solves that check the expansion, and the error that brings a warning.
 _CHECKS, _DOUBTFUL_ERROR = 12, 0.2
-_SOLVES_A_TICK = 48
+_SOLVES_AT_ONCE = 48
 
 
 class ChaosField(Field):
-    """A Hermite expansion. It comes from `chaos_prior` or `load`.
+    """A field that is a polynomial in standard normal variables, from `chaos_prior` or `load`.
 
     Attributes:
-        order: Its total degree.
+        order: The total degree of the polynomial.
         variables: How many standard normal variables each uncertain coefficient has, by name.
         solves: How many solves the projection took.
         error: Its RMS error against full solves at 12 random points, relative to its RMS standard
@@ -57,6 +70,7 @@ class ChaosField(Field):
         solution: tuple[Space, Array],
         inputs: Mapping[Any, tuple[Space, Array]],
         error: float,
+        has_unknown_inputs: bool = False,
     ):
         def expansion(space: Space, block: Array, is_uniform: bool = False) -> Affine:
             # An input has linear terms alone.
@@ -65,14 +79,16 @@ class ChaosField(Field):
             return Affine(space, block[:, 0].copy(), deviation, is_uniform)
 
         linked = {x: expansion(*y, isinstance(x, fem.Constant)) for x, y in inputs.items()}
-        super().__init__(DiscreteField(expansion(*solution), Product([Single(chaos)]), linked))
-        self._chaos, self.order, self.variables = chaos, chaos.basis.order, dict(chaos.inputs)
+        value, law = expansion(*solution), Product([Single(chaos)])
+        super().__init__(DiscreteField(value, law, linked, has_unknown_inputs=has_unknown_inputs))
+        self.order, self.variables = chaos.basis.order, dict(chaos.inputs)
+        self._terms = chaos.basis.size
         self.solves, self.error = point_count(chaos.basis.dimension, self.order), error
 
     def __repr__(self) -> str:
         return (
             f"ChaosField(order {self.order} in {sum(self.variables.values())} variables, "
-            f"{self._chaos.basis.size} terms from {self.solves} solves, error {self.error:.2g})"
+            f"{self._terms} terms from {self.solves} solves, error {self.error:.2g})"
         )
 
 
@@ -85,8 +101,11 @@ def chaos_prior(
     uncertain: Mapping[Any, Any],
     order: int,
     max_solves: int = 20_000,
+    J: ufl.Form | None = None,
     entity_maps: EntityMaps = None,
     petsc_options: Mapping[str, Any] | None = None,
+    form_compiler_options: Mapping[str, Any] | None = None,
+    jit_options: Mapping[str, Any] | None = None,
     progress: bool = True,
 ) -> ChaosField:
     """The solution as a polynomial in the uncertain coefficients' variables. Collective.
@@ -99,53 +118,79 @@ def chaos_prior(
         order: The total degree of the Hermite polynomials.
         max_solves: A Smolyak grid with more points is refused.
         progress: Whether rank 0 shows a progress bar.
+
+    Returns:
+        The expansion as a field, with its `error` against full solves.
+
+    Example:
+        If exp(κ) u = 1 with κ ~ N(0, 0.5²), then u is log-normal.
+
+        >>> from mpi4py import MPI
+        >>> import ufl
+        >>> from dolfinx import default_scalar_type as scalar, fem, mesh
+        >>> import statfem_dolfinx as sf
+        >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 2), ("Lagrange", 1))
+        >>> u, v, kappa = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, scalar(0))
+        >>> a, L = ufl.exp(kappa) * ufl.inner(u, v) * ufl.dx, ufl.conj(v) * ufl.dx
+        >>> prior = sf.chaos_prior(a, L, uncertain={kappa: sf.Normal(0.5)}, order=6, progress=False)
+        >>> middle = prior.at([0.5])
+        >>> print(middle.mean.round(3), middle.std.round(3), middle.skewness().round(2))
+        [1.133] [0.604] [1.75]
     """
     if (order := checked_count(order, "order")) > _MOST_ORDER:
         raise InputError(f"An order above {_MOST_ORDER} has no digits left. Choose a lower one.")
     max_solves = checked_count(max_solves, "max_solves")
-    equation = Equation(a, L, bcs, entity_maps)
-    space = equation.space
-    inputs = [
+    toolchain = Toolchain(entity_maps, petsc_options, form_compiler_options, jit_options)
+    space = solution_space(a, L, bcs)
+    inputs = Inputs(
         _reduced(x, uncertain[x.coefficient], order, max_solves)
-        for x in declared_inputs(uncertain, space)
-    ]
-    law = independent(x.value.map for x in inputs)
-    germ = Germ(law, "chaos_prior")
+        for x in Inputs.declared(uncertain, space)
+    )
+    germ = Germ(inputs.law, "chaos_prior")
     _require_feasible(germ.size, order, max_solves, space, inputs)
 
-    basis, ensemble = Hermite(germ.size, order), Ensemble(equation, inputs, petsc_options)
-    points, matrix = projection(basis)
-    coefficients = np.zeros((space.layout.owned, basis.size), order="F")
-    with progress_bar(space.comm, "chaos", points.shape[1] + _CHECKS, progress) as bar:
-        for start in range(0, points.shape[1], _SOLVES_A_TICK):
-            own = points[:, start : start + _SOLVES_A_TICK]
-            block = ensemble.solved(germ.sources(own), own.shape[1], [])[0]
-            weights = matrix[start : start + _SOLVES_A_TICK]
-            touched = np.unique(weights.indices)
-            coefficients[:, touched] += block @ weights[:, touched].toarray()
-            bar.update(own.shape[1])
-        checks = RandomStream(0, range(_CHECKS)).normal(np.arange(germ.size))
-        misses = ensemble.solved(germ.sources(checks), _CHECKS, [])[0] - coefficients @ basis(
-            checks
-        )
-    if (error := _relative_error(space, misses, coefficients)) > _DOUBTFUL_ERROR:
+    model = PdeModel(Equation(a, L, bcs, space, inputs, toolchain, J))
+    basis = Hermite(germ.size, order)
+    coefficients, error = _projected(model, space, germ, basis, progress)
+    if error > _DOUBTFUL_ERROR:
         warn(f"The expansion is off by {error:.0%} of its spread. Raise the order.")
 
     units = germ.sources(np.eye(germ.size, 1 + germ.size, 1))
     linear = {x.coefficient: (x.value.space, _linear_terms(x, units, germ.size)) for x in inputs}
     counts = {x.name: sum(source.layout.size for source in x.sources) for x in inputs}
-    chaos = ChaosSource(space.comm, basis, counts, law.error)
+    chaos = ChaosSource(space.comm, basis, counts, inputs.law.error)
     return ChaosField(chaos, (space, coefficients), linear, error)
 
 
-def _linear_terms(given: Input, units: Any, count: int) -> Array:
+def _projected(
+    model: PdeModel, space: Space, germ: Germ, basis: Hermite, progress: bool
+) -> tuple[Array, float]:
+    """Return the coefficients, shape (owned rows, terms), and the expansion's relative error."""
+    points, matrix = projection(basis)
+    coefficients = np.zeros((space.layout.owned, basis.size), order="F")
+    with progress_bar(space.comm, "chaos", points.shape[1] + _CHECKS, progress) as bar:
+        for start in range(0, points.shape[1], _SOLVES_AT_ONCE):
+            own = points[:, start : start + _SOLVES_AT_ONCE]
+            solutions, _ = model.samples(germ.sources(own), own.shape[1])
+            weights = matrix[start : start + _SOLVES_AT_ONCE]
+            touched = np.unique(weights.indices)
+            coefficients[:, touched] += solutions @ weights[:, touched].toarray()
+            bar.update(own.shape[1])
+        checks = RandomStream(0, range(_CHECKS)).normal(np.arange(germ.size))
+        solutions, _ = model.samples(germ.sources(checks), _CHECKS)
+    misses = solutions - coefficients @ basis(checks)
+    return coefficients, _relative_error(space, misses, coefficients)
+
+
+def _linear_terms(given: Input, units: Blocks, count: int) -> Array:
+    """Return an input's mean and its coefficient for each of `count` variables, as columns."""
     block = given.value.map.forward(units, 1 + count)
     block[:, 0] = given.value.offset
     return block
 
 
 def _reduced(given: Input, covariance: Covariance, order: int, max_solves: int) -> Input:
-    """An input with few variables, in which it is linear."""
+    """Return an input that is linear in a few variables, by truncating its covariance."""
     law = Product(Single(source) for source in given.sources)
     require_numbers(law, "chaos_prior")
     if not law.is_gaussian:
@@ -169,8 +214,9 @@ def _reduced(given: Input, covariance: Covariance, order: int, max_solves: int) 
 
 
 def _require_feasible(
-    variables: int, order: int, max_solves: int, space: Space, inputs: list[Input]
+    variables: int, order: int, max_solves: int, space: Space, inputs: Inputs
 ) -> None:
+    """Refuse an expansion that would take too many solves or too much memory."""
     if (solves := point_count(variables, order)) > max_solves:
         raise InputError(
             f"Order {order} in {variables} variables needs {solves:,} solves, and max_solves is "
@@ -186,6 +232,7 @@ def _require_feasible(
 
 
 def _relative_error(space: Space, misses: Array, coefficients: Array) -> float:
+    """Return the RMS error over the RMS standard deviation, in the worst component."""
     # A component that is not random has round-off for its error and its spread alike.
     spread = (coefficients[:, 1:] ** 2).sum(axis=1) + 1e-16 * coefficients[:, 0] ** 2
     errors, spreads = (

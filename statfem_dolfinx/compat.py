@@ -1,0 +1,63 @@
+"""What differs between versions of DOLFINx, and every use of its private C++ objects.
+
+In 0.11 a Dirichlet condition returns its value and its space as bare C++ objects. The
+development version returns their Python wrappers. The functions here take either.
+"""
+
+import re
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401  (MPI must start before PETSc)
+
+import dolfinx
+from dolfinx import fem
+
+from statfem_dolfinx.errors import warn
+
+_OLDEST, _NEWEST_TESTED = (0, 11), (0, 11)
+
+
+def check_version() -> None:
+    """Warn if the installed DOLFINx is later than any that this package was tested with.
+
+    Raises:
+        ImportError: If it is too old.
+    """
+    installed = dolfinx.__version__
+    version = tuple(int(number) for number in re.findall(r"\d+", installed)[:2])
+    oldest, newest = (".".join(map(str, x)) for x in (_OLDEST, _NEWEST_TESTED))
+    if version < _OLDEST:
+        raise ImportError(
+            f"statfem_dolfinx needs DOLFINx {oldest} or later, but {installed} is installed. "
+            "Upgrade it, or install statfem-dolfinx[fenicsx] in a new environment."
+        )
+    if version > _NEWEST_TESTED:
+        warn(
+            f"statfem_dolfinx is tested with DOLFINx {newest}, but {installed} is installed. "
+            "Run its tests before you rely on the results.",
+            UserWarning,
+        )
+
+
+def constrains(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
+    """Return whether a Dirichlet condition is on a space or on one of its subspaces."""
+    return _unwrapped(V).contains(_unwrapped(bc.function_space))
+
+
+def takes_values_from(bc: fem.DirichletBC, coefficient: fem.Function | fem.Constant) -> bool:
+    """Return whether a condition's value is a coefficient, or a view into it such as `g.sub(0)`."""
+    return share_values(bc.g, coefficient)
+
+
+def share_values(first: Any, second: Any) -> bool:
+    """Return whether two Functions or Constants keep their values in the same memory.
+
+    The answer is the same on all ranks. Comparing the arrays would not do on a rank that has no
+    unknowns.
+    """
+    one, other = (getattr(x, "x", x) for x in (_unwrapped(first), _unwrapped(second)))
+    return one is other
+
+
+def _unwrapped(thing: Any) -> Any:
+    return getattr(thing, "_cpp_object", thing)
