@@ -1,4 +1,4 @@
-"""Random functions and constants as fields."""
+"""Random functions and random Constants as fields: a mean plus a linear map of sources."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -25,13 +25,27 @@ from statfem_dolfinx.spaces.space import Space
 
 @single_threaded
 def random_field(V: fem.FunctionSpace, covariance: Covariance, mean: Any = 0.0) -> Field:
-    """A Gaussian random field. Conditioning it is Gaussian process regression. Collective.
+    """Make a Gaussian random field. Conditioning it is Gaussian process regression. Collective.
 
     Args:
         V: A Lagrange space, scalar or vector, on any mesh or submesh.
         covariance: For example `Matern(sigma, length)`.
-        mean: A number, a vector, a `Function`, a UFL expression, or a function of x. On the
-            complex build, a complex one makes the field complex, with independent parts.
+        mean: A number, a vector, a `Function`, a UFL expression, or a function of x with shape
+            (3, n). On the complex build, a complex one makes the field complex, with independent
+            real and imaginary parts.
+
+    Returns:
+        The `Field`. Later changes to the mean, the covariance or their Functions do not affect it.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> from dolfinx import fem, mesh
+        >>> import statfem_dolfinx as sf
+        >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 10), ("Lagrange", 1))
+        >>> field = sf.random_field(V, sf.SquaredExponential(2.0, 0.3), mean=lambda x: x[0])
+        >>> middle = field.at([0.5])
+        >>> middle.mean.round(3), middle.std.round(3)
+        (array([0.5]), array([2.]))
     """
     space = Space(V)
     if not callable(mean) or isinstance(mean, ufl.core.expr.Expr):
@@ -42,7 +56,10 @@ def random_field(V: fem.FunctionSpace, covariance: Covariance, mean: Any = 0.0) 
 
 
 def independent(maps: Iterable[LinearMap]) -> Product:
-    """The law of these maps' sources before any readings. Collective."""
+    """Return the joint law of these maps' sources before any readings. Collective.
+
+    It warns of any source that the mesh is too coarse for.
+    """
     operands = dict.fromkeys(x for deviation in maps for x in deviation.operands())
     law = Product(Single(x) for x in operands if isinstance(x, Source))
     law.review()
@@ -52,7 +69,11 @@ def independent(maps: Iterable[LinearMap]) -> Product:
 def random_constant(
     constant: fem.Constant, distribution: Normal, near: Space, name: str
 ) -> tuple[Affine, list[Source]]:
-    """An uncertain `Constant` as a field on the mesh of `near`, and each component's source."""
+    """Make an uncertain `Constant` a field that is uniform on the mesh of `near`. Collective.
+
+    Returns:
+        That field, and the source of each of the Constant's components.
+    """
     space = near.sibling(("DG", 0, constant.ufl_shape), is_complex(near.comm, constant.value))
     one, deviation, sources = Layout.even(space.comm, 1), LinearMap(space.layout), []
     entries = zip(distribution.entries.spread(space, name), space.constants().T, strict=True)

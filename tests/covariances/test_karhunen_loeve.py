@@ -60,12 +60,14 @@ def test_repeated_eigenvalues_of_a_square_are_all_found(own):
     assert_close(values @ values.T / 400, np.eye(24))
 
 
+@pytest.mark.long
 @pytest.mark.serial
 def test_white_noise_ties_all_its_eigenvalues_and_still_ends():
     modes = sf.karhunen_loeve(cellwise(30), sf.WhiteNoise(2.0), terms=3)
     assert_close(modes.eigenvalues, np.full(3, 4.0))
 
 
+@pytest.mark.parallel
 def test_an_spde_covariance_is_cut_by_its_variance():
     grid, covariance = Grid(18), sf.Matern(1.5, 0.4, boundary="neumann")
     roots = np.sqrt(grid.mass.sum(axis=1))
@@ -89,6 +91,7 @@ def test_a_sphere_has_the_spectrum_of_its_harmonics():
     np.testing.assert_allclose(modes.eigenvalues, exact, rtol=0.03)
 
 
+@pytest.mark.parallel
 def test_samples_do_not_depend_on_the_ranks_even_where_a_pair_is_cut():
     def samples(comm):
         V = cellwise(20, comm)
@@ -123,7 +126,9 @@ def test_eigenvalues_scale_with_the_units(log_metre, log_sigma):
     assert_close(modes.eigenvalues / (sigma**2 * metre), exact[:5])
 
 
-@pytest.mark.parametrize("nu", [0.5, 1.0, 2.0])
+@pytest.mark.parametrize(
+    "nu", [0.5, *(pytest.param(nu, marks=pytest.mark.long) for nu in (1.0, 2.0))]
+)
 def test_a_reduced_basis_holds_for_any_smoothness_and_short_lengths(nu):
     kernel = sf.MaternKernel(1.0, sf.Free(bounds=(0.05, 1.4)), nu)
     basis = sf.reduced_basis(cellwise(16), kernel, terms=12, progress=False)
@@ -153,6 +158,7 @@ def line():
     return b
 
 
+@pytest.mark.long
 def test_a_hierarchical_field_has_the_moments_and_tails_of_its_mixture(line):
     sigma, length = scipy.stats.lognorm(0.3), scipy.stats.uniform(0.1, 0.9)
     field = sf.random_field(line.Q, line.basis.covariance(sigma, length))
@@ -167,6 +173,12 @@ def test_a_hierarchical_field_has_the_moments_and_tails_of_its_mixture(line):
     assert scipy.stats.norm.cdf(upper / sigmas).mean() == pytest.approx(0.9, abs=0.03)
 
 
+def test_a_random_sigma_multiplies_the_covariance_by_its_second_moment(line):
+    field = sf.random_field(line.Q, line.basis.covariance(scipy.stats.lognorm(0.3), 0.4))
+    assert_close(field.at(line.centres).cov, np.exp(0.18 - line.gaps / 0.4), 1e-6)
+
+
+@pytest.mark.parallel
 def test_fit_learns_the_length_in_a_basis_as_it_does_with_the_kernel(line):
     truth = sf.random_field(line.Q, sf.MaternKernel(1.0, 0.3, 0.5)).sample(1, seed=4)
     data = sf.Observations(line.centres, truth.at(line.centres)[0], 0.05)

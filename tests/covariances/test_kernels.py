@@ -45,7 +45,12 @@ KERNELS = {
 }
 
 
-@pytest.mark.parametrize("name", KERNELS)
+QUICK = ("squared exponential", "own", "Matérn 0.8", "Matérn 1.5")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[] if x in QUICK else [pytest.mark.long]) for x in KERNELS]
+)
 def test_as_source_and_discrepancy_against_dense_formulas(name):
     (kernel, table), grid, rng = KERNELS[name], Grid(15), np.random.default_rng(0)
     points, values = rng.random((8, 2)), rng.normal(0.05, 0.02, 8)
@@ -68,7 +73,7 @@ def test_beyond_the_rank_that_is_kept(name, monkeypatch):
     """A smooth kernel goes through its root, and a rough one through products."""
     monkeypatch.setattr(kernel_field, "_MOST_RANK", 20 if name == "Matérn 0.5" else 200)
     monkeypatch.setattr(kernel_field, "_DENSE", 0)
-    monkeypatch.setattr(kernel_field, "_FEW_LOADS", np.inf)
+    monkeypatch.setattr(kernel_field, "_FEW_ROWS", np.inf)
     (kernel, table), grid = KERNELS[name], Grid(15)
     G, C = grid.inverse(grid.stiffness) @ grid.mass, table(grid.points)
     prior = poisson_prior(lagrange(square(15)), kernel(1.0))
@@ -85,6 +90,7 @@ def test_beyond_the_rank_that_is_kept(name, monkeypatch):
     assert np.abs(np.cov(white) - np.eye(4)).max() < 0.09
 
 
+@pytest.mark.parallel
 def test_cellwise_vectors_with_a_varying_sigma_at_any_scale():
     domain = square(12)
     domain.geometry.x[:] *= 1e-6

@@ -13,6 +13,12 @@ from support import COMM, Grid, assert_close, everywhere, lagrange, matern, squa
 Cell = mesh.CellType
 
 
+def slow(*cases):
+    return [
+        pytest.param(*x if isinstance(x, tuple) else (x,), marks=pytest.mark.long) for x in cases
+    ]
+
+
 def line(cells, degree=1):
     return lagrange(mesh.create_unit_interval(COMM, cells), degree)
 
@@ -21,7 +27,7 @@ def ray(distances, gdim, direction=(1, 0, 0)):
     return 0.5 + np.outer(distances, direction[:gdim])
 
 
-@pytest.mark.parametrize("nu", [0.3, 0.5, 0.8, 1.0, 1.5, 2.0, 2.5, 3.5, 3.95])
+@pytest.mark.parametrize("nu", [0.5, 2.0, *slow(0.3, 0.8, 1.0, 1.5, 2.5, 3.5, 3.95)])
 def test_closed_form_in_1d(nu):
     r = np.array([0, 0.02, 0.05, 0.1, 0.2])
     found = sf.random_field(line(4000), sf.Matern(3.0, 0.08, nu)).at(ray(r, 1)).cov[0]
@@ -34,12 +40,14 @@ def test_closed_form_in_1d(nu):
 @pytest.mark.parametrize(
     ("cell", "degree", "nu", "tolerance"),
     [
-        (Cell.triangle, 1, 0.5, 0.05),
         (Cell.triangle, 1, 1.0, 0.02),
-        (Cell.quadrilateral, 1, 1.6, 0.025),
         (Cell.triangle, 2, 2.0, 1e-3),
-        (Cell.quadrilateral, 2, 2.4, 1e-3),
-        (Cell.triangle, 2, 3.0, 1e-3),
+        *slow(
+            (Cell.triangle, 1, 0.5, 0.05),
+            (Cell.quadrilateral, 1, 1.6, 0.025),
+            (Cell.quadrilateral, 2, 2.4, 1e-3),
+            (Cell.triangle, 2, 3.0, 1e-3),
+        ),
     ],
 )
 def test_closed_form_in_2d(cell, degree, nu, tolerance):
@@ -65,7 +73,7 @@ def test_closed_form_in_3d(cell, degree, nu, tolerance):
     assert_close(found, 9 * matern(r, 0.25, nu), tolerance)
 
 
-@pytest.mark.parametrize("nu", [0.2, 1.0, 1.3, 2.0, 2.7, 3.0, 4.1])
+@pytest.mark.parametrize("nu", [1.0, 1.3, 2.0, *slow(0.2, 2.7, 3.0, 4.1)])
 def test_exact_discrete_power_within_the_reported_error(nu):
     grid, whole = Grid(15), nu == round(nu)
     covariance = sf.Matern(2.0, 0.3, nu, boundary="neumann", tolerance=1e-7)
@@ -85,7 +93,7 @@ def test_a_given_degree_overrides_the_tolerance():
     assert errors[0] > 1e-2 > errors[1] > 1e-4 > errors[2] > 0
 
 
-@pytest.mark.parametrize("nu", [1.0, 1.5])
+@pytest.mark.parametrize("nu", [1.0, *slow(1.5)])
 def test_legendre_series_on_a_sphere(nu):
     V = lagrange(meshes.distributed(COMM, lambda: meshes.sphere(5), 3))
     points, kappa, n = meshes.sphere(2)[0][:24], np.sqrt(2 * nu) / 0.8, np.arange(2000)[:, None]
@@ -128,7 +136,7 @@ def test_boundary_conditions(nu):
     assert std["dirichlet"][0] == 0
 
 
-@pytest.mark.parametrize("nu", [1.0, 1.4])
+@pytest.mark.parametrize("nu", [1.0, pytest.param(1.4, marks=pytest.mark.parallel)])
 def test_normalised_variance_is_exact(nu):
     V = lagrange(square(16))
     sigma = 1 + ufl.SpatialCoordinate(V.mesh)[0]

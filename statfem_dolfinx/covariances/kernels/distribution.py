@@ -1,14 +1,20 @@
-"""A kernel's matrix at the nodes, applied without being stored."""
+"""The matrix C with entries k(x_i, x_j) at the nodes, applied without being stored.
+
+A product with C is taken tile by tile, by FFT on a regular grid, or through a root R of few
+columns. R comes from a pivoted Cholesky factorisation (Harbrecht, Peters and Schneider, On the
+low-rank approximation by the pivoted Cholesky decomposition). A sample is R ξ + (C − R Rᵀ)^½ z
+for standard normal ξ and z, where a polynomial in the remainder stands for its root.
+"""
 
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
+from statfem_dolfinx.covariances.kernels.correlations import Correlation
 from statfem_dolfinx.errors import InputError, failing_together
 from statfem_dolfinx.linalg.lattice import Lattice
 from statfem_dolfinx.linalg.layout import Array, inner, largest
@@ -20,29 +26,28 @@ from statfem_dolfinx.spaces.space import Space
 
 _TILE = 512
 _MOST_RANK = 600
-# From so many loaded nodes on, an FFT is worth while, and a root of low rank is worth trying.
-_FEW_LOADS, _DENSE = 250, 8 * _MOST_RANK
+# From so many nonzero rows of a block on, an FFT pays, and a root of low rank is worth trying.
+_FEW_ROWS, _DENSE = 250, 8 * _MOST_RANK
 # Relative to the largest variance: below the first a remainder is round-off, and samples have the
 # covariance to within the second.
 _NEGLIGIBLE, _SAMPLE_TOLERANCE = 1e-13, 1e-4
 
 
-class Correlation(NamedTuple):
-    """A kernel for points that broadcast, and for all pairs of two lists of points."""
-
-    pairs: Callable[[Array, Array], Array]
-    table: Callable[[Array, Array], Array]
-    is_radial: bool = False
-
-
 class KernelField(Distribution):
-    """A Gaussian at the nodes of a scalar space. Its covariance is the kernel's, exactly."""
+    """A Gaussian at the nodes of a scalar space, whose covariance is exactly the kernel's.
 
-    def __init__(self, space: Space, correlation: Correlation, length: float):
+    Args:
+        space: The space.
+        nodes: The positions of its owned nodes, shape (nodes, 3).
+        correlation: The kernel at unit length.
+        length: The correlation length.
+    """
+
+    def __init__(self, space: Space, nodes: Array, correlation: Correlation, length: float):
         self.layout, self._comm, self._cells = space.layout, space.comm, space.cells
-        self._correlation, self._nodes, self._length = correlation, space.points, length
+        self._correlation, self._nodes, self._length = correlation, nodes, length
         self._cache = space.cache
-        self._points = space.points[:, : space.cells.gdim] / length
+        self._points = nodes[:, : space.cells.gdim] / length
 
     def check(self) -> None:
         """Refuse a function that is no covariance, judging by some nodes of each rank."""
@@ -65,11 +70,11 @@ class KernelField(Distribution):
                     "it is no covariance. Check its formula."
                 )
 
-    def _product(self, points: Array, loads: Array) -> Array:
-        """The kernel between some points and all nodes, times a block."""
-        loaded = np.flatnonzero(loads.any(axis=1))
-        result = np.zeros((len(points), loads.shape[1]))
-        for sources, weights in self._in_turn(self._points[loaded], loads[loaded]):
+    def _product(self, points: Array, adjoints: Array) -> Array:
+        """Multiply a block by the kernel's matrix between some points and all nodes."""
+        nonzero = np.flatnonzero(adjoints.any(axis=1))
+        result = np.zeros((len(points), adjoints.shape[1]))
+        for sources, weights in self._in_turn(self._points[nonzero], adjoints[nonzero]):
             with failing_together(self._comm):
                 for i in range(0, len(points), _TILE):
                     for j in range(0, len(sources), _TILE):
@@ -80,7 +85,7 @@ class KernelField(Distribution):
         return result
 
     def _in_turn(self, *arrays: Array) -> Iterator[tuple[Array, ...]]:
-        """Each rank's arrays, one rank at a time, so that none holds all."""
+        """Yield each rank's arrays on all ranks, one at a time, so that no rank holds them all."""
         for rank in range(self._comm.size):
             yield self._comm.bcast(arrays, root=rank)
 
@@ -101,19 +106,19 @@ class KernelField(Distribution):
         """Whether each product evaluates the kernel at all pairs of nodes."""
         return self._convolution is None and (self.layout.size <= _DENSE or self.root is None)
 
-    def covariance(self, loads: Array) -> Array:
-        loaded = self._comm.allreduce(int(loads.any(axis=1).sum()))
-        if loaded > _FEW_LOADS and (convolution := self._convolution) is not None:
-            return convolution(loads)
-        if loaded > _DENSE and (root := self.root) is not None:
-            return root @ inner(self._comm, root, loads)
-        return self._product(self._points, loads)
+    def covariance(self, adjoints: Array) -> Array:
+        nonzero = self._comm.allreduce(int(adjoints.any(axis=1).sum()))
+        if nonzero > _FEW_ROWS and (convolution := self._convolution) is not None:
+            return convolution(adjoints)
+        if nonzero > _DENSE and (root := self.root) is not None:
+            return root @ inner(self._comm, root, adjoints)
+        return self._product(self._points, adjoints)
 
-    def gram(self, loads: Array) -> Array:
-        loaded = loads.any(axis=1)
-        if self._comm.allreduce(int(loaded.sum())) > _DENSE:
-            return super().gram(loads)
-        return inner(self._comm, loads[loaded], self._product(self._points[loaded], loads))
+    def gram(self, adjoints: Array) -> Array:
+        nonzero = adjoints.any(axis=1)
+        if self._comm.allreduce(int(nonzero.sum())) > _DENSE:
+            return super().gram(adjoints)
+        return inner(self._comm, adjoints[nonzero], self._product(self._points[nonzero], adjoints))
 
     def variance_of(self, matrix: Sparse) -> Array:
         columns, weights = matrix.padded_rows()
@@ -133,7 +138,7 @@ class KernelField(Distribution):
 
     @cached_property
     def _leading(self) -> tuple[Array, float, float]:
-        """The leading columns of a root, the largest variance, and the most that they leave."""
+        """A root's first columns, the largest variance, and the largest that they leave out."""
         with failing_together(self._comm):
             diagonal = np.array(self._correlation.pairs(self._points, self._points), dtype=float)
 
@@ -162,11 +167,12 @@ class KernelField(Distribution):
 
     @cached_property
     def _remainder_norm(self) -> float:
+        """A bound on the eigenvalues of C − R Rᵀ."""
         vector, norm = RandomStream(0, range(1)).normal(self._keys), 0.0
         for _ in range(12):
             vector = self._remainder(vector / math.sqrt(inner(self._comm, vector, vector).item()))
             norm = math.sqrt(inner(self._comm, vector, vector).item())
-        return self._comm.allreduce(1.5 * norm, op=MPI.MAX)  # the iteration is from below
+        return self._comm.allreduce(1.5 * norm, op=MPI.MAX)  # power iteration gives too little
 
     def draw(self, stream: RandomStream) -> Array:
         columns, variance, _ = self._leading

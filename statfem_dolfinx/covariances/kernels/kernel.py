@@ -1,23 +1,33 @@
-"""Covariances that are given point by point."""
+"""Covariances σ(x) σ(y) k(x/length, y/length), taken at the nodes."""
 
-import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
-from scipy.special import gammaln, k1, kve
 
-from statfem_dolfinx.covariances.base import ComponentArgument, Covariance, PerComponent
-from statfem_dolfinx.covariances.kernels.distribution import Correlation, KernelField
-from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.covariances.arguments import (
+    PerComponent,
+    checked_sigma,
+    copied,
+    nodal_length_range,
+    shown,
+    typical_value,
+)
+from statfem_dolfinx.covariances.base import Covariance
+from statfem_dolfinx.covariances.kernels import correlations
+from statfem_dolfinx.covariances.kernels.correlations import Correlation
+from statfem_dolfinx.covariances.kernels.distribution import KernelField
+from statfem_dolfinx.covariances.varying import placed
+from statfem_dolfinx.errors import InputError, failing_together
 from statfem_dolfinx.linalg.layout import Array
-from statfem_dolfinx.parameters import Values
+from statfem_dolfinx.parameters import Free, Parameter, Values
 from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.random.sources import Source
 from statfem_dolfinx.runtime import Last
 from statfem_dolfinx.spaces.space import Space
+
+type CorrelationFamily = Callable[..., Correlation]
+"""Gives the kernel at unit length for the values of any hyperparameters after the length."""
 
 
 class Kernel(Covariance):
@@ -31,115 +41,145 @@ class Kernel(Covariance):
     Args:
         function: k(x, y), symmetric and positive semidefinite. x and y have the coordinates on
             their last axis and broadcast over the others, as in
-            `np.exp(-np.abs(x - y).sum(axis=-1))`.
-        sigma: A number, `Free()`, a UFL expression, or one of them for each component.
-        length: A number, `Free()`, or one of them for each component.
+            `np.exp(-np.abs(x - y).sum(axis=-1))`. It is called whenever the field is used, so it
+            must keep giving the same values.
+        sigma: A number, `Free()`, a UFL expression, or a list with one of them for each component.
+        length: A number, `Free()`, or a list with one of them for each component.
+
+    Example:
+        Brownian motion has the variance x.
+
+        >>> from mpi4py import MPI
+        >>> import numpy as np
+        >>> from dolfinx import fem, mesh
+        >>> import statfem_dolfinx as sf
+        >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 8), ("Lagrange", 1))
+        >>> brownian = sf.Kernel(lambda x, y: np.minimum(x, y)[..., 0])
+        >>> sf.random_field(V, brownian).at([0.25, 1.0]).std.round(3)
+        array([0.5, 1. ])
     """
+
+    __slots__ = ("function", "length", "sigma")
 
     def __init__(
         self, function: Callable[[Array, Array], Array], sigma: Any = 1.0, length: Any = 1.0
     ):
-        if not callable(function):
-            raise InputError("A Kernel needs a function k(x, y) of two arrays of points.")
-        self._function = function
-        self._take(sigma, length)
-
-    def _take(self, sigma: Any, length: Any) -> None:
-        self.sigma, self.length = sigma, length
-        self._sigma = PerComponent(sigma, "sigma", zero=True, varying=True)
-        self._shape = [PerComponent(length, "length")]
+        self.function, self.sigma, self.length = function, copied(sigma), copied(length)
+        self._checked()
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(map(repr, (self._sigma, *self._shape)))})"
+        function = getattr(self.function, "__name__", self.function)
+        return f"{type(self).__name__}({function}, {shown(self.sigma)}, {shown(self.length)})"
 
-    def _correlation(self, *shape: float) -> Correlation:
-        """The kernel at unit length, for values of any shape parameters after the length."""
-        return Correlation(self._function, lambda x, y: self._function(x[:, None], y[None]))
+    def _checked(self) -> list[PerComponent]:
+        """Check the attributes as they are now, and return σ, the length and any other numbers."""
+        if not callable(self.function):
+            raise InputError("A Kernel needs a function k(x, y) of two arrays of points.")
+        return [checked_sigma(self.sigma), PerComponent(self.length, "length")]
+
+    def _family(self, space: Space, length: Parameter) -> CorrelationFamily:
+        # The first nodes are neighbours, which show a short kernel. The others show a long one.
+        points = space.points[:, : space.cells.gdim]
+        probes = np.vstack([points[:8], points[:: len(points) // 8 + 1]])
+        with failing_together(space.comm):
+            correlation = correlations.watched(self.function, probes / typical_value(length, space))
+        return lambda: correlation
 
     def discretise(self, space: Space, name: str) -> LinearMap:
-        arguments = [x.spread(space, name) for x in (self._sigma, *self._shape)]
+        arguments = [x.spread(space, name) for x in self._checked()]
         total, shared = LinearMap(space.layout), Last[KernelField]()
-        for component, (sigma, *shape) in enumerate(zip(*arguments, strict=True)):
+        for component, (sigma, length, *others) in enumerate(zip(*arguments, strict=True)):
             carrier = space.carrier(component, continuous=False)
-            part = LinearMap.of(_KernelSource(self, carrier, sigma, shape, shared))
-            total += sigma.placed(part, carrier, space, component)
+            shape = (length.parameter("length"), *(x.parameter("smoothness") for x in others))
+            family = self._family(carrier, shape[0])
+            part = LinearMap.of(_KernelSource(family, carrier, sigma.scale, shape, shared))
+            total += placed(part, sigma, carrier, space, component)
         return total
 
 
-class SquaredExponential(Kernel):
-    """The covariance σ² exp(−r²/(2 length²)): Matérn's as ν grows. See `Kernel`."""
+class _BuiltInKernel(Kernel):
+    """A kernel with a formula of its own in the place of a user's function."""
+
+    __slots__ = ()
+
+    def _checked(self) -> list[PerComponent]:
+        if hasattr(self, "function"):
+            raise InputError(f"{type(self).__name__} takes no function. Use Kernel(function, ...).")
+        return [checked_sigma(self.sigma), PerComponent(self.length, "length")]
+
+
+class SquaredExponential(_BuiltInKernel):
+    """The covariance σ² exp(−r²/(2 length²)), which is Matérn's limit as ν grows.
+
+    See `Kernel` for the arguments and the cost.
+    """
+
+    __slots__ = ()
 
     def __init__(self, sigma: Any, length: Any):
-        self._take(sigma, length)
+        self.sigma, self.length = copied(sigma), copied(length)
+        self._checked()
 
-    def _correlation(self, *shape: float) -> Correlation:
-        return _radial(lambda r: np.exp(-0.5 * r * r))
+    def __repr__(self) -> str:
+        return f"SquaredExponential({shown(self.sigma)}, {shown(self.length)})"
+
+    def _family(self, space: Space, length: Parameter) -> CorrelationFamily:
+        return correlations.squared_exponential
 
 
-class MaternKernel(Kernel):
-    """The Matérn covariance with κ = √(2ν)/length, in closed form. See `Kernel`."""
+class MaternKernel(_BuiltInKernel):
+    """The Matérn covariance with κ = √(2ν)/length, in closed form.
+
+    `nu` is the smoothness: a positive number, `Free()`, or a list with one for each component.
+    See `Kernel` for the other arguments and the cost.
+    """
+
+    __slots__ = ("nu",)
 
     def __init__(self, sigma: Any, length: Any, nu: Any):
-        self._take(sigma, length)
-        self.nu = nu
-        self._shape.append(PerComponent(nu, "nu"))
+        self.sigma, self.length, self.nu = copied(sigma), copied(length), copied(nu)
+        self._checked()
 
-    def _correlation(self, *shape: float) -> Correlation:
-        return _radial(partial(_matern, shape[0]))
+    def __repr__(self) -> str:
+        return f"MaternKernel({shown(self.sigma)}, {shown(self.length)}, {shown(self.nu)})"
 
+    def _checked(self) -> list[PerComponent]:
+        return [*super()._checked(), PerComponent(self.nu, "nu")]
 
-def _radial(profile: Callable[[Array], Array]) -> Correlation:
-    return Correlation(
-        lambda x, y: profile(np.linalg.norm(x - y, axis=-1)),
-        lambda x, y: profile(cdist(x, y)),
-        is_radial=True,
-    )
-
-
-def _matern(nu: float, distance: Array) -> Array:
-    r = math.sqrt(2 * nu) * distance
-    if nu in (0.5, 1.5, 2.5):
-        return np.exp(-r) * (1 + r * ((nu > 1) + (nu > 2) * r / 3) if nu > 1 else 1.0)
-    with np.errstate(all="ignore"):
-        if nu == 1:
-            values = r * k1(r)
-        else:
-            values = np.exp(
-                (1 - nu) * math.log(2) - gammaln(nu) + nu * np.log(r) - r + np.log(kve(nu, r))
-            )
-    # The Bessel function overflows only where the series' first terms are enough.
-    return np.where(np.isfinite(values), values, 1 - r * r / (4 * max(nu - 1, 1)))
+    def _family(self, space: Space, length: Parameter) -> CorrelationFamily:
+        return correlations.matern
 
 
 class _KernelSource(Source):
+    """One component. Components with equal hyperparameters share their distribution."""
+
     is_sparse = False
 
     def __init__(
         self,
-        kernel: Kernel,
+        family: CorrelationFamily,
         space: Space,
-        sigma: ComponentArgument,
-        shape: list[ComponentArgument],
+        scale: Parameter | None,
+        shape: tuple[Parameter, ...],
         shared: Last[KernelField],
     ):
-        length, *others = shape
-        parameters = (length.parameter("length"), *(x.parameter("smoothness") for x in others))
-        super().__init__(space.layout, sigma.scale, parameters)
-        self._kernel, self._space, self._shared = kernel, space, shared
+        super().__init__(space.layout, scale, shape)
+        self._family, self._space, self._shared = family, space, shared
+        # The coordinates are read now, since the mesh may move before `fit` sets the length.
+        self._nodes = space.points
+        is_free = isinstance(shape[0].number, Free)
+        self._length_range = nodal_length_range(space) if is_free else None
 
     def distribution(self, values: Values) -> KernelField:
         length, *others = (parameter.value(values) for parameter in self.shape)
         return self._shared.get(
             (self.layout, length, *others),
-            lambda: KernelField(self._space, self._kernel._correlation(*others), length),
+            lambda: KernelField(self._space, self._nodes, self._family(*others), length),
         )
 
     def length_range(self, values: Values) -> tuple[float, float]:
-        cells = self._space.cells
-        radius = cells.comm.allreduce(float(cells.balls[1].sum())) / cells.comm.allreduce(
-            cells.count
-        )
-        return radius / max(self._space.degree, 1), cells.diameter
+        assert self._length_range is not None
+        return self._length_range
 
     def review(self, values: Values) -> None:
         self.distribution(values).check()

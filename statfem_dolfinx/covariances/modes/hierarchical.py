@@ -1,14 +1,21 @@
-"""Fields in a reduced basis, whose σ and length are given, free, or random."""
+"""Fields in a reduced basis, whose σ and length are given, free, or random.
+
+With the basis functions as the columns of B, the field is σ B R(ℓ) ξ. Here ξ is standard normal,
+and R(ℓ) is the symmetric root of the reduced covariance at the length ℓ, cut to its leading terms.
+A hierarchical field draws σ and ℓ anew for each sample (Latz, Eisenberger and Ullmann, Fast
+sampling of parameterised Gaussian random fields, section 4).
+"""
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 from scipy.special import ndtr
 
+from statfem_dolfinx.covariances.arguments import shown
 from statfem_dolfinx.covariances.base import Covariance
 from statfem_dolfinx.covariances.modes.eigenproblem import onto
 from statfem_dolfinx.errors import InputError
@@ -26,7 +33,15 @@ _SLACK = 1e-12
 
 
 class ReducedOperator:
-    """The covariance in the basis, as a Chebyshev series in log(length). It never communicates."""
+    """The covariance in the basis, as a Chebyshev series in log(length). It never communicates.
+
+    Attributes:
+        lengths: The shortest and the longest length.
+        terms: The number of Karhunen-Loève terms.
+        matrices: The series' coefficients, shape (coefficients, size, size).
+        traces: The coefficients of the series for the full covariance's trace.
+        size: The number of basis functions.
+    """
 
     def __init__(self, lengths: tuple[float, float], terms: int, matrices: Array, traces: Array):
         self.lengths, self.terms, self.matrices, self.traces = lengths, terms, matrices, traces
@@ -49,11 +64,20 @@ class ReducedOperator:
         return np.tensordot(np.cos(math.acos(x) * np.arange(len(coefficients))), coefficients, 1)
 
     def trace(self, length: float) -> float:
-        """The whole variance, integrated over the mesh."""
+        """Return the full covariance's variance at a length, integrated over the mesh."""
         return float(self._series(self.traces, length))
 
     def eigenpairs(self, length: float, first: int = 0) -> tuple[Array, Array]:
-        """The leading eigenvalues, and the modes' coordinates as columns, settled from one on."""
+        """Solve the reduced eigenproblem at a length.
+
+        Args:
+            length: The length.
+            first: From this mode on, signs and the bases of repeated eigenvalues are fixed so
+                that they do not depend on round-off.
+
+        Returns:
+            The eigenvalues, shape (terms,), and the modes in the basis, shape (size, terms).
+        """
         values, axes = np.linalg.eigh(self._series(self.matrices, length))
         values, axes, keys = values[::-1], axes[:, ::-1], np.arange(self.size, dtype=np.uint64)
         first = int(np.flatnonzero(is_apart(values)[: first + 1])[-1])
@@ -61,7 +85,7 @@ class ReducedOperator:
         return np.maximum(values[: self.terms], 0.0), np.hstack([axes[:, :first], rest])
 
     def root(self, length: float) -> Array:
-        """The covariance's symmetric root, which stays continuous where eigenvalues cross."""
+        """Return the covariance's symmetric root, which is continuous where eigenvalues cross."""
         # It depends on the modes' signs and bases only where a repeated eigenvalue is cut.
         values, axes = self.eigenpairs(length, self.terms - 1)
         return (axes * np.sqrt(values)) @ axes.T
@@ -73,28 +97,65 @@ class ReducedOperator:
         return max(1 - float(self.eigenpairs(shortest)[0].sum()) / self.trace(shortest), 0.0)
 
 
-class Reduced(Covariance):
-    """What `ReducedBasis.covariance` returns."""
+class BasisArrays(NamedTuple):
+    """What a `ReducedBasis` holds.
 
-    def __init__(
-        self, space: Space, block: Array, operator: ReducedOperator, sigma: Any, length: Any
-    ):
-        self._space, self._block, self._operator = space, block, operator
-        self._sigma, self._length = _checked(sigma, "sigma"), _checked(length, "length")
-        if isinstance(self._length, Free):
-            operator.require(*(x for x in self._length.limits if 0 < x < math.inf))
+    Attributes:
+        space: The scalar space of the basis functions.
+        block: Their values, shape (owned nodes, size).
+        operator: The covariance in the basis.
+        error: The largest relative error that was found in an eigenvalue.
+    """
+
+    space: Space
+    block: Array
+    operator: ReducedOperator
+    error: float
+
+
+class ReducedCovariance(Covariance):
+    """A covariance in a reduced basis. It comes from `ReducedBasis.covariance`.
+
+    Attributes:
+        sigma: A number, a `Free()` or a frozen `scipy.stats` distribution.
+        length: The same for the length.
+    """
+
+    __slots__ = ("_basis", "length", "sigma")
+
+    def __init__(self, basis: BasisArrays, sigma: Any, length: Any):
+        self._basis, self.sigma, self.length = basis, sigma, length
+        self._checked()
+
+    def __repr__(self) -> str:
+        sigma, length = (_shown(number) for number in (self.sigma, self.length))
+        return f"ReducedCovariance({sigma}, {length}, {self._basis.operator.terms} terms)"
+
+    def _checked(self) -> tuple[Any, Any]:
+        """Check σ and the length as they are now, and return them."""
+        sigma, length = _checked(self.sigma, "sigma"), _checked(self.length, "length")
+        if isinstance(length, Free):
+            self._basis.operator.require(*(x for x in length.limits if 0 < x < math.inf))
         else:
-            operator.require(*(self._length.support() if _is_random(length) else [self._length]))
+            self._basis.operator.require(*(length.support() if _is_random(length) else [length]))
+        return sigma, length
 
     def discretise(self, space: Space, name: str) -> LinearMap:
-        total = LinearMap(space.layout)
+        basis, total, (sigma, length) = self._basis, LinearMap(space.layout), self._checked()
         for component in range(space.components):
             owner = name if space.components == 1 else f"{name}[{component}]"
-            layout = Layout.even(space.comm, self._operator.size)
-            source = _ReducedSource(layout, self._operator, name, owner, self._sigma, self._length)
-            block = onto(space, component, self._space, self._block, name)
+            layout = Layout.even(space.comm, basis.operator.size)
+            source = _ReducedSource(layout, basis.operator, name, owner, sigma, length)
+            block = onto(space, component, basis.space, basis.block, name)
             total += LinearMap.of(source, Tall(block, space.layout, layout))
         return total
+
+
+def _shown(number: Any) -> str:
+    if not hasattr(number, "dist"):
+        return shown(number)
+    keywords = (f"{name}={shown(value)}" for name, value in number.kwds.items())
+    return f"{number.dist.name}({', '.join((*map(shown, number.args), *keywords))})"
 
 
 def _is_random(number: Any) -> bool:
@@ -117,6 +178,8 @@ def _checked(number: Any, name: str) -> Any:
 
 
 class _ReducedSource(Source):
+    """One component's coordinates in the basis. Each component draws its own σ and length."""
+
     is_sparse = False
 
     def __init__(
@@ -147,7 +210,7 @@ class _ReducedSource(Source):
 
 
 class _Hierarchical(Finite):
-    """σ · root(length) · ξ, where the germ gives ξ and whichever of σ and the length is random."""
+    """The vector σ R(ℓ) ξ. The germ gives whichever of σ and ℓ are random, and then ξ."""
 
     def __init__(
         self,
@@ -177,6 +240,7 @@ class _Hierarchical(Finite):
 
     @cached_property
     def root(self) -> Array:
+        """A root of the covariance, averaged over the distributions of σ and the length."""
         factor = math.sqrt(self._priors[0].moment(2)) if self._has_sigma else 1.0
         if self._length is not None:
             return factor * self._given_root[self.layout.mine]

@@ -1,4 +1,10 @@
-"""Karhunen-Loève expansions for a whole range of lengths, in one small basis."""
+"""Karhunen-Loève expansions for a whole range of lengths, in one small basis.
+
+The modes at a few lengths, the snapshots, are compressed to an orthonormal basis B by proper
+orthogonal decomposition (POD). At any length ℓ the modes are then B w, where Bᵀ C(ℓ) B w = λ w
+(Latz, Eisenberger and Ullmann, Fast sampling of parameterised Gaussian random fields, section 3).
+The small matrix Bᵀ C(ℓ) B is interpolated in log ℓ, in place of the paper's power series.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,7 +19,12 @@ from dolfinx import fem
 
 from statfem_dolfinx.covariances.base import Covariance, checked_covariance
 from statfem_dolfinx.covariances.modes.eigenproblem import Eigenproblem, Modes
-from statfem_dolfinx.covariances.modes.hierarchical import Reduced, ReducedOperator
+from statfem_dolfinx.covariances.modes.expansion import ModeExpansion
+from statfem_dolfinx.covariances.modes.hierarchical import (
+    BasisArrays,
+    ReducedCovariance,
+    ReducedOperator,
+)
 from statfem_dolfinx.covariances.modes.karhunen_loeve import KarhunenLoeve
 from statfem_dolfinx.covariances.random_field import independent
 from statfem_dolfinx.errors import InputError, warn
@@ -24,56 +35,83 @@ from statfem_dolfinx.runtime import progress_bar, single_threaded
 from statfem_dolfinx.spaces.identity import node_keys
 from statfem_dolfinx.spaces.space import Space
 
-# Relative to the largest: the squared singular values that POD keeps, the eigenvalues that have
-# any digits, and the last Chebyshev coefficients.
-_KEPT, _RESOLVED, _CONVERGED = 1e-9, 1e-9, 1e-11
-_KEPT_IF_ASKED = 1e-13
+# Relative to the largest: the squared singular values that POD keeps, by default and for a size
+# that the user gives.
+_KEPT, _KEPT_IF_ASKED = 1e-9, 1e-13
+# Relative to the largest: the eigenvalues with any digits, and the last Chebyshev coefficients.
+_RESOLVED, _CONVERGED = 1e-9, 1e-11
 _MOST_DEGREE = 64
 _DOUBTFUL_ERROR = 1e-2
 
 
 class ReducedBasis:
-    """A covariance for any length in a range. It comes from `reduced_basis` or `load`.
+    """A covariance for any length in a range. It comes from `reduced_basis` or `load`."""
 
-    Attributes:
-        lengths: The shortest and the longest.
-        terms: The number of Karhunen-Loève terms.
-        size: The number of basis functions.
-        error: The largest relative error of an eigenvalue, at the snapshots and at three lengths
-            between them.
-    """
+    __slots__ = ("__weakref__", "discrete")
 
-    def __init__(self, space: Space, block: Array, operator: ReducedOperator, error: float):
-        self._space, self._block, self._operator = space, block, operator
-        self.lengths, self.terms = operator.lengths, operator.terms
-        self.size, self.error = block.shape[1], error
+    def __init__(self, discrete: BasisArrays):
+        self.discrete = discrete
 
     def __repr__(self) -> str:
         return "ReducedBasis(lengths {:.4g} to {:.4g}, {} terms, size {}, error {:.1e})".format(
             *self.lengths, self.terms, self.size, self.error
         )
 
+    @property
+    def lengths(self) -> tuple[float, float]:
+        """The shortest and the longest length."""
+        return self.discrete.operator.lengths
+
+    @property
+    def terms(self) -> int:
+        """The number of Karhunen-Loève terms."""
+        return self.discrete.operator.terms
+
+    @property
+    def size(self) -> int:
+        """The number of basis functions."""
+        return self.discrete.operator.size
+
+    @property
+    def error(self) -> float:
+        """The largest relative error of an eigenvalue, at the snapshots and three other lengths."""
+        return self.discrete.error
+
     @single_threaded
     def eigenvalues(self, length: float) -> Array:
-        """The eigenvalues at a length, at a cost that does not depend on the mesh."""
-        return self._operator.eigenpairs(self._checked(length))[0]
+        """Find the eigenvalues at a length, at a cost that does not depend on the mesh.
+
+        Returns:
+            The eigenvalues from the largest down, shape (terms,).
+        """
+        return self.discrete.operator.eigenpairs(self._checked(length))[0]
 
     @single_threaded
     def at(self, length: float) -> KarhunenLoeve:
-        """The expansion at a length, as `karhunen_loeve` would give it."""
-        values, axes = self._operator.eigenpairs(self._checked(length))
-        modes = Modes(self._space, values, self._block @ axes)
-        return KarhunenLoeve(self._space, [modes], self._operator.trace(length))
+        """Find the expansion at a length.
+
+        Returns:
+            What `karhunen_loeve` would give, to within `error`.
+        """
+        space, block, operator, _ = self.discrete
+        values, axes = operator.eigenpairs(length := self._checked(length))
+        modes = Modes(space, values, block @ axes)
+        return KarhunenLoeve(ModeExpansion(space, [modes], operator.trace(length)))
 
     def covariance(self, sigma: Any, length: Any) -> Covariance:
-        """A covariance whose σ and length may be unknown.
+        """Make a covariance whose σ and length may be unknown.
+
+        Each is a number, a `Free()` for `fit`, or a frozen `scipy.stats` distribution. A
+        distribution makes the field hierarchical: each sample draws its own value.
 
         Args:
             sigma: A factor on the standard deviation that the basis was built with.
-            length: Each is a number, a `Free()` for `fit`, or a frozen `scipy.stats`
-                distribution. That makes the field hierarchical: each sample draws its own.
+            length: The correlation length, which must stay within `lengths`.
+
+        Returns:
+            A covariance for any space on the basis's mesh.
         """
-        return Reduced(self._space, self._block, self._operator, sigma, length)
+        return ReducedCovariance(self.discrete, sigma, length)
 
     def _checked(self, length: float) -> float:
         if isinstance(number := checked_number(length, "length"), Free):
@@ -91,16 +129,28 @@ def reduced_basis(
     snapshots: int | Sequence[float] | None = None,
     progress: bool = True,
 ) -> ReducedBasis:
-    """A basis in which the Karhunen-Loève expansion for any length is cheap. Collective.
+    """Build a basis in which the Karhunen-Loève expansion for any length is cheap. Collective.
 
     Args:
         V: A scalar space.
-        covariance: A kernel or `Matern` whose length is `Free(bounds=(shortest, longest))`, and
+        covariance: A covariance whose length is `Free(bounds=(shortest, longest))`, and
             whose other numbers are given.
         terms: How many terms each expansion has.
         size: The most basis functions. By default, all that matter.
         snapshots: The lengths whose modes span the basis, or how many to spread over the range.
         progress: Whether rank 0 shows a progress bar.
+
+    Returns:
+        The basis. There is a warning if its eigenvalues are off by more than 1%.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> from dolfinx import fem, mesh
+        >>> import statfem_dolfinx as sf
+        >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 50), ("Lagrange", 1))
+        >>> kernel = sf.MaternKernel(1.0, sf.Free(bounds=(0.5, 2.0)), nu=0.5)
+        >>> sf.reduced_basis(V, kernel, terms=3, progress=False).eigenvalues(1.0).round(3)
+        array([0.739, 0.138, 0.045])
     """
     space, terms = Space(V), checked_count(terms, "terms")
     if space.shape != () or terms > space.layout.size:
@@ -137,7 +187,9 @@ def reduced_basis(
     )
     if error > _DOUBTFUL_ERROR:
         warn(f"The eigenvalues are off by up to {error:.0%}. Give a larger size or more snapshots.")
-    return ReducedBasis(space, basis / current.roots, operator, space.comm.bcast(error))
+    return ReducedBasis(
+        BasisArrays(space, basis / current.roots, operator, space.comm.bcast(error))
+    )
 
 
 def _resolved(values: Array) -> Array:
@@ -147,7 +199,7 @@ def _resolved(values: Array) -> Array:
 def _family(
     space: Space, covariance: Covariance
 ) -> tuple[Callable[[float], Eigenproblem], tuple[float, float]]:
-    """The eigenproblem as a function of the length, and the length's range."""
+    """Return the eigenproblem as a function of the length, and the length's range."""
     deviation = checked_covariance(covariance, "The field").discretise(space, "covariance")
     law = independent([deviation])
     frees = [(p.kind, p.number) for p in law.parameters if isinstance(p.number, Free)]
@@ -159,7 +211,7 @@ def _family(
             "numbers for the rest. An unknown sigma comes later, in basis.covariance(...)."
         )
     law.review({free: low})
-    return lambda x: Eigenproblem(space, 0, deviation, law.at({free: x})), (low, high)
+    return lambda x: Eigenproblem(space, deviation, law.at({free: x})), (low, high)
 
 
 def _snapshot_lengths(snapshots: Any, low: float, high: float) -> Array:
@@ -174,7 +226,7 @@ def _snapshot_lengths(snapshots: Any, low: float, high: float) -> Array:
 
 
 def _proper_orthogonal(space: Space, snapshots: Array, size: int | None) -> Array:
-    """The orthonormal basis that fits the snapshots best."""
+    """Return the orthonormal basis that fits the snapshots best."""
     comm, keys = space.comm, node_keys(space)
     squares, axes = descending(comm, inner(comm, snapshots, snapshots))
     alive = int((squares > (_KEPT_IF_ASKED if size else _KEPT) * squares[0]).sum())
@@ -188,10 +240,10 @@ def _proper_orthogonal(space: Space, snapshots: Array, size: int | None) -> Arra
 def _interpolate(
     problem: Callable[[float], Eigenproblem], basis: Array, bounds: tuple[float, float]
 ) -> tuple[Array, Array]:
-    """Chebyshev coefficients in log(length) of the reduced matrix, and of the full one's trace.
+    """Expand the reduced matrix, and the full one's trace, in Chebyshev series in log(length).
 
-    That makes any covariance separable. A power series in distance/length would cancel to nothing
-    at short lengths, and has logarithms for a whole ν.
+    That separates the length from the mesh for any covariance. A power series in distance/length
+    would cancel to nothing at short lengths, and has logarithms for a whole ν.
     """
     known: dict[float, tuple[Array, float]] = {}
     degree = 8

@@ -1,4 +1,4 @@
-"""The matrix H of a Matérn field: checking it, and turning it into UFL."""
+"""The matrix H in the Matérn operator κ² − div(H grad): checking it, and turning it into UFL."""
 
 from typing import Any
 
@@ -8,27 +8,41 @@ import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
 
+from statfem_dolfinx.covariances.spde.coefficients import fixed_coefficient
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.parameters import Free, Parameter, Values, checked_number
-from statfem_dolfinx.spaces.expressions import snapshot, vertex_values
 from statfem_dolfinx.spaces.space import Space
 
 
 class Anisotropy:
-    """H on a mesh: a UFL matrix, or numbers of which those on the diagonal may be free."""
+    """A copy of H, checked. Construction is collective.
+
+    Args:
+        given: `None`, a UFL matrix, or numbers of which those on the diagonal may be `Free`.
+        space: The scalar space on which the SPDE is solved.
+        owner: The field's name.
+
+    Attributes:
+        parameters: The free entries.
+        is_identity: Whether no H was given.
+        varies: Whether H is an expression.
+    """
 
     def __init__(self, given: Any, space: Space, owner: str):
         self._space, self._name = space, f"{owner}.anisotropy"
         self._varying, self._numbers = None, None
         self.parameters: tuple[Parameter, ...] = ()
-        self.is_identity = given is None
+        self.is_identity, self.varies = given is None, False
         if given is None:
             return
         if not isinstance(given, ufl.core.expr.Expr):
             given = np.array(given, dtype=object)
             if given.ndim == 2 and any(isinstance(x, ufl.core.expr.Expr) for x in given.flat):
                 given = ufl.as_matrix(given.tolist())
+        if isinstance(given, ufl.core.expr.Expr) and not ufl.domain.extract_domains(given):
+            numbers = [given((), component=index) for index in np.ndindex(given.ufl_shape)]
+            given = np.array(numbers, dtype=object).reshape(given.ufl_shape)
         gdim = space.cells.gdim
         shape = given.shape if isinstance(given, np.ndarray) else given.ufl_shape
         if shape != (gdim, gdim):
@@ -37,8 +51,9 @@ class Anisotropy:
                 "the mesh's coordinates."
             )
         if not isinstance(given, np.ndarray):
-            self._varying = snapshot(given)
-            self._check(vertex_values(given, space, self._name))
+            self._varying, values = fixed_coefficient(given, space, self._name)
+            self.varies = True
+            self._check(values)
             return
         self.parameters = tuple(
             Parameter(f"{self._name}[{i}]", checked_number(entry, self._name), "stretch")
@@ -55,7 +70,7 @@ class Anisotropy:
             ) from None
 
     def at(self, values: Values) -> ufl.core.expr.Expr | None:
-        """H as UFL, or `None` for the identity. Collective."""
+        """Return H as UFL for these free entries, or `None` for the identity. Collective."""
         if self._numbers is None:
             return self._varying
         matrix = self._numbers.copy()

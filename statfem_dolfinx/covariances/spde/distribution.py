@@ -1,8 +1,14 @@
-"""A Matérn field of unit variance, through its SPDE.
+"""A Matérn field of unit variance, as the solution of (1 − Δ/κ²)^(α/2) s ∝ white noise.
 
-With L the matrix of 1 − Δ/κ², M the mass and λ standing for M⁻¹L, the covariance is
-c λ^-m f(λ) M⁻¹: m is the whole part of ν + d/2 and f = k + Σ r/(λ + p) stands for the rest.
-Partial fractions need one solve a pole; a product of factors would lose all digits.
+Here α = ν + d/2 (Koh and Cirak, Stochastic PDE representation of random fields for large-scale
+Gaussian process regression and statistical finite element analysis, equations 3 and 5). Let L be
+the matrix of 1 − Δ/κ² and M the mass matrix, and let λ stand for M⁻¹L. The covariance is
+
+    C = c λ^-m f(λ) M⁻¹,    f(λ) = k + Σ r/(λ + p),
+
+where c makes the variance one, m is the whole part of α, and f approximates the remaining power.
+These partial fractions need one solve for each pole. The paper's product of factors (its equation
+31) would lose all digits on a fine mesh.
 """
 
 import math
@@ -31,8 +37,18 @@ from statfem_dolfinx.random.sources import Markov
 class SpdeField(Markov):
     """The field for one length and smoothness. Matrices are factorised when first needed.
 
-    Under a Dirichlet condition the boundary's nodes are only cut loose here; whoever uses the
-    field multiplies them by zero.
+    Under a Dirichlet condition the boundary's nodes are only decoupled from the others here. The
+    caller multiplies them by zero.
+
+    Args:
+        operator: The matrices at unit length.
+        length: The correlation length.
+        nu: The smoothness.
+        boundary: "robin", "neumann" or "dirichlet".
+        tolerance: The error allowed in f, or `None` for the default.
+        degree: The number of poles, in place of a tolerance.
+        settings: How to solve with L, M and the shifted matrices.
+        analyses: For each of those matrices, the ordering to reuse from earlier lengths.
     """
 
     def __init__(
@@ -50,13 +66,13 @@ class SpdeField(Markov):
         self.layout = operator.space.layout
         self._operator = operator
         dimension = operator.space.cells.tdim
-        reach = length / math.sqrt(2 * nu)
+        reach = length / math.sqrt(2 * nu)  # 1/κ
         robin = robin_coefficient(nu) * reach if boundary == "robin" else 0.0
         self._whole, fraction = split_order(nu, dimension)
         self._fractions = PartialFractions()
         if fraction:
-            stiffness, edge = operator.spectral_radii
-            radius = 1 + reach**2 * stiffness + robin * edge
+            radius = 1 + reach**2 * operator.stiffness_radius
+            radius += robin * operator.boundary_radius if robin else 0.0
             self._fractions, self.error = rational_part(nu, dimension, radius, tolerance, degree)
 
         # L and M share a factor that gives L a diagonal near one, whatever the units.
@@ -82,49 +98,49 @@ class SpdeField(Markov):
         self.is_direct = settings.is_direct
         self.solves = self.width = max(self._whole, 1) + len(self._poles)
 
-    def covariance(self, loads: Array) -> Array:
+    def covariance(self, adjoints: Array) -> Array:
         if self._whole == 0:
-            values = self._M_factor.solve(loads)
+            values = self._M_factor.solve(adjoints)
         else:
-            values = self._smooth(loads, self._whole)
-            loads = self._M @ values if self._poles else loads
+            values = self._smooth(adjoints, self._whole)
+            adjoints = self._M @ values if self._poles else adjoints
         values *= self._c * self._fractions.constant
         for r, _, factor in self._poles:
-            values += self._c * r * factor.solve(loads)
+            values += self._c * r * factor.solve(adjoints)
         return values
 
-    def _smooth(self, loads: Array, solves: int) -> Array:
-        """(L⁻¹M)^(solves − 1) L⁻¹ loads."""
-        values = self._L_factor.solve(loads)
+    def _smooth(self, adjoints: Array, solves: int) -> Array:
+        """Return (L⁻¹M)^(solves − 1) L⁻¹ times a block."""
+        values = self._L_factor.solve(adjoints)
         for _ in range(solves - 1):
             values = self._L_factor.solve(self._M @ values)
         return values
 
-    def gram(self, loads: Array) -> Array:
-        comm, count = self.layout.comm, loads.shape[1]
-        # A vector's component feels only the sensors of that component.
-        felt = np.flatnonzero(summed(comm, loads.any(axis=0).astype(float)))
-        half = loads if len(felt) == count else loads[:, felt]
+    def gram(self, adjoints: Array) -> Array:
+        comm, count = self.layout.comm, adjoints.shape[1]
+        # The columns of sensors that read another component are zero, and need no solve.
+        used = np.flatnonzero(summed(comm, adjoints.any(axis=0).astype(float)))
+        half = adjoints if len(used) == count else adjoints[:, used]
         # The covariance is symmetric, so half of the solves give both sides.
         pairs, odd = divmod(self._whole, 2)
         if pairs:
             half = self._smooth(half, pairs)
         gram = np.zeros((count, count))
-        for columns in chunks(len(felt), self.layout.size, comm):
+        for columns in chunks(len(used), self.layout.size, comm):
             block = half[:, columns]
             other = self._core(block, odd) if pairs else self.covariance(block)
-            gram[np.ix_(felt, felt[columns])] = inner(comm, half, other)
+            gram[np.ix_(used, used[columns])] = inner(comm, half, other)
         return (self._c if pairs else 1.0) * (gram + gram.T) / 2
 
     def _core(self, values: Array, odd: int) -> Array:
-        """M λ^-odd f(λ) values."""
-        loads = self._M @ values
-        loads = self._M @ self._L_factor.solve(loads) if odd else loads
+        """Return M λ^-odd f(λ) times a block: the middle of C, between the paired solves."""
+        block = self._M @ values
+        block = self._M @ self._L_factor.solve(block) if odd else block
         if not self._poles:
-            return loads
-        result = self._fractions.constant * loads
+            return block
+        result = self._fractions.constant * block
         for r, _, factor in self._poles:
-            result += r * (self._M @ factor.solve(loads))
+            result += r * (self._M @ factor.solve(block))
         return result
 
     @cached_property
@@ -136,6 +152,7 @@ class SpdeField(Markov):
         return self._operator.root(*self._weights)
 
     def draw(self, stream: RandomStream) -> Array:
+        # These give independent random vectors whose covariances are M and L.
         def like_M(index: int) -> Array:
             root, keys = self._mass_root
             return root @ stream.child(2 * index).normal(keys)
@@ -164,10 +181,11 @@ class SpdeField(Markov):
         return math.sqrt(self._c) * values
 
     def _parts(self) -> list[tuple[float, Factor]]:
-        """Numbers v and matrices P such that the v P⁻¹ add up to c λ^-odd f(λ) M⁻¹.
+        """Return numbers v and matrices P such that the v P⁻¹ add up to c λ^-odd f(λ) M⁻¹.
 
         For an even order above zero the constant's part is left to the first smoothing step. A
-        negative v is no obstacle to the algebra, and saves an unknown for each pole.
+        negative v is no variance, but the sparse system still has the right inverse, and it saves
+        an unknown for each pole.
         """
         c, constant = self._c, self._fractions.constant
         if self._whole % 2:  # 1/(λ(λ + p)) is (1/λ − 1/(λ + p))/p

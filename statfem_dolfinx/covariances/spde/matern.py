@@ -1,19 +1,33 @@
-"""The Matérn covariance, through its SPDE."""
+"""The Matérn covariance, as that of the solution of (κ² − div H grad)^(α/2) s ∝ white noise.
+
+Here κ = √(2ν)/length and α = ν + d/2 (Koh and Cirak, Stochastic PDE representation of random fields
+for large-scale Gaussian process regression and statistical finite element analysis, equations 3
+and 5).
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 
-from statfem_dolfinx.covariances.base import ComponentArgument, Covariance, PerComponent
+from statfem_dolfinx.covariances.arguments import (
+    ComponentArgument,
+    PerComponent,
+    checked_sigma,
+    copied,
+    shown,
+)
+from statfem_dolfinx.covariances.base import Covariance
 from statfem_dolfinx.covariances.spde.anisotropy import Anisotropy
+from statfem_dolfinx.covariances.spde.coefficients import fixed_coefficient
 from statfem_dolfinx.covariances.spde.distribution import SpdeField
 from statfem_dolfinx.covariances.spde.normalised import Normalised
 from statfem_dolfinx.covariances.spde.operator import Metric
+from statfem_dolfinx.covariances.varying import placed
 from statfem_dolfinx.errors import InputError, warn
 from statfem_dolfinx.linalg.factor import Analysis
 from statfem_dolfinx.linalg.rational import MAX_DEGREE
@@ -23,7 +37,6 @@ from statfem_dolfinx.parameters import Free, Parameter, Values, checked_number
 from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.random.sources import Markov, Source
 from statfem_dolfinx.runtime import Last
-from statfem_dolfinx.spaces.expressions import snapshot, vertex_values
 from statfem_dolfinx.spaces.space import Space
 
 _BOUNDARIES = ("robin", "neumann", "dirichlet")
@@ -31,12 +44,22 @@ _MAX_SMOOTHNESS = 50
 _NODES_PER_LENGTH = 1.5
 
 
+class _MaternOptions(NamedTuple):
+    """A copy of the options that all components share."""
+
+    boundary: str
+    tolerance: float | None
+    degree: int | None
+    normalise: bool
+    petsc_options: dict[str, Any]
+
+
 class Matern(Covariance):
     """The Matérn covariance with κ = √(2ν)/length, as the solution of an SPDE on the mesh.
 
     `sigma`, `length` and `nu` may each be a number, `Free()`, or a list with one entry for each
     component of a vector; components are independent. `sigma` and `length` may also be Functions
-    or UFL expressions.
+    or UFL expressions. Each argument is an attribute, which is read when a field is made.
 
     Args:
         sigma: The standard deviation.
@@ -53,7 +76,23 @@ class Matern(Covariance):
             By default it is kept below the mesh's own error.
         degree: The degree of the rational approximation, in place of a tolerance.
         petsc_options: For the SPDE's solver in place of MUMPS, such as `{"pc_type": "gamg"}`.
+
+    Example:
+        For ν = 1/2 the correlation at a distance of one length is 1/e.
+
+        >>> from mpi4py import MPI
+        >>> from dolfinx import fem, mesh
+        >>> import statfem_dolfinx as sf
+        >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 200), ("Lagrange", 1))
+        >>> sf.random_field(V, sf.Matern(1.0, 0.2, nu=0.5)).at([0.4, 0.6]).cov.round(2)
+        array([[1.  , 0.37],
+               [0.37, 1.  ]])
     """
+
+    __slots__ = (
+        "anisotropy", "boundary", "degree", "length", "normalise", "nu", "petsc_options", "sigma",
+        "tolerance",
+    )  # fmt: skip
 
     def __init__(
         self,
@@ -68,14 +107,29 @@ class Matern(Covariance):
         degree: int | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ):
-        self._sigma = PerComponent(sigma, "sigma", zero=True, varying=True)
-        self._length = PerComponent(length, "length", varying=True)
-        self._nu = PerComponent(nu, "nu")
-        if any(not isinstance(x, Free) and x > _MAX_SMOOTHNESS for x in self._nu.entries):
+        self.sigma, self.length, self.nu = copied(sigma), copied(length), copied(nu)
+        self.anisotropy, self.boundary, self.normalise = copied(anisotropy), boundary, normalise
+        self.tolerance, self.degree = tolerance, degree
+        self.petsc_options = dict(petsc_options or {})
+        self._checked()
+
+    def __repr__(self) -> str:
+        parts = [shown(self.sigma), shown(self.length), f"nu={shown(self.nu)}"]
+        parts += [] if self.anisotropy is None else [f"anisotropy={shown(self.anisotropy)}"]
+        names = ("boundary", "normalise", "tolerance", "degree", "petsc_options")
+        parts += [f"{name}={value!r}" for name in names if (value := getattr(self, name))]
+        return f"Matern({', '.join(parts)})"
+
+    def _checked(self) -> tuple[list[PerComponent], _MaternOptions]:
+        """Check the attributes as they are now. Return σ, the length and ν, and the options."""
+        sigma, length = checked_sigma(self.sigma), PerComponent(self.length, "length", varying=True)
+        nu = PerComponent(self.nu, "nu")
+        if any(not isinstance(x, Free) and x > _MAX_SMOOTHNESS for x in nu.entries):
             raise InputError(f"Each unit of nu costs a solve. Keep it below {_MAX_SMOOTHNESS}.")
+        boundary, tolerance, degree = self.boundary, self.tolerance, self.degree
         if boundary not in _BOUNDARIES:
             raise InputError(f"boundary must be one of {_BOUNDARIES}, not {boundary!r}.")
-        if normalise and boundary == "dirichlet":
+        if self.normalise and boundary == "dirichlet":
             raise InputError(
                 "normalise=True would undo boundary='dirichlet', whose variance falls to zero. "
                 "Choose one of them."
@@ -86,26 +140,30 @@ class Matern(Covariance):
             isinstance(checked_number(tolerance, "tolerance"), Free) or not 1e-12 <= tolerance < 1
         ):
             raise InputError("tolerance is relative to σ². Give a number from 1e-12 up to 1.")
-        self.sigma, self.length, self.nu = sigma, length, nu
-        self.anisotropy, self.boundary, self.normalise = anisotropy, boundary, normalise
-        self.petsc_options = dict(petsc_options or {})
-        self.tolerance, self.degree = tolerance, degree and int(degree)
-
-    def __repr__(self) -> str:
-        return f"Matern({self._sigma}, {self._length}, nu={self._nu}, boundary={self.boundary!r})"
+        options = _MaternOptions(
+            boundary,
+            None if tolerance is None else float(tolerance),
+            None if degree is None else int(degree),
+            bool(self.normalise),
+            dict(self.petsc_options or {}),
+        )
+        return [sigma, length, nu], options
 
     def discretise(self, space: Space, name: str) -> LinearMap:
-        anisotropy = Anisotropy(self.anisotropy, space, name)
-        arguments = [x.spread(space, name) for x in (self._sigma, self._length, self._nu)]
+        numbers, options = self._checked()
+        arguments = [x.spread(space, name) for x in numbers]
+        anisotropies: dict[Space, Anisotropy] = {}
         metrics: dict[tuple[str, Space], Metric] = {}
         total = LinearMap(space.layout)
         for component, (sigma, length, nu) in enumerate(zip(*arguments, strict=True)):
             carrier = space.carrier(component, continuous=True)
+            if carrier not in anisotropies:
+                anisotropies[carrier] = Anisotropy(self.anisotropy, carrier, name)
             if (length.name, carrier) not in metrics:
                 varying = _checked_length(length, carrier) if length.varies else None
-                metrics[length.name, carrier] = Metric(carrier, varying, anisotropy)
+                metrics[length.name, carrier] = Metric(carrier, varying, anisotropies[carrier])
             source = _MaternSource(
-                self,
+                options,
                 name,
                 metrics[length.name, carrier],
                 sigma.scale,
@@ -113,17 +171,17 @@ class Matern(Covariance):
                 nu.parameter("smoothness"),
             )
             part = LinearMap.of(source)
-            if self.boundary == "dirichlet":
+            if options.boundary == "dirichlet":
                 part = part.then(Sparse.diagonal_of(carrier.interior, part.layout))
-            total += sigma.placed(part, carrier, space, component)
+            total += placed(part, sigma, carrier, space, component)
         return total
 
 
 def _checked_length(length: ComponentArgument, space: Space) -> ufl.core.expr.Expr:
-    values = vertex_values(length.value, space, length.name)
+    expression, values = fixed_coefficient(length.value, space, length.name)
     if not space.comm.allreduce((np.isfinite(values) & (values > 0)).all(), op=MPI.LAND):
         raise InputError(f"{length.name} must be positive and finite all over the mesh.")
-    return snapshot(length.value)
+    return expression
 
 
 class _MaternSource(Source):
@@ -131,7 +189,7 @@ class _MaternSource(Source):
 
     def __init__(
         self,
-        matern: Matern,
+        options: _MaternOptions,
         name: str,
         metric: Metric,
         scale: Parameter | None,
@@ -141,12 +199,11 @@ class _MaternSource(Source):
         shape = (*(() if length is None else (length,)), nu, *metric.parameters)
         super().__init__(metric.space.layout, scale, shape)
         self._name, self._metric, self._length, self._nu = name, metric, length, nu
-        self._options = (matern.boundary, matern.tolerance, matern.degree)
-        self._normalise = matern.normalise
+        self._options = options
         self._last = Last[Markov]()
         self._analyses = defaultdict[str | int, Analysis](Analysis)
         self._settings = Settings(
-            "definite", "statfem_matern_", matern.petsc_options, dimension=metric.space.cells.tdim
+            "definite", "statfem_matern_", options.petsc_options, dimension=metric.space.cells.tdim
         )
 
     def _length_value(self, values: Values) -> float:
@@ -154,15 +211,17 @@ class _MaternSource(Source):
 
     def distribution(self, values: Values) -> Markov:
         operator = self._metric.operator(values)
-        key = (operator, self._length_value(values), self._nu.value(values), *self._options)
+        boundary, tolerance, degree, normalise, _ = self._options
+        length, nu = self._length_value(values), self._nu.value(values)
+        key = (operator, length, nu, boundary, tolerance, degree)
 
         def build() -> Markov:
             field = SpdeField(*key, settings=self._settings, analyses=self._analyses)
-            return Normalised(field) if self._normalise else field
+            return Normalised(field) if normalise else field
 
         # Components and calls with equal parameters share one set of factorisations.
         shared = self._metric.cache.setdefault("spde field", Last[Markov]())
-        variant = (self._normalise, self._settings)
+        variant = (normalise, self._settings)
         return self._last.get(key, lambda: shared.get((*key, *variant), build))
 
     def length_range(self, values: Values) -> tuple[float, float]:
@@ -170,13 +229,16 @@ class _MaternSource(Source):
         return operator.spacing, operator.extent
 
     def review(self, values: Values) -> None:
-        nodes = self._length_value(values) / self._metric.operator(values).spacing
+        operator = self._metric.operator(values)
+        if self._metric.varies and self._options.boundary == "robin":
+            _ = operator.boundary  # refuses a metric that is singular there
+        nodes = self._length_value(values) / operator.spacing
         if nodes < _NODES_PER_LENGTH:
             warn(
                 f"The mesh is too coarse for {self._name}'s length, which spans {nodes:.2g} node "
                 f"spacings. Below {_NODES_PER_LENGTH:g} the covariance is far from Matérn's: "
                 "refine the mesh or lengthen it."
             )
-        tolerance = self._options[1]
+        tolerance = self._options.tolerance
         if tolerance is not None and (error := self.distribution(values).error) > tolerance:
             warn(f"{self._name}'s covariance has an error of {error:.1e}, above its tolerance.")

@@ -1,4 +1,7 @@
-"""A Markov field rescaled to have variance one at every node."""
+"""A Markov field rescaled to have variance one at every node.
+
+Its covariance is W C W, where the diagonal matrix W holds the inverse roots of C's diagonal.
+"""
 
 from statfem_dolfinx.linalg.blocks import BlockSystem, Combination, times
 from statfem_dolfinx.linalg.layout import Array
@@ -20,11 +23,11 @@ class Normalised(Markov):
         system.add_source(variable, field, 1.0)
         self._weights = system.variance(LinearMap.of(variable))[:, None] ** -0.5
 
-    def covariance(self, loads: Array) -> Array:
-        return self._weights * self._field.covariance(self._weights * loads)
+    def covariance(self, adjoints: Array) -> Array:
+        return self._weights * self._field.covariance(self._weights * adjoints)
 
-    def gram(self, loads: Array) -> Array:
-        return self._field.gram(self._weights * loads)
+    def gram(self, adjoints: Array) -> Array:
+        return self._field.gram(self._weights * adjoints)
 
     def draw(self, stream: RandomStream) -> Array:
         return self._weights * self._field.draw(stream)

@@ -1,8 +1,13 @@
 """The operator of the Matérn SPDE on a mesh, at unit length.
 
-With a length ℓ(x) and an anisotropy H(x), distances are measured in the metric H⁻¹/ℓ². The
-matrices are those of the Laplace-Beltrami operator in that metric. They are symmetric for any
-ℓ and H, and a power of the operator has the same variance everywhere, to leading order.
+With a length ℓ(x) and an anisotropy H(x), distances are measured in the metric H⁻¹/ℓ², and the
+matrices are those of the Laplace-Beltrami operator in that metric:
+
+    M = ∫ w u v,    K = ∫ w ℓ² H ∇u · ∇v,    B = ∮ w ℓ √(n · H n) u v,    w = ℓ^-d/√(det H).
+
+They are symmetric for any ℓ and H, and a power of M + K gives the same variance everywhere, to
+leading order. For such fields see Koh and Cirak, Stochastic PDE representation of random fields for
+large-scale Gaussian process regression and statistical finite element analysis, section 2.4.
 """
 
 import weakref
@@ -17,11 +22,14 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
 from statfem_dolfinx.covariances.spde.anisotropy import Anisotropy
+from statfem_dolfinx.covariances.spde.coefficients import quadrature_degree
+from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.linalg.layout import largest
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.linalg.streams import Keys
 from statfem_dolfinx.parameters import Values
 from statfem_dolfinx.runtime import Last
-from statfem_dolfinx.spaces.assembly import assemble_matrix, assemble_vector
+from statfem_dolfinx.spaces.assembly import assemble_matrix, assemble_vector, mass_matrix
 from statfem_dolfinx.spaces.cellwise import Cellwise
 from statfem_dolfinx.spaces.space import Space
 
@@ -31,6 +39,11 @@ class SpdeOperator:
 
     Degree 1 has a lumped mass, which keeps every correlation positive on a good mesh. Higher
     degrees have the consistent one: their row sums vanish at the vertices.
+
+    Args:
+        space: The space.
+        length: A length that varies, as UFL, or `None` for one.
+        anisotropy: H as UFL, or `None` for the identity.
     """
 
     def __init__(self, space: Space, length: Any = None, anisotropy: Any = None):
@@ -38,7 +51,7 @@ class SpdeOperator:
         self.space: Space = weakref.proxy(space)
         self.is_lumped = space.degree == 1
         self._length, self._anisotropy = length, anisotropy
-        mass, stiffness, _ = self._forms(space.V)
+        mass, stiffness = self._forms(space.V)
         if self.is_lumped:
             row_sums = ufl.replace(mass, {mass.arguments()[1]: 1.0})
             self.mass = Sparse.diagonal_of(assemble_vector(row_sums, space), space.layout)
@@ -46,9 +59,8 @@ class SpdeOperator:
             self.mass = assemble_matrix(mass, space, space)
         self.stiffness = assemble_matrix(stiffness, space, space)
 
-    def _forms(
-        self, V: fem.FunctionSpace, boundary: MeshTags | None = None
-    ) -> tuple[ufl.Form, ufl.Form, ufl.Form]:
+    def _forms(self, V: fem.FunctionSpace, boundary: MeshTags | None = None) -> list[ufl.Form]:
+        """Return the forms of M and K on V, and that of B if the boundary's facets are given."""
         mesh, H, length = self.space.mesh, self._anisotropy, self._length
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         volume, flux, across = 1.0, ufl.grad(u), 1.0
@@ -63,23 +75,26 @@ class SpdeOperator:
         # UFL's own estimate of the degree explodes on the quotients and roots above.
         varies = length is not None or H is not None
         exact = self.space.cells.is_affine and not varies
-        metadata = {} if exact else {"quadrature_degree": 2 * self.space.degree + 1}
-        dx, ds = (
-            ufl.dx(mesh, metadata=metadata),
-            ufl.ds(1, domain=mesh, subdomain_data=boundary, metadata=metadata),
-        )
-        return (
-            volume * ufl.inner(u, v) * dx,
-            volume * ufl.inner(flux, ufl.grad(v)) * dx,
-            volume * across * ufl.inner(u, v) * ds,
-        )
+        metadata = {} if exact else {"quadrature_degree": quadrature_degree(self.space)}
+        dx = ufl.dx(mesh, metadata=metadata)
+        forms = [volume * ufl.inner(u, v) * dx, volume * ufl.inner(flux, ufl.grad(v)) * dx]
+        if boundary is not None:
+            ds = ufl.ds(1, domain=mesh, subdomain_data=boundary, metadata=metadata)
+            forms.append(volume * across * ufl.inner(u, v) * ds)
+        return forms
 
     @cached_property
     def boundary(self) -> Sparse:
-        """The boundary's mass matrix."""
-        return assemble_matrix(
-            self._forms(self.space.V, self.space.cells.boundary)[2], self.space, self.space
-        )
+        """B, the boundary's mass matrix. Only a Robin condition needs it."""
+        space = self.space
+        matrix = assemble_matrix(self._forms(space.V, space.cells.boundary)[2], space, space)
+        is_valid = np.isfinite(matrix.csr.data).all() and (matrix.diagonal() >= 0).all()
+        if not space.comm.allreduce(is_valid, op=MPI.LAND):
+            raise InputError(
+                "Under a Robin condition the length must be positive and finite on the boundary "
+                "too, and so must the anisotropy. Change them there, or give boundary='neumann'."
+            )
+        return matrix
 
     @cached_property
     def spacing(self) -> float:
@@ -95,27 +110,36 @@ class SpdeOperator:
         cells = self.space.cells
         if self._anisotropy is None and self._length is None:
             return cells.diameter
-        volume = cells.comm.allreduce(fem.assemble_scalar(fem.form(1 * ufl.dx(cells.mesh))).real)
+        volume = cells.comm.allreduce(float(mass_matrix(self.space).csr.sum()))
         measured = cells.comm.allreduce(float(self.mass.csr.sum()))
         return cells.diameter * (measured / volume) ** (1 / cells.tdim)
 
     @cached_property
-    def spectral_radii(self) -> tuple[float, float]:
-        """Bounds on the eigenvalues of the stiffness and boundary matrices, over the mass."""
+    def stiffness_radius(self) -> float:
+        """A bound on the eigenvalues of M⁻¹K."""
+        return self._radius(self.stiffness)
+
+    @cached_property
+    def boundary_radius(self) -> float:
+        """A bound on the eigenvalues of M⁻¹B."""
+        return self._radius(self.boundary)
+
+    def _radius(self, matrix: Sparse) -> float:
         # A consistent mass has eigenvalues down to a fraction of its diagonal.
         mass = self.mass.diagonal() / (1 if self.is_lumped else 2**self.space.cells.tdim)
-        bounds = (
-            float((abs(matrix.csr).sum(axis=1) / mass).max(initial=0.0))
-            for matrix in (self.stiffness, self.boundary)
-        )
-        stiffness, boundary = (self.space.comm.allreduce(b, op=MPI.MAX) for b in bounds)
-        return stiffness, boundary
+        return largest(self.space.comm, abs(matrix.csr).sum(axis=1) / mass)
 
     def root(self, mass: float, stiffness: float, boundary: float) -> tuple[Sparse, Keys]:
-        """A matrix R with R Rᵀ equal to this weighted sum, and a name for each owned column."""
+        """Find a root of the sum of M, K and B with these weights.
+
+        Returns:
+            A matrix R such that R Rᵀ is that sum, and a name for each of its owned columns.
+        """
         M, K, B = (cellwise := self._cellwise).matrices
         M = M.sum(axis=2)[:, :, None] * np.eye(M.shape[2]) if self.is_lumped else M
-        return cellwise.root(mass * M + stiffness * K + boundary * B), cellwise.keys
+        total = mass * M + stiffness * K
+        # Without a Robin condition the length may be singular on the boundary, and B then NaN.
+        return cellwise.root(total + boundary * B if boundary else total), cellwise.keys
 
     @cached_property
     def _cellwise(self) -> Cellwise:
@@ -123,16 +147,23 @@ class SpdeOperator:
 
 
 class Metric:
-    """A length that varies and an anisotropy on a space, with the operator that they give."""
+    """A length that varies and an anisotropy on a space, with the operator that they give.
+
+    Attributes:
+        parameters: The anisotropy's free entries.
+        varies: Whether the length or the anisotropy is an expression.
+        cache: Where fields with this metric share their operator and their factorisations.
+    """
 
     def __init__(self, space: Space, length: ufl.core.expr.Expr | None, anisotropy: Anisotropy):
         self.space, self._length, self._anisotropy = space, length, anisotropy
         self.parameters = anisotropy.parameters
+        self.varies = length is not None or anisotropy.varies
         # The plain operator belongs to the space, so that all fields on it share its assembly.
         self.cache = space.cache if length is None and anisotropy.is_identity else {}
 
     def operator(self, values: Values) -> SpdeOperator:
-        """The operator for these values of the anisotropy's parameters. Collective."""
+        """Return the operator for these values of the anisotropy's parameters. Collective."""
         return self.cache.setdefault("spde operator", Last[SpdeOperator]()).get(
             tuple(parameter.value(values) for parameter in self.parameters),
             lambda: SpdeOperator(self.space, self._length, self._anisotropy.at(values)),

@@ -1,4 +1,10 @@
-"""What the smoothness ν implies: the variance, the Robin coefficient and the rational power."""
+"""What the smoothness ν implies: the variance, the Robin coefficient and the rational power.
+
+In d dimensions the covariance is a multiple of (κ² − Δ)^-(ν + d/2), with the constant
+Γ(ν + d/2) (4π)^(d/2) κ^(2ν)/Γ(ν) for unit variance (Koh and Cirak, Stochastic PDE representation of
+random fields for large-scale Gaussian process regression and statistical finite element analysis,
+equation 5). Nothing here communicates.
+"""
 
 import math
 
@@ -9,7 +15,7 @@ from statfem_dolfinx.linalg.rational import MAX_DEGREE, PartialFractions, invers
 
 
 def split_order(nu: float, dimension: int) -> tuple[int, float]:
-    """The whole and fractional parts of ν + d/2."""
+    """Return the whole and fractional parts of ν + d/2."""
     order = nu + dimension / 2
     if math.isclose(order, round(order), rel_tol=1e-12):
         return round(order), 0.0
@@ -17,12 +23,12 @@ def split_order(nu: float, dimension: int) -> tuple[int, float]:
 
 
 def unit_variance_factor(nu: float, dimension: int) -> float:
-    """The c for which c (1 − Δ)^-(ν + d/2) has variance one in unbounded space."""
+    """Return the c for which c (1 − Δ)^-(ν + d/2) has variance one in unbounded space."""
     return math.exp(gammaln(nu + dimension / 2) - gammaln(nu)) * (4 * math.pi) ** (dimension / 2)
 
 
 def robin_coefficient(nu: float) -> float:
-    """The β in ∂u/∂n + β κ u = 0 that keeps the variance most even near a straight boundary.
+    """Return the β in ∂u/∂n + β κ u = 0 that keeps the variance most even near a straight edge.
 
     At a distance x/κ the variance is 1 + c(2x) − 2β ∫ exp(−βt) c(2x + t) dt in any dimension,
     with c the correlation function. These formulas fit the β that minimises the largest error of
@@ -34,13 +40,16 @@ def robin_coefficient(nu: float) -> float:
 def rational_part(
     nu: float, dimension: int, radius: float, tolerance: float | None, degree: int | None
 ) -> tuple[PartialFractions, float]:
-    """The fractional part of the power, on a spectrum within [1, radius], and its error.
+    """Approximate λ^-f for the fractional part f of ν + d/2, on a spectrum within [1, radius].
 
-    The error is that of the covariance, relative to the variance. Without a tolerance or a
-    degree it is kept below the mesh's own.
+    Without a tolerance or a degree, the error is kept below the mesh's own.
+
+    Returns:
+        The partial fractions, and the error that they give the covariance, relative to the
+        variance.
     """
     whole, fraction = split_order(nu, dimension)
-    # In steps, so that nearby lengths share one approximation and the evidence is smooth.
+    # The range grows in steps, so nearby lengths share an approximation and the evidence is smooth.
     top = 4.0 ** math.ceil(math.log(1.001 * radius, 4))
     if tolerance is None:
         tolerance = float(np.clip(0.05 * top ** -min(nu, 1.0), 1e-9, 1e-4))

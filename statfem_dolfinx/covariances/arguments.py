@@ -1,0 +1,147 @@
+"""The arguments of a covariance: numbers, `Free`s or UFL, for all components or for each."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+
+from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.parameters import Free, Kind, Parameter, checked_number, real_number
+from statfem_dolfinx.spaces.space import Space
+
+
+class ComponentArgument(NamedTuple):
+    """One component's number, `Free` or UFL expression, with its name in messages and results."""
+
+    name: str
+    value: Any
+
+    @property
+    def varies(self) -> bool:
+        """Whether the value is an expression, which may vary in space."""
+        return isinstance(self.value, ufl.core.expr.Expr)
+
+    def parameter(self, kind: Kind) -> Parameter:
+        """Return the number as a hyperparameter of this kind."""
+        return Parameter(self.name, self.value, kind)
+
+    @property
+    def scale(self) -> Parameter | None:
+        """A standard deviation as the scale of a source, or `None` if it varies in space."""
+        return None if self.varies else self.parameter("scale")
+
+
+class PerComponent:
+    """A checked argument that holds one entry for all components of a value, or one for each.
+
+    Args:
+        given: What the user gave.
+        name: The argument's name.
+        zero: Whether an entry may be zero.
+        signed: Whether an entry that is not `Free` may be any real number.
+        varying: Whether an entry may be a UFL expression.
+    """
+
+    def __init__(
+        self,
+        given: Any,
+        name: str,
+        *,
+        zero: bool = False,
+        signed: bool = False,
+        varying: bool = False,
+    ):
+        self.name = name
+        if isinstance(given, ufl.core.expr.Expr) and len(given.ufl_shape) == 1:
+            given = list(given)
+        if isinstance(given, np.ndarray):
+            given = given.tolist() if given.ndim < 2 else given.ravel().tolist()
+        self.is_shared = isinstance(given, str) or not isinstance(given, Sequence)
+
+        def checked(entry: Any) -> Any:
+            if varying and isinstance(entry, ufl.core.expr.Expr):
+                if entry.ufl_shape or ufl.algorithms.extract_arguments(entry):
+                    raise InputError(
+                        f"{name} must be a scalar expression, with no trial or test function."
+                    )
+                if ufl.domain.extract_domains(entry):
+                    return entry
+                entry = entry(())  # UFL has simplified it to a number
+            if signed and not isinstance(entry, Free):
+                return real_number(entry, name)
+            return checked_number(entry, name, zero=zero)
+
+        self.entries = [checked(entry) for entry in ([given] if self.is_shared else given)]
+
+    def spread(self, space: Space, owner: str) -> list[ComponentArgument]:
+        """Return the entry for each of a space's components. Real and imaginary parts share one.
+
+        Args:
+            space: The field's space.
+            owner: The field's name, which goes in front of the argument's.
+        """
+        name, count = f"{owner}.{self.name}", len(space.scalars)
+        if self.is_shared:
+            return [ComponentArgument(name, self.entries[0])] * space.components
+        if len(self.entries) != count:
+            raise InputError(
+                f"{name} has {len(self.entries)} entries for {count} component(s). "
+                "Give one number, or one for each component."
+            )
+        return [
+            ComponentArgument(f"{name}[{i}]", x)
+            for i, x in enumerate(self.entries)
+            for _ in range(space.parts)
+        ]
+
+
+def checked_sigma(given: Any) -> PerComponent:
+    """Check a standard deviation, which may be zero and may vary in space."""
+    return PerComponent(given, "sigma", zero=True, varying=True)
+
+
+def copied(given: Any) -> Any:
+    """Copy an argument's lists and arrays, so that the user can go on using theirs.
+
+    The entries are kept: a `Free` is known by its identity, and a Function is read when a field
+    is made.
+    """
+    if isinstance(given, np.ndarray):
+        return given.copy()
+    if isinstance(given, Sequence) and not isinstance(given, str):
+        return (tuple if isinstance(given, tuple) else list)(copied(entry) for entry in given)
+    return given
+
+
+def shown(given: Any) -> str:
+    """Return an argument as text for a `repr`. It does not communicate."""
+    if isinstance(given, np.ndarray):
+        given = given.tolist()
+    if isinstance(given, list | tuple):
+        return f"[{', '.join(map(shown, given))}]"
+    if isinstance(given, Real):
+        return repr(float(given))
+    return str(given) if isinstance(given, ufl.core.expr.Expr) else repr(given)
+
+
+def typical_value(parameter: Parameter, space: Space) -> float:
+    """Return the parameter's number, or for a `Free` one a value that `fit` might well try."""
+    if not isinstance(free := parameter.number, Free):
+        return free
+    default = space.cells.diameter / 3 if parameter.kind == "length" else 1.0
+    if free.start is None and free.prior is not None:
+        median = float(free.prior.ppf(0.5))
+        default = median if median > 0 else default
+    return float(np.clip(free.start or default, *free.limits))
+
+
+def nodal_length_range(space: Space) -> tuple[float, float]:
+    """Return the range in which `fit` looks for a length: the node spacing and the mesh's size.
+
+    This is collective.
+    """
+    cells = space.cells
+    radius = cells.comm.allreduce(float(cells.balls[1].sum())) / cells.comm.allreduce(cells.count)
+    return radius / max(space.degree, 1), cells.diameter
