@@ -20,9 +20,9 @@ from statfem_dolfinx.storage.access import checked_path, file_errors
 from statfem_dolfinx.storage.staging import staged
 from statfem_dolfinx.storage.vtk import xml
 from statfem_dolfinx.storage.vtk.components import in_vtk_layout
-from statfem_dolfinx.storage.vtk.grid import Grid
+from statfem_dolfinx.storage.vtk.grid import VtkGrid
 from statfem_dolfinx.storage.vtk.nodal import Nodal
-from statfem_dolfinx.storage.vtk.results import Displayable, Moments, is_displayable
+from statfem_dolfinx.storage.vtk.results import Displayable, Displayed, is_displayable
 
 # XML cannot hold these characters, even escaped, or its readers turn them into spaces.
 _UNWRITABLE = re.compile(r"[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -69,7 +69,7 @@ def write_paraview(
                 raise InputError(f"The name {name!r} is empty or has a control character.")
     with staged(comm, target, overwrite) as scratch:
         functions = _real_functions(fields)
-        grid = Grid(mesh, functions.values())
+        grid = VtkGrid(mesh, functions.values())
         arrays = [
             xml.DataArray(
                 name, *in_vtk_layout(grid.values(x), x.shape, mesh.geometry.dim), x.degree == 0
@@ -105,7 +105,7 @@ def _mesh_of(fields: Mapping[str, Displayable]) -> Mesh:
 
 def _real_functions(fields: Mapping[str, Displayable]) -> dict[str, Nodal]:
     """Return what is to be written, by the name of its array. Collective."""
-    results = {name: Moments(field) for name, field in fields.items()}
+    results = {name: Displayed(field) for name, field in fields.items()}
     is_complex = any(result.is_complex for result in results.values())
     endings = {"_real": "real", "_imag": "imag"} if is_complex else {"": "real"}
     functions = {}
@@ -117,7 +117,7 @@ def _real_functions(fields: Mapping[str, Displayable]) -> dict[str, Nodal]:
     return functions
 
 
-def _named_parts(results: Mapping[str, Moments]) -> Iterator[tuple[str, Nodal]]:
+def _named_parts(results: Mapping[str, Displayed]) -> Iterator[tuple[str, Nodal]]:
     for name, result in results.items():
         for indices, mean in result.means.items():
             stem = "_".join(map(str, (name, *indices)))

@@ -15,7 +15,7 @@ from statfem_dolfinx.inference.posterior import Posterior
 from statfem_dolfinx.linalg.layout import Array, Indices
 from statfem_dolfinx.observations.readings import Observations
 from statfem_dolfinx.plotting.channel import label_of
-from statfem_dolfinx.plotting.chart import Z_95, Panel, Sheet
+from statfem_dolfinx.plotting.chart import Z_95, Page, Panel
 from statfem_dolfinx.storage.vtk.components import component_names
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ class PredictedAgainstMeasured:
                 )
         self.main_panels, self.all_panels = len(self._sets), 2 * len(self._sets)
 
-    def compute(self, with_companions: bool) -> Sheet:
+    def compute(self, with_companions: bool) -> Page:
         at = self._posterior.at_sensors()
         gdim = self._posterior.solution.function_space.mesh.geometry.dim
         rows = _rows_of([len(data) for data in self._sets], self._sets, gdim)
@@ -107,7 +107,7 @@ class PredictedAgainstMeasured:
         panels: list[Panel] = [
             partial(draw, *each) for each in zip(rows, *arrays, strict=True) for draw in kinds
         ]
-        return Sheet(panels, len(kinds), _PANEL_SIZE)
+        return Page(panels, len(kinds), _PANEL_SIZE)
 
 
 class LeftOutResiduals:
@@ -125,7 +125,7 @@ class LeftOutResiduals:
         )
         self.main_panels, self.all_panels = len(sizes), 2 * len(sizes)
 
-    def compute(self, with_companions: bool) -> Sheet:
+    def compute(self, with_companions: bool) -> Page:
         check = self._check
         arrays = map(_as_list, (check.z, check.residuals, check.std))
         panels: list[Panel] = []
@@ -133,7 +133,7 @@ class LeftOutResiduals:
             panels.append(partial(_draw_scores, row, z, check.suspects))
             if with_companions:
                 panels.append(partial(_draw_residuals, row, residuals, std))
-        return Sheet(panels, 1 + with_companions, _PANEL_SIZE)
+        return Page(panels, 1 + with_companions, _PANEL_SIZE)
 
 
 def _as_list(each_set: Any) -> list[Any]:

@@ -12,10 +12,10 @@ from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.observations.readings import Observations
 from statfem_dolfinx.plotting.channel import Channel, channels_of
-from statfem_dolfinx.plotting.chart import Z_95, Panel, Sheet
+from statfem_dolfinx.plotting.chart import Z_95, Page, Panel
 from statfem_dolfinx.plotting.probe import probe
 from statfem_dolfinx.spaces.cells import Cells
-from statfem_dolfinx.storage.vtk.results import Moments
+from statfem_dolfinx.storage.vtk.results import Displayed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,7 +37,7 @@ class Bands:
 
     def __init__(
         self,
-        results: Mapping[str, Moments],
+        results: Mapping[str, Displayed],
         component: int | str | None,
         observations: list[Observations],
     ):
@@ -46,7 +46,7 @@ class Bands:
         self._by_label = {x.label: x for channels in self._channels.values() for x in channels}
         self.main_panels = self.all_panels = len(self._by_label)
 
-    def compute(self, with_companions: bool) -> Sheet:
+    def compute(self, with_companions: bool) -> Page:
         curves: dict[str, list[Curve]] = {label: [] for label in self._by_label}
         for name, result in self._results.items():
             x, *moments = _trace(result)
@@ -57,10 +57,10 @@ class Bands:
             partial(_draw, channel, curves[label], self._observations)
             for label, channel in self._by_label.items()
         ]
-        return Sheet(panels, 1, (7, 3.2 + 1 / len(panels)))
+        return Page(panels, 1, (7, 3.2 + 1 / len(panels)))
 
 
-def _trace(result: Moments) -> list[Array]:
+def _trace(result: Displayed) -> list[Array]:
     """Return positions, and there the mean and any std, shape (points, entries). Collective."""
     cells = Cells(result.mesh)
     x = np.linspace(cells.box[0, 0], cells.box[1, 0], _POINTS)

@@ -9,14 +9,14 @@ from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.storage.vtk.components import component_names
 from statfem_dolfinx.storage.vtk.nodal import Nodal
-from statfem_dolfinx.storage.vtk.results import Moments
+from statfem_dolfinx.storage.vtk.results import Displayed
 
 
 class Channel(NamedTuple):
     """One entry of a result's value, or the real or the imaginary part of it.
 
     Attributes:
-        part: The key in `Moments.means` of the function that holds it.
+        part: The key in `Displayed.means` of the function that holds it.
         column: Its column in that function's values.
         entry: Its number, counted row by row and through all parts of a mixed space.
         label: Its name, such as "xy", which is empty for a real scalar.
@@ -40,7 +40,7 @@ class Channel(NamedTuple):
         return replace(whole, coefficients=column, shape=())
 
 
-def channels_of(result: Moments, component: int | str | None) -> list[Channel]:
+def channels_of(result: Displayed, component: int | str | None) -> list[Channel]:
     """Return all channels of a result, or those of the entry with this number or name."""
     entries = [
         (part, column, name)

@@ -13,7 +13,7 @@ Z_95 = 1.96
 """The half-width of a Gaussian's 95% band, in standard deviations."""
 
 
-class Sheet(NamedTuple):
+class Page(NamedTuple):
     """Panels, and how to arrange them on a new figure: in so many columns, each of these inches."""
 
     panels: list[Panel]
@@ -32,6 +32,6 @@ class Chart(Protocol):
     main_panels: int
     all_panels: int
 
-    def compute(self, with_companions: bool) -> Sheet:
+    def compute(self, with_companions: bool) -> Page:
         """Return the panels, each companion after its main panel. Collective."""
         ...

@@ -9,7 +9,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from statfem_dolfinx.errors import InputError
-from statfem_dolfinx.plotting.chart import Chart, Sheet
+from statfem_dolfinx.plotting.chart import Chart, Page
 
 
 class Picture(Figure):
@@ -45,13 +45,13 @@ def checked_axes(ax: object, chart: Chart) -> list[Axes]:
     return axes
 
 
-def draw(sheet: Sheet, axes: list[Axes] | None) -> Figure:
+def draw(page: Page, axes: list[Axes] | None) -> Figure:
     """Draw the panels on these axes, or on a new figure, and return the figure."""
     if axes is None:
-        count, (width, height) = len(sheet.panels), sheet.panel_size
-        rows = -(-count // sheet.columns)
-        picture = Picture((width * sheet.columns, height * rows), dpi=130, layout="constrained")
-        axes = [picture.add_subplot(rows, sheet.columns, index + 1) for index in range(count)]
-    for panel, own in zip(sheet.panels, axes, strict=True):
+        count, (width, height) = len(page.panels), page.panel_size
+        rows = -(-count // page.columns)
+        picture = Picture((width * page.columns, height * rows), dpi=130, layout="constrained")
+        axes = [picture.add_subplot(rows, page.columns, index + 1) for index in range(count)]
+    for panel, own in zip(page.panels, axes, strict=True):
         panel(own)
     return axes[0].figure.figure  # the first may be a subfigure

@@ -23,7 +23,7 @@ from statfem_dolfinx.plotting.maps.panels import Maps
 from statfem_dolfinx.plotting.maps.scene import Scene
 from statfem_dolfinx.storage.access import file_errors
 from statfem_dolfinx.storage.staging import staged
-from statfem_dolfinx.storage.vtk.results import Displayable, Moments, is_displayable
+from statfem_dolfinx.storage.vtk.results import Displayable, Displayed, is_displayable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -132,17 +132,17 @@ def _show(
                 require_picture_format(scratch)
             if comm.rank == 0 and ax is not None:
                 axes = checked_axes(ax, chart)
-        sheet = chart.compute(comm.bcast(axes is None or len(axes) == chart.all_panels))
+        page = chart.compute(comm.bcast(axes is None or len(axes) == chart.all_panels))
         with failing_together(comm):
             if comm.rank == 0:
-                figure = draw(sheet, axes)
+                figure = draw(page, axes)
                 if path is not None and scratch is not None:
                     with file_errors("write", path):
                         figure.savefig(scratch)
     return figure
 
 
-def _results_of(fields: Any) -> dict[str, Moments]:
+def _results_of(fields: Any) -> dict[str, Displayed]:
     """Return what is to be drawn, by name. A lone `Function` goes by its own. Collective."""
     named = dict(fields) if isinstance(fields, Mapping) else {getattr(fields, "name", ""): fields}
     if not named or not all(map(is_displayable, named.values())):
@@ -152,7 +152,7 @@ def _results_of(fields: Any) -> dict[str, Moments]:
         )
     if len({field.function_space.mesh.geometry.dim for field in named.values()}) > 1:
         raise InputError("The meshes of these fields differ in dimension. Draw them one by one.")
-    return {str(name): Moments(field) for name, field in named.items()}
+    return {str(name): Displayed(field) for name, field in named.items()}
 
 
 def _checked_observations(observations: Any) -> list[Observations]:

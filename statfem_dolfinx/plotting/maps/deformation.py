@@ -12,14 +12,14 @@ import numpy as np
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.storage.vtk.nodal import Nodal
-from statfem_dolfinx.storage.vtk.results import Moments, is_displayable
+from statfem_dolfinx.storage.vtk.results import Displayed, is_displayable
 
 # The share of the mesh's diameter that the largest displacement reaches at most, by default.
 _VISIBLE_DISPLACEMENT, _VISIBLE_HEIGHT = 0.1, 0.3
 
 
 def displacements(
-    results: Sequence[Moments], deform: object, scale: float | None, diameter: float
+    results: Sequence[Displayed], deform: object, scale: float | None, diameter: float
 ) -> tuple[list[Nodal], float]:
     """Interpret the arguments `deform` and `deform_scale` of `plot`. Collective.
 
@@ -30,7 +30,7 @@ def displacements(
     if deform is True or deform is np.True_:
         sources = list(results)
     elif is_displayable(deform):
-        sources = [Moments(deform)] * len(results)
+        sources = [Displayed(deform)] * len(results)
     else:
         raise InputError(
             "deform must be True, or a displacement as a Field or a Function. To magnify it, pass "
@@ -52,7 +52,7 @@ def displacements(
     return [replace(x, coefficients=scale * x.coefficients) for x in functions], float(scale)
 
 
-def _in_space(source: Moments) -> Nodal:
+def _in_space(source: Displayed) -> Nodal:
     """Return the real part of the mean as a vector of three entries, zero where not finite."""
     gdim, function = source.mesh.geometry.dim, source.means.get(())
     if function is None or function.shape not in ([(), (2,), (3,)] if gdim == 2 else [(3,)]):

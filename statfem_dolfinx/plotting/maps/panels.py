@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from statfem_dolfinx.plotting.chart import Panel, Sheet
+from statfem_dolfinx.plotting.chart import Page, Panel
 from statfem_dolfinx.plotting.maps.camera import Camera
 from statfem_dolfinx.plotting.maps.colours import add_colour_bar
 from statfem_dolfinx.plotting.maps.render import Rendering, render
@@ -31,7 +31,7 @@ class Maps:
     def __init__(self, scene: Scene):
         self._scene, self.main_panels, self.all_panels = scene, scene.means, scene.maps
 
-    def compute(self, with_companions: bool) -> Sheet:
+    def compute(self, with_companions: bool) -> Page:
         scene, surfaces = self._scene, self._scene.surfaces(with_companions)
         points = [x.polygons.points for x in surfaces]
         points += [x.undeformed for x in surfaces if x.undeformed is not None]
@@ -44,7 +44,7 @@ class Maps:
                 for index in range(len(surface.layers))
             ]
         height = 4.5 * _aspect_of(camera) + 0.5 + 0.25 * bool(scene.caption)
-        return Sheet(panels, columns_for(len(panels)), (5.7, height))
+        return Page(panels, columns_for(len(panels)), (5.7, height))
 
 
 def _aspect_of(camera: Camera) -> float:

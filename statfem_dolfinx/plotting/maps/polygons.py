@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from statfem_dolfinx.linalg.layout import Array
-from statfem_dolfinx.storage.vtk.grid import Grid
+from statfem_dolfinx.storage.vtk.grid import VtkGrid
 
 if TYPE_CHECKING:
     from pyvista import PolyData, UnstructuredGrid
 
 
 def body_of(
-    grid: Grid, origin: Array, on_points: Mapping[str, Array], on_cells: Mapping[str, Array]
+    grid: VtkGrid, origin: Array, on_points: Mapping[str, Array], on_cells: Mapping[str, Array]
 ) -> "UnstructuredGrid":
     """Return the grid in PyVista's form, with these arrays and with positions about an origin."""
     import pyvista

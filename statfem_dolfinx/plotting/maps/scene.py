@@ -16,9 +16,9 @@ from statfem_dolfinx.plotting.maps.polygons import body_of, skin_of, slice_of
 from statfem_dolfinx.plotting.maps.slicing import checked_direction, plane_through
 from statfem_dolfinx.plotting.probe import probe
 from statfem_dolfinx.spaces.cells import Cells
-from statfem_dolfinx.storage.vtk.grid import Grid
+from statfem_dolfinx.storage.vtk.grid import VtkGrid
 from statfem_dolfinx.storage.vtk.nodal import Nodal
-from statfem_dolfinx.storage.vtk.results import Moments
+from statfem_dolfinx.storage.vtk.results import Displayed
 
 if TYPE_CHECKING:
     from pyvista import PolyData
@@ -71,7 +71,7 @@ class Scene:
 
     def __init__(
         self,
-        results: Mapping[str, Moments],
+        results: Mapping[str, Displayed],
         observations: list[Observations],
         *,
         component: int | str | None,
@@ -121,7 +121,7 @@ class Scene:
     def _surface(
         self,
         name: str,
-        result: Moments,
+        result: Displayed,
         channels: list[Channel],
         displacement: Nodal | None,
         with_stds: bool,
@@ -133,7 +133,7 @@ class Scene:
         functions = {key: x.function_in(moments[moment]) for key, (x, moment) in maps.items()}
         if displacement is not None:
             functions[_DISPLACEMENT] = displacement
-        polygons, shown = self._polygons(Grid(result.mesh, functions.values()), functions)
+        polygons, shown = self._polygons(VtkGrid(result.mesh, functions.values()), functions)
 
         layers = []
         for key, (channel, moment) in maps.items():
@@ -151,7 +151,7 @@ class Scene:
         return Surface(polygons, undeformed, layers, sensors, self._sensors_off_slice())
 
     def _polygons(
-        self, grid: Grid, functions: Mapping[str, Nodal]
+        self, grid: VtkGrid, functions: Mapping[str, Nodal]
     ) -> tuple["PolyData", dict[str, Array]]:
         """Return this rank's polygons, and for each function the values that its colours span."""
         import pyvista

@@ -27,7 +27,7 @@ _LINEAR_TYPES = {
 _HIGHEST_DEGREES = {"prism": 2, "pyramid": 1}
 
 
-class Grid:
+class VtkGrid:
     """A VTK unstructured grid of this rank's cells, without ghosts. Construction is collective.
 
     Attributes:

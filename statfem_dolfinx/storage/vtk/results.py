@@ -32,8 +32,8 @@ def is_displayable(thing: object) -> bool:
     return has_space and (isinstance(thing, fem.Function) or hasattr(thing, "std"))
 
 
-class Moments:
-    """The mean and the standard deviation of a result, part by part. Everything is collective.
+class Displayed:
+    """A result as it is written or drawn: its mean and std, part by part. All is collective.
 
     Attributes:
         source: The result.

@@ -14,7 +14,7 @@ from xml.etree.ElementTree import Element, ParseError, SubElement, indent, parse
 import numpy as np
 from numpy.typing import NDArray
 
-from statfem_dolfinx.storage.vtk.grid import Grid
+from statfem_dolfinx.storage.vtk.grid import VtkGrid
 
 _TYPES = {"f": "Float", "i": "Int", "u": "UInt"}
 _ACTIVE = {1: "Scalars", 3: "Vectors", 9: "Tensors"}
@@ -31,7 +31,7 @@ class DataArray(NamedTuple):
     is_on_cells: bool = False
 
 
-def write_piece(path: Path, grid: Grid, arrays: Sequence[DataArray]) -> None:
+def write_piece(path: Path, grid: VtkGrid, arrays: Sequence[DataArray]) -> None:
     """Write a .vtu file."""
     root, body = _document("UnstructuredGrid")
     count, width = grid.cells.shape
@@ -59,7 +59,9 @@ def write_piece(path: Path, grid: Grid, arrays: Sequence[DataArray]) -> None:
         file.write(b"</AppendedData>\n</VTKFile>\n")
 
 
-def write_index(path: Path, grid: Grid, arrays: Sequence[DataArray], pieces: Sequence[str]) -> None:
+def write_index(
+    path: Path, grid: VtkGrid, arrays: Sequence[DataArray], pieces: Sequence[str]
+) -> None:
     """Write a .pvtu file that joins the named pieces, whose arrays are like these."""
     root, body = _document("PUnstructuredGrid")
     body.set("GhostLevel", "0")
@@ -92,7 +94,7 @@ def _document(kind: str) -> tuple[Element, Element]:
     return root, SubElement(root, kind)
 
 
-def _sections(grid: Grid, arrays: Sequence[DataArray]) -> dict[str, list[DataArray]]:
+def _sections(grid: VtkGrid, arrays: Sequence[DataArray]) -> dict[str, list[DataArray]]:
     return {
         "PointData": [array for array in arrays if not array.is_on_cells],
         "CellData": [array for array in arrays if array.is_on_cells],
