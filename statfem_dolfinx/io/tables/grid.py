@@ -1,6 +1,7 @@
 """The cells of a table as text, which is what every format is turned into."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -82,16 +83,17 @@ class Grid:
                 )
         return [columns[0] for columns in found]
 
-    def key(self, column: int) -> str | int:
-        """Return what selects this column in an argument: its title if unique, else its index."""
-        title = self.titles[column]
-        return title if title and matching([title], self.titles) == [[column]] else int(column)
+    @cached_property
+    def keys(self) -> list[str | int]:
+        """What selects each column in an argument: its title if that is unique, else its index."""
+        found = enumerate(zip(self.titles, matching(self.titles, self.titles), strict=True))
+        return [title if title and columns == [i] else i for i, (title, columns) in found]
 
     @property
     def choices(self) -> str:
         """The keys of the columns, for a message. A long list is cut short."""
-        keys = str([self.key(column) for column in range(min(len(self.titles), 40))])
-        return keys if len(self.titles) <= 40 else f"{keys} and {len(self.titles) - 40} more"
+        surplus = len(self.keys) - 40
+        return f"{self.keys[:40]} and {surplus} more" if surplus > 0 else str(self.keys)
 
     def place(self, row: int) -> str:
         """Return where a row is in its source, such as "line 7"."""

@@ -19,6 +19,7 @@ _LOOKALIKES = {"−": "-", "－": "-", "＋": "+", "．": ".", "\xa0": "'", "\u2
 _ANY_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\xa0\u202f]*(?:[eEdDqQ]?[-+−]\d+|[eEdDqQ]\d+)?")
 _STARTS_AS_NUMBER = re.compile(r"[-+−(]?[.,]?\d")
 _DATE_OR_TIME = re.compile(r"\d{1,4}([-/.])(?:\d\d?|[A-Za-z]{3})\1\d{1,4}(?:[T ].*)?|\d+:\d\d.*")
+_FAILED_CELL = re.compile(r"#N/?[AV]|#[A-Z/0]+[!?]|#{3,}")
 _FORTRAN_LETTER = re.compile(r"[dDqQ](?<=[\d.].)(?=[-+]?\d+$)", re.MULTILINE)
 _OTHER = {".": ",", ",": "."}
 
@@ -36,6 +37,11 @@ def starts_as_number(cell: str) -> bool:
 def looks_missing(cell: str) -> bool:
     """Return whether a cell is one of the usual words for a missing value, such as NaN."""
     return cell.lower() in _MISSING
+
+
+def looks_failed(cell: str) -> bool:
+    """Return whether a cell is what a spreadsheet shows for a failed number, such as #DIV/0!."""
+    return _FAILED_CELL.fullmatch(cell) is not None
 
 
 def is_words(grid: Grid, column: int) -> bool:
@@ -105,7 +111,7 @@ class NumberReader:
         cell = _joined(grid, column).split("\n")[row]
         skip = f"missing={[*as_list(self._request.missing), cell]}"
         if not is_reading and not grid.conventions.is_matrix:
-            skip += f", where={{{grid.key(column)!r}: np.isfinite}}"
+            skip += f", where={{{grid.keys[column]!r}: np.isfinite}}"
         advice = f" If it marks a missing value, pass {skip}." if len(cell) < 100 else ""
         if row and not grid.conventions.is_matrix:
             ending = self._request.ending_above(grid.lines[row])

@@ -106,20 +106,21 @@ def test_numbering_beside_names_and_in_long_form(read):
     ("text", "options"),
     [
         ("Pozycja,x,T\n1,0,5.5\n2,1,6.5\n3,2,1\n", {}),
-        ("x,T,lp\n0,5.5,1\n1,6.5,2\n2,1,3\n", {}),
+        ("x,T,lp\n0,5.5,1\n1,6.5,2\n2,1,3\n3,1,4\n4,1,5\n", {}),
         ("x,T,sensor no,channel\n0,5.5,1,12\n1,6.5,2,40\n2,1,3,7\n", {}),
         ("1 0 5.5\n2 1 6.5\n3 2 1\n", {"coordinates": 1}),
     ],
 )
 def test_a_column_that_only_seems_to_number_the_rows_is_left_out_aloud(read, text, options):
     with pytest.warns(sf.AccuracyWarning, match="seem to number the rows"):
-        assert read(text, **options).values.tolist() == [5.5, 6.5, 1]
+        assert read(text, **options).values.tolist()[:3] == [5.5, 6.5, 1]
 
 
 @serial
-@pytest.mark.parametrize("header", ["x,u,v", "x,a [N],b", "x,ux,uy"])
+@pytest.mark.parametrize("header", ["x,u,v", "x,a [N],b", "x,ux,uy", "x,run1,run2", "x,ex,ey"])
 def test_readings_that_happen_to_count_are_kept(read, header):
-    assert read(f"{header}\n0,1,0.5\n1,2,0.5\n2,3,0.5\n").values[:, 0].tolist() == [1, 2, 3]
+    rows = "".join(f"{i},{i + 1},0.5\n" for i in range(6))
+    assert read(f"{header}\n{rows}").values[:, 0].tolist() == [1, 2, 3, 4, 5, 6]
 
 
 @serial

@@ -136,6 +136,11 @@ def test_what_cannot_be_read_is_named(read, text, message):
         read(text)
 
 
+def test_a_failed_cell_that_starts_a_table_without_a_header_is_no_comment(read):
+    with pytest.raises(sf.InputError, match="line 1: '#DIV/0!'"):
+        read("#DIV/0!,2,3\n4,5,6\n", coordinates=0)
+
+
 def test_a_spoilt_row_is_not_taken_for_the_header_of_a_second_table(read):
     with pytest.raises(sf.InputError, match="line 3: 'open'"):
         read("a,b\n1,2\nopen,broken\n3,4\n", coordinates=0)

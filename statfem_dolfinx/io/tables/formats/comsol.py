@@ -7,7 +7,7 @@ each axis, and then each expression with x running fastest.
 
 import math
 import re
-from itertools import takewhile
+from itertools import dropwhile, takewhile
 
 import numpy as np
 
@@ -35,15 +35,15 @@ def comsol_header(rows: list[HeadRow], delimiter: str | None) -> Header | None:
     if not _VERSION.search(settings) or len(comments) == len(rows):
         return None
     first, last = rows[len(comments)], comments[-1]
-    cells = list(takewhile(bool, first.cells))
-    if len(cells) < 2 or not all(starts_as_number(x) or looks_missing(x) for x in cells):
+    cells = list(dropwhile(lambda cell: not cell, reversed(first.cells)))[::-1]
+    if len(cells) < 2 or not all(starts_as_number(x) or looks_missing(x) for x in cells if x):
         return None
     if any(x.rstrip(",;") != x or " " in x for x in cells):  # another delimiter is the right one
         return None
     dimension = min(_stated(settings, "Dimension") or 0, 3, len(cells) - 1)
     titles = [""] * len(cells)
     if not _SETTING.match(last.text if delimiter == " " else last.cells[0]):
-        ways = last.as_headers or [last.cells]
+        ways = last.as_headers
         if delimiter == " ":
             ways = [_BEFORE_TITLE.split(last.text.lstrip("% ")), *ways]
         ways = [[tidy(x.removeprefix("%")) for x in way if x] for way in ways]

@@ -9,7 +9,12 @@ from functools import cached_property
 from itertools import pairwise
 
 from statfem_dolfinx.io.tables.grid import Conventions
-from statfem_dolfinx.io.tables.numbers import looks_missing, looks_numeric, starts_as_number
+from statfem_dolfinx.io.tables.numbers import (
+    looks_failed,
+    looks_missing,
+    looks_numeric,
+    starts_as_number,
+)
 from statfem_dolfinx.io.tables.request import Request
 from statfem_dolfinx.io.tables.titles import is_remark
 
@@ -59,7 +64,9 @@ class HeadRow:
         return filled >= 2 or (filled == 1 and starts_as_number(self.cells[0]))
 
     def is_comment(self, request: Request) -> bool:
-        """Return whether the row starts with a comment mark."""
+        """Return whether the row starts with a comment mark, other than in #N/A and its like."""
+        if request.comments is None and looks_failed(self.cells[0]) and self.numbers:
+            return False
         return self.cells[0].startswith(request.comment_marks)
 
     def fits(self, titles: list[str]) -> bool:

@@ -13,7 +13,12 @@ import numpy as np
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.io.tables.formats.lines import split_line
 from statfem_dolfinx.io.tables.grid import TEXT, Conventions, Grid, as_text, require_small
-from statfem_dolfinx.io.tables.numbers import NumberReader, looks_missing, looks_numeric
+from statfem_dolfinx.io.tables.numbers import (
+    NumberReader,
+    looks_failed,
+    looks_missing,
+    looks_numeric,
+)
 from statfem_dolfinx.io.tables.request import Request, as_list
 from statfem_dolfinx.io.tables.titles import axes, tidy
 from statfem_dolfinx.linalg.layout import Array
@@ -46,7 +51,7 @@ def read_matrix(source: str, text: str, request: Request, first_line: int = 1) -
         for number, line in enumerate(text.split("\n"), first_line)
         if first <= number <= (last or number)
         and line.strip(" ")
-        and not (line.startswith(request.comment_marks) and not line.startswith("#N"))
+        and not (line.startswith(request.comment_marks) and not _starts_failed(line))
     }
     delimiter = request.delimiter or _delimiter(list(lines.values()), request)
     require_small(source, cells=text.count(delimiter.strip(" ") or "."))
@@ -138,6 +143,11 @@ def join_matrices(source: str, given: Mapping[str, Any], request: Request) -> Gr
     conventions = Conventions(is_matrix=is_matrix, row_word="entry")
     entries = 1 + np.arange(len(columns[0]))
     return Grid(source, list(given), np.column_stack(columns), entries, conventions=conventions)
+
+
+def _starts_failed(line: str) -> bool:
+    """Return whether a line starts with a cell such as #N/A, which is no comment."""
+    return looks_failed(re.split(r"[\s,;]", line, maxsplit=1)[0]) and not line.startswith("##")
 
 
 def _delimiter(lines: list[str], request: Request) -> str:

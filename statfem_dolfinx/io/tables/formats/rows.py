@@ -1,17 +1,12 @@
 """Telling rows of readings from blank lines, comments and rows of the wrong length."""
 
-import re
-
 import numpy as np
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.io.tables.formats.lines import DELIMITERS, Header, required_cells
 from statfem_dolfinx.io.tables.grid import TEXT, Grid
-from statfem_dolfinx.io.tables.numbers import looks_numeric
+from statfem_dolfinx.io.tables.numbers import looks_failed, looks_numeric
 from statfem_dolfinx.io.tables.request import Request
-
-# A spreadsheet puts these in place of a number: #N/A, #DIV/0!, #NAME? or a row of hashes.
-_FAILED_CELL = re.compile(r"#N/?[AV]|#[A-Z/0]+[!?]|#{3,}")
 
 
 def data_rows(
@@ -89,7 +84,7 @@ def without_comments(grid: Grid, request: Request) -> Grid:
     if not len(others):
         marked[rows] = False
     elif looks_numeric(others[0]):
-        failed = np.vectorize(_FAILED_CELL.fullmatch, otypes=[bool])(first[rows].astype(object))
+        failed = np.vectorize(looks_failed, otypes=[bool])(first[rows].astype(object))
         marked[rows[failed]] = False
     elif len(rows):
         raise grid.error(

@@ -79,7 +79,7 @@ def read_points(grid: Grid, columns: list[int], numbers: NumberReader) -> Array:
         raise grid.error(
             row,
             f"a coordinate is missing: {grid.cell(row, columns[axis])}. Fill it in. To leave such "
-            f"rows out, pass where={{{grid.key(columns[axis])!r}: np.isfinite}}.",
+            f"rows out, pass where={{{grid.keys[columns[axis]]!r}: np.isfinite}}.",
         )
     return points
 
@@ -108,7 +108,7 @@ def read_tables(
         raise grid.error(
             row,
             f"{grid.cell(row, column)} is no standard deviation. Correct it, or leave such rows "
-            f"out with where={{{grid.key(column)!r}: lambda s: s >= 0}}.",
+            f"out with where={{{grid.keys[column]!r}: lambda s: s >= 0}}.",
         )
     return tables
 

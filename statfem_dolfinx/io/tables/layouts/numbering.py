@@ -1,6 +1,7 @@
 """Recognising the columns that name or number the rows, so that they do not become readings."""
 
 import re
+from collections import Counter
 
 import numpy as np
 
@@ -58,6 +59,7 @@ def without_numbering(grid: Grid, free: list[int], notes: Notes) -> list[int]:
         return free
     wholes = {column: _whole_numbers(grid, column) for column in free}
     has_fractions = any(numbers is None for numbers in wholes.values())
+    stems = Counter(_stem(grid.titles[column].casefold()) for column in free)
     sure: list[int] = []
     likely: list[int] = []
     for column, numbers in wholes.items():
@@ -71,16 +73,23 @@ def without_numbering(grid: Grid, free: list[int], notes: Notes) -> list[int]:
             (sure if is_sure else likely).append(column)
         elif not title and any(grid.titles) and column == 0 and len(numbers) > 1:
             sure.append(column)  # pandas and R write their index so
-        elif _counts(numbers, 2) if column == 0 else has_fractions and _counts(numbers, 3):
+        elif title and stems[_stem(title)] > 1:
+            continue  # one of a series such as run1, run2
+        elif _counts(numbers, 2) if column == 0 else has_fractions and _counts(numbers, 5):
             likely.append(column)
     free = [column for column in free if column not in sure]
     if not 0 < len(likely) < len(free):
         return free
     notes.append(
-        f"Left out {list(map(grid.key, likely))} of {grid.source}, which seem to number the rows. "
-        f"If they are readings, pass values={list(map(grid.key, free))}."
+        f"Left out {[grid.keys[i] for i in likely]} of {grid.source}, which seem to number the "
+        f"rows. If they are readings, pass values={[grid.keys[i] for i in free]}."
     )
     return [column for column in free if column not in likely]
+
+
+def _stem(title: str) -> str:
+    """Return a title without its digits, or without the axis that it ends in."""
+    return re.sub(r"\d+|(?<=.)[xyz]$", "", title)
 
 
 def _whole_numbers(grid: Grid, column: int) -> np.ndarray | None:

@@ -153,7 +153,7 @@ def _sensors_of(
     sensors = [owner.get(column, -1) for column in values[:, 0].tolist()]
     if max(sensors, default=-1) >= 0:
         if -1 in sensors:
-            key = grid.key(values[sensors.index(-1), 0])
+            key = grid.keys[values[sensors.index(-1), 0]]
             raise InputError(
                 f"positions has no sensor for the column {key!r} of {grid.source}. Add it, or "
                 "leave the column out of values."
