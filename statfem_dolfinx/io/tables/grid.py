@@ -119,7 +119,10 @@ def as_text(array: np.ndarray, decimal: str | None) -> np.ndarray:
     else:
         array = array.astype(object, copy=False)
         is_number = np.fromiter(map(float.__instancecheck__, array.flat), bool).reshape(array.shape)
-    cells = np.array(list(map(str.strip, map(str, array.ravel().tolist()))), TEXT)
+    try:
+        cells = np.array(list(map(str.strip, map(str, array.ravel().tolist()))), TEXT)
+    except UnicodeEncodeError as error:
+        raise InputError(f"{error.object!r:.60} is no valid text. Check its encoding.") from None
     cells = cells.reshape(array.shape)
     whole = is_number & np.strings.endswith(cells, ".0")
     cells[whole] = np.strings.replace(cells[whole], ".0", "")

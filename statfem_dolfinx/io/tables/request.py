@@ -82,7 +82,9 @@ class Request:
         match self.lines:
             case None:
                 pass
-            case [int(first), int() | None as last] if 1 <= first <= (last or first) and last != 0:
+            case [int(first), None] if 1 <= first < 2**62:
+                pass
+            case [int(first), int(last)] if 1 <= first <= last < 2**62:
                 pass
             case _:
                 raise InputError(

@@ -77,6 +77,7 @@ def test_the_index_and_the_labels_of_a_dataframe():
         (pd.DataFrame({"x": [1], "u": [1 + 2j]}), "not a number"),
         (pd.DataFrame({"x": [1, 2], "u": [[1, 2], [3]]}), "not a number"),
         (pd.DataFrame({"x": pd.to_datetime(["2026-03-01"]), "u": [1]}), "not a number"),
+        (pd.DataFrame({"x": [1], "u": ["\ud800"]}, dtype=object), "no valid text"),
         (pd.Series([1, 2]), "path must be"),
         ({}, "do not match"),
         ({"x": [1, 2], "u": [1, 2, 3]}, "do not match"),
@@ -134,6 +135,12 @@ def test_matrices_in_a_file_each(write):
 def test_one_matrix_on_a_grid_that_vectors_give(write, text, options):
     matrices = {"x": [1, 2, 3], "y": [4, 5, 6], "u": write(text)}
     assert_is_the_field(sf.read_observations(matrices, noise=1, **options))
+
+
+@serial
+def test_a_last_column_of_empty_cells_keeps_its_place(write):
+    data = sf.read_observations({"x": [1, 2], "y": [5, 6], "u": write("7;\n8;\n")}, noise=1)
+    assert data.points.tolist() == [[1, 5], [1, 6]] and data.values.tolist() == [7, 8]
 
 
 @serial

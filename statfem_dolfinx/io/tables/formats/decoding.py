@@ -22,8 +22,6 @@ def decode(path: Path, data: bytes, encoding: str | None) -> tuple[str, bool]:
     encoding, is_guess = encoding or _marked(data), False
     try:
         text = data.decode(encoding or "utf-8")
-    except (LookupError, TypeError):
-        raise InputError(f"{encoding!r} is no encoding. Give one such as 'cp1252'.") from None
     except UnicodeDecodeError as error:
         if encoding:
             line = data[: error.start].decode(encoding, "replace").count("\n") + 1
@@ -32,6 +30,8 @@ def decode(path: Path, data: bytes, encoding: str | None) -> tuple[str, bool]:
                 "Pass the right encoding=, or save it as CSV in UTF-8."
             ) from None
         text, is_guess = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace"), True
+    except (LookupError, TypeError, ValueError):
+        raise InputError(f"{encoding!r} is no encoding. Give one such as 'cp1252'.") from None
     # Loggers pad cells with NULs, and DOS ends a file with Ctrl-Z.
     text = text.lstrip("\ufeff").rstrip("\0\x1a")
     if any(control in text[:4096] for control in "\1\2\3\4\5\6"):

@@ -48,7 +48,10 @@ def find_header(source: str, splits: Splits, request: Request) -> Header:
     splits = {key: [row for row in rows if any(row.cells)] for key, rows in splits.items()}
     splits = {key: rows for key, rows in splits.items() if rows}
     if not splits:
-        raise InputError(f"{source} has no readings: it is empty. Export it again.")
+        raise InputError(
+            f"{source} has no readings: it is empty from line {request.line_range[0]} on, as far "
+            "as it was searched. Check the file and any lines= that you gave."
+        )
     for stated in (toa5_header, labview_header, comsol_header):
         for delimiter, rows in splits.items():
             if header := stated(rows, delimiter):

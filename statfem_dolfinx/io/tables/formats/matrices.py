@@ -34,10 +34,13 @@ class FileMatrix(NamedTuple):
     Attributes:
         numbers: The numbers, of shape (rows, columns). Short rows are filled up with NaN.
         lengths: The number of cells that each row had in the file.
+        has_spare_column: Whether every row ended in a delimiter. Some programs write them so, but
+            it may also be a column of missing values. It is not part of `numbers`.
     """
 
     numbers: Array
     lengths: list[int]
+    has_spare_column: bool
 
 
 def read_matrix(source: str, text: str, request: Request, first_line: int = 1) -> FileMatrix:
@@ -74,8 +77,7 @@ def matrix_of(
     lines, cells = lines[start:], cells[start:]
     if not cells:
         raise InputError(f"{source} holds no matrix of numbers. Export it again.")
-    # Some programs end every row with a delimiter.
-    if delimiter and all(len(row) > 1 and not row[-1] for row in cells):
+    if has_spare_column := all(len(row) > 1 and not row[-1] for row in cells):
         cells = [row[:-1] for row in cells]
     lengths = [len(row) for row in cells]
     width = max(lengths)
@@ -83,7 +85,7 @@ def matrix_of(
     flat = np.array([row + [""] * (width - len(row)) for row in cells], TEXT).reshape(-1, 1)
     grid = Grid(source, [""], flat, np.repeat(lines, width), delimiter, conventions=_MATRIX)
     numbers = NumberReader(grid, [0], request).read(grid, 0)
-    return FileMatrix(numbers.reshape(-1, width), lengths)
+    return FileMatrix(numbers.reshape(-1, width), lengths, has_spare_column)
 
 
 def read_stacked_matrices(source: str, text: str, request: Request) -> Grid | None:
@@ -128,6 +130,10 @@ def join_matrices(source: str, given: Mapping[str, Any], request: Request) -> Gr
     for title, array in arrays.items():
         is_down = is_matrix and array.ndim == 1 and axes([title]) == [("y", 0)]
         matrices[title] = array[:, None] if is_down else array
+    width = max((x.shape[-1] for x in matrices.values() if x.ndim), default=0)
+    for title, file in files.items():
+        if file.has_spare_column and matrices[title].shape[1] == width - 1:
+            matrices[title] = np.pad(matrices[title], ((0, 0), (0, 1)), constant_values=np.nan)
     shapes = {title: matrices[title].shape for title in given}
     try:
         shape = np.broadcast_shapes(*shapes.values())
