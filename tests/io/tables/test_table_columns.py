@@ -222,12 +222,17 @@ def test_what_has_no_clear_meaning_is_named(read, text, options, message):
         read(text, **options)
 
 
+@serial
+def test_a_free_noise_stays_the_same_object_so_that_it_can_be_shared(read):
+    free = sf.Free()
+    assert read("x,u\n1,2\n", noise=free).noise is free
+
+
 @pytest.mark.parallel
 def test_every_rank_gets_the_readings_the_warnings_and_the_errors(read, write, folder):
-    free = sf.Free()
     with pytest.warns(sf.AccuracyWarning, match="Left out"):
-        data = read("x;u;note\n0,5;2;fine\n", noise=free)
-    assert data.points.tolist() == [[0.5]] and data.noise is free
+        data = read("x;u;note\n0,5;2;fine\n")
+    assert data.points.tolist() == [[0.5]]
     with pytest.raises(sf.InputError, match="line 3"):
         read("x,u\n1,2\n2,two\n")
     present = write("x,u\n1,2\n")
