@@ -139,8 +139,10 @@ def test_the_exponent_stays_clear_of_titles_and_parts(corner):
         assert not bar_of(own).yaxis.get_offset_text().get_visible()
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("options", [{}, {"slice": ((0.1, 0.1, 0.1), (1, 1, 1))}])
+@pytest.mark.parametrize(
+    "options",
+    [{}, pytest.param({"slice": ((0.1, 0.1, 0.1), (1, 1, 1))}, marks=pytest.mark.parallel)],
+)
 def test_a_solid_looks_the_same_on_any_number_of_ranks(options):
     figures = [
         sf.plot(function(cube(3, comm), ("DG", 0), lambda x: x[0] + 2 * x[2]), **options)
@@ -259,7 +261,6 @@ def test_a_figure_offers_a_notebook_its_picture():
     assert picture.shape == (546, 910, 4) and 0.005 < (picture[..., 0] < 0.5).mean() < 0.2
 
 
-@pytest.mark.parallel
 def test_an_interactive_view_has_linked_maps_in_the_meshs_coordinates(monkeypatch):
     monkeypatch.setattr(pyvista, "OFF_SCREEN", True)
     if COMM.size > 1:
@@ -294,7 +295,6 @@ def test_a_full_disk_leaves_the_earlier_picture(folder):
     assert path.read_bytes() == before and list(folder.iterdir()) == [path]
 
 
-@pytest.mark.parallel
 def test_bad_input_is_refused_on_every_rank(folder):
     line, solid = (fem.Function(lagrange(x)) for x in (mesh.create_unit_interval(COMM, 4), cube()))
     u = fem.Function(lagrange(square(2), 1, (2,)))
