@@ -95,7 +95,6 @@ class _FunctionsSource(Source):
     def __init__(self, hook: Hook, typical: Array, scale: Parameter | None):
         super().__init__(hook.space.layout, scale, hook.parameters)
         self._hook, self._typical, self._last = hook, typical, Last[Distribution]()
-        self._length_range = nodal_length_range(hook.space)
         self.size = largest(hook.space.comm, typical) or 1.0
 
     def distribution(self, values: Values) -> Distribution:
@@ -108,7 +107,7 @@ class _FunctionsSource(Source):
         return self._last.get(numbers, build)
 
     def length_range(self, values: Values) -> tuple[float, float]:
-        return self._length_range
+        return nodal_length_range(self._hook.space)
 
 
 class _Combination(Distribution):

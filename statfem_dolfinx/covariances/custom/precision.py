@@ -74,7 +74,7 @@ class _Family:
         self._typical, space = self._matrix(hook.typical), hook.space
         total = space.comm.allreduce(float(np.abs(self._typical.diagonal()).sum()))
         self.size = math.sqrt(space.layout.size / total) if total else 1.0
-        self.keys, self.length_range = node_keys(space), nodal_length_range(space)
+        self._keys = node_keys(space)
 
     def _matrix(self, numbers: Sequence[float]) -> Sparse:
         form, space, label = self.hook(numbers), self.hook.space, self.hook.label
@@ -110,7 +110,7 @@ class _Family:
             Q = self._matrix(numbers)
         settings = Settings("definite", "statfem_precision_", dimension=self.hook.space.cells.tdim)
         try:
-            return PrecisionField(Q, self.size, self.keys, settings, self._analysis)
+            return PrecisionField(Q, self.size, self._keys, settings, self._analysis)
         except SingularMatrix:
             raise Degenerate(
                 f"The form of {self.hook.label} is not positive definite, or too nearly singular, "
@@ -130,7 +130,7 @@ class _PrecisionSource(Source):
         return self._family.at(values)
 
     def length_range(self, values: Values) -> tuple[float, float]:
-        return self._family.length_range
+        return nodal_length_range(self._family.hook.space)
 
 
 class PrecisionField(Markov):

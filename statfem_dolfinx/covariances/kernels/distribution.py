@@ -38,16 +38,15 @@ class KernelField(Distribution):
 
     Args:
         space: The space.
-        nodes: The positions of its owned nodes, shape (nodes, 3).
         correlation: The kernel at unit length.
         length: The correlation length.
     """
 
-    def __init__(self, space: Space, nodes: Array, correlation: Correlation, length: float):
+    def __init__(self, space: Space, correlation: Correlation, length: float):
         self.layout, self._comm, self._cells = space.layout, space.comm, space.cells
-        self._correlation, self._nodes, self._length = correlation, nodes, length
+        self._correlation, self._nodes, self._length = correlation, space.points, length
         self._cache = space.cache
-        self._points = nodes[:, : space.cells.gdim] / length
+        self._points = space.points[:, : space.cells.gdim] / length
 
     def check(self) -> None:
         """Refuse a function that is no covariance, judging by some nodes of each rank."""

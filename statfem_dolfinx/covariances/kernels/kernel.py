@@ -20,7 +20,7 @@ from statfem_dolfinx.covariances.kernels.distribution import KernelField
 from statfem_dolfinx.covariances.varying import placed
 from statfem_dolfinx.errors import InputError, failing_together
 from statfem_dolfinx.linalg.layout import Array
-from statfem_dolfinx.parameters import Free, Parameter, Values
+from statfem_dolfinx.parameters import Parameter, Values
 from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.random.sources import Source
 from statfem_dolfinx.runtime import Last
@@ -165,21 +165,16 @@ class _KernelSource(Source):
     ):
         super().__init__(space.layout, scale, shape)
         self._family, self._space, self._shared = family, space, shared
-        # The coordinates are read now, since the mesh may move before `fit` sets the length.
-        self._nodes = space.points
-        is_free = isinstance(shape[0].number, Free)
-        self._length_range = nodal_length_range(space) if is_free else None
 
     def distribution(self, values: Values) -> KernelField:
         length, *others = (parameter.value(values) for parameter in self.shape)
         return self._shared.get(
             (self.layout, length, *others),
-            lambda: KernelField(self._space, self._nodes, self._family(*others), length),
+            lambda: KernelField(self._space, self._family(*others), length),
         )
 
     def length_range(self, values: Values) -> tuple[float, float]:
-        assert self._length_range is not None
-        return self._length_range
+        return nodal_length_range(self._space)
 
     def review(self, values: Values) -> None:
         self.distribution(values).check()
