@@ -80,7 +80,9 @@ class OneAtATime(StepSolver):
 
     def system(self, load: Array, gap: Array) -> StepSystem:
         matrix = self._assembled()
-        return StepSystem(matrix, load - (matrix @ gap[:, None])[:, 0], gap)
+        if largest(matrix.rows.comm, gap):  # after a full step there is none
+            load = load - (matrix @ gap[:, None])[:, 0]
+        return StepSystem(matrix, load, gap)
 
     def solve(self, systems: Sequence[StepSystem]) -> Array:
         ((matrix, load, gap),) = systems

@@ -34,7 +34,6 @@ def b():
     return declared_bar()
 
 
-@pytest.mark.parallel
 @given(st.floats(-2, 2), st.floats(0.1, 3), st.floats(-5, 5))
 def test_linearising_anywhere_gives_the_tangent_there(b, kappa, force, start):
     point = {b.kappa: kappa, b.force: force, b.start: start}
@@ -52,6 +51,7 @@ def test_linearising_anywhere_gives_the_tangent_there(b, kappa, force, start):
     np.testing.assert_allclose(moved.linearised_at[None], exact, rtol=0, atol=1e-11)
 
 
+@pytest.mark.parallel
 def test_inputs_that_are_left_out_stay_at_their_means(b):
     model, rows = b.prior.forward_model, b.prior.inputs[b.force].offset
     assert not b.prior.linearised_at and not model.linearise().linearised_at

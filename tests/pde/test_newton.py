@@ -14,6 +14,7 @@ import statfem_dolfinx as sf
 from statfem_dolfinx.linalg.options import temporary_options
 from statfem_dolfinx.pde import snes
 from statfem_dolfinx.pde.newton import Newton
+from statfem_dolfinx.spaces.assembly import COMPLEX_BUILD
 
 from support import COMM, assert_close, bar, constant, everywhere, lagrange
 
@@ -55,8 +56,9 @@ def stepped_by_dolfinx(c, traction, increments):
     return everywhere(c.u)[0]
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize(("traction", "increments"), [(0.4, 1), (12.0, 30)])
+@pytest.mark.parametrize(
+    ("traction", "increments"), [pytest.param(0.4, 1, marks=pytest.mark.parallel), (12.0, 30)]
+)
 def test_a_cantilever_bends_as_under_plain_newton_with_stepped_loads(
     without_snes, traction, increments
 ):
@@ -66,6 +68,7 @@ def test_a_cantilever_bends_as_under_plain_newton_with_stepped_loads(
     assert found[:, 1].min() < -1
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(("metre", "pascal"), [(1e-6, 1e9), (1e3, 1e-12)])
 def test_the_cantilever_does_not_depend_on_units(without_snes, metre, pascal):
     tips = []
@@ -118,6 +121,7 @@ def pointwise():
 
 
 # Full steps overshoot on the first law, and diverge on the second.
+@pytest.mark.serial
 @given(st.floats(-25, 25), st.floats(-1.5, 1.5), st.floats(-30, 30))
 def test_roots_of_monotone_laws_from_any_start(pointwise, root, angle, start):
     with pytest.MonkeyPatch.context() as patch:
@@ -184,6 +188,7 @@ def test_an_approximate_jacobian_gives_the_true_mean_and_covariance(options):
     assert_close(found.std, 0.1 * X / np.sqrt(1 + 2 * X))
 
 
+@pytest.mark.serial
 def test_an_approximate_jacobian_drives_the_iteration_of_every_prior():
     F, u, J, arguments = conduction()
     for prior in (
@@ -195,6 +200,22 @@ def test_an_approximate_jacobian_drives_the_iteration_of_every_prior():
         assert_close([given.mean, given.std], [exact.mean, exact.std])
     with pytest.raises(sf.InputError, match="J may be too far"):
         sf.pde_prior(F, u, J=-J, **arguments)
+
+
+@pytest.mark.skipif(not COMPLEX_BUILD, reason="needs the complex build of PETSc")
+@pytest.mark.parametrize("options", [None, {"snes_max_it": 20}])
+def test_a_complex_problem_with_an_uncertain_dirichlet_value(options):
+    """(u u')' = 0 with a flux q and u(0) = g gives u² = g² + 2 q x."""
+    b = bar(8)
+    u, v, g = fem.Function(b.V), ufl.TestFunction(b.V), constant(b.V.mesh, 2 + 1j)
+    u.x.array[:] = 2.0
+    bcs = [fem.dirichletbc(g, fem.locate_dofs_geometrical(b.V, lambda x: x[0] == 0), b.V)]
+    F = ufl.inner(u * u.dx(0), v.dx(0)) * ufl.dx - b.L
+    prior = sf.pde_prior(F, u, bcs=bcs, uncertain={g: sf.Normal(0.1)}, petsc_options=options)
+    exact = np.sqrt((2 + 1j) ** 2 + 2 * X)
+    change = (0.1 * (2 + 1j) / exact).view(float)
+    assert_close(prior.at(X).mean, exact)
+    assert_close(prior.at(X).cov, np.outer(change, change))
 
 
 def test_a_jacobian_that_cannot_be_one_is_refused():

@@ -43,6 +43,10 @@ def test_moments_match_the_closed_form_within_their_standard_errors():
     assert everywhere(result.std_error())[0].max() == pytest.approx(tip.std_error)
     assert_close(result.quantities["force"].values, np.ones(500))
     assert not b.kappa.x.array.any()
+    assert (
+        repr(result)
+        == "MonteCarlo(500 samples, shape=(), unknowns=17, quantities=['tip', 'force'])"
+    )
 
 
 def test_sobol_points_are_far_more_accurate_and_say_so():
