@@ -36,6 +36,8 @@ type RootSearch = Generator[StepSystem, Array, Array | None]
 _LAST_STEP, _LAST_APPROXIMATE_STEP = 1e-8, 1e-10
 # A step within this factor of the tolerance that has stopped shrinking is round-off.
 _ROUND_OFF = 100.0
+# No step is small beside a root of zero, so a root counts as at least this share of the start.
+_SMALLEST_ROOT = 1e-5
 _MOST_STEPS, _MOST_RISES, _MOST_HALVINGS = 100, 8, 60
 # More damped steps than this mostly inch along the path that continuation follows faster.
 _FEW_DAMPED_STEPS = 8
@@ -146,11 +148,13 @@ class Newton:
         gap = self._gap(realisation, start)
         best = here = self._at(target, start, self._norm((self._matrix @ gap[:, None])[:, 0]))
         rises, searches, last_change = 0, 0, math.inf
+        floor = _SMALLEST_ROOT * np.abs(start)
         for _ in range(steps):
             step = yield self._solver.system(here.load, self._gap(realisation, here.solution))
             if here is best:
                 best_step = step
-            changes, sizes = self._by_component(self._weights * [step, here.solution + step])
+            magnitudes = np.maximum(np.abs(here.solution + step), floor)
+            changes, sizes = self._by_component(self._weights * [step, magnitudes])
             change, size = math.hypot(*changes), math.hypot(*sizes)
             limit = self._tolerance * (_ROUND_OFF if change >= last_change else 1.0)
             is_small = change <= limit * size < math.inf

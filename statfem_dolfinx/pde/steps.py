@@ -117,7 +117,7 @@ class SideBySide(StepSolver):
         super().__init__(equation)
         self._vectors, settings = self._mat.createVecs(), reference.factor.settings
         if equation.is_nonlinear:
-            self._assemble()
+            self._assemble()  # only an assembled matrix tells its pattern
         if equation.is_nonlinear or not self._sample_is_symmetric(reference.scaling):
             settings = replace(settings, structure="general")
         pointers, indices, _ = self._mat.getValuesCSR()

@@ -78,6 +78,13 @@ def test_the_cantilever_does_not_depend_on_units(without_snes, metre, pascal):
     assert_close(*tips)
 
 
+def test_a_bent_cantilever_springs_back_to_zero(without_snes):
+    c = cantilever(0.04)
+    assert np.abs(stepped_by_dolfinx(c, 0.04, 1)).max() > 0.1
+    c.q.value = 0.0
+    assert np.abs(everywhere(sf.pde_prior(c.R, c.u, bcs=c.bcs, uncertain={}).mean)[0]).max() < 1e-11
+
+
 def test_samples_far_from_the_mean_converge_too():
     c = cantilever(0.0)
     quantities = {"q": lambda w: c.q * c.ds, "tip": lambda w: w[1] * c.ds}
