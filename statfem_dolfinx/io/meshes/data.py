@@ -45,7 +45,15 @@ class _NoSuchGroup(InputError, KeyError):
 
 
 class GroupsByName(dict[str, Group]):
-    """A dictionary of groups, whose error for an unknown name lists the known ones."""
+    """A dictionary of groups, whose error for an unknown name lists the known ones.
+
+    DOLFINx takes the tag −1 to mean everywhere. For each dimension in which that tag occurs,
+    `retagged` holds a value to stand for it in measures, and the tags with that value in its place.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.retagged: dict[int, tuple[int, MeshTags]] = {}
 
     def __missing__(self, name: str) -> Group:
         raise _NoSuchGroup(f"The mesh has no group {name!r}. Choose among {list(self)}.")
@@ -85,11 +93,14 @@ class MeshData(NamedTuple):
         if group.dim < tdim - 1:
             raise InputError(f"{name!r} holds neither cells nor facets. Use its .entities.")
         kind = "dx" if group.dim == tdim else "dS" if group.is_interior else "ds"
+        tags = self.cell_tags if group.dim == tdim else self.facet_tags
+        spare, tags = self.physical_groups.retagged.get(group.dim, (-1, tags))
+        values = tuple(spare if value == -1 else value for value in group.tags)
         return ufl.Measure(
             kind,
             domain=self.mesh,
-            subdomain_id=group.tags if len(group.tags) > 1 else group.tag,
-            subdomain_data=self.cell_tags if group.dim == tdim else self.facet_tags,
+            subdomain_id=values if len(values) > 1 else values[0],
+            subdomain_data=tags,
             **options,
         )
 

@@ -30,6 +30,12 @@ def distribute(comm: MPI.Comm, whole: SerialMesh | None, ghost_mode: dmesh.Ghost
     for name, (dim, values, is_interior) in own.labels.items():
         entities = tags[dim].indices[np.isin(tags[dim].values, values)]
         groups[name] = Group(dim, values, entities, is_interior)
+    for dim, found in tags.items():
+        used = {value for label in own.labels.values() if label.dim == dim for value in label.tags}
+        if -1 in used:
+            spare = min(set(range(len(used))) - used)
+            swapped = np.where(found.values == -1, spare, found.values)
+            groups.retagged[dim] = (spare, dmesh.meshtags(mesh, dim, found.indices, swapped))
     by_name = {name: tags.get(tdim - below) for below, name in enumerate(_NAMES)}
     return MeshData(mesh, physical_groups=groups, **by_name)
 

@@ -27,6 +27,12 @@ def by_meshio(cells, arrays=None, **options):
     return lambda path: meshio.Mesh(POINTS, cells, cell_data=arrays).write(path, **options)
 
 
+def curved_square():
+    grid = np.indices((5, 5)).reshape(2, -1).T / 4
+    cells = np.array([0, 2, 10, 12])[:, None] + [0, 10, 12, 2, 5, 11, 7, 1, 6]
+    return meshio.Mesh(grid, [("quad9", cells)], cell_data={"region": [[1, 1, 2, 3]]})
+
+
 def write_exodus(path):
     arrays = {"coord": POINTS.T, "connect1": TRIANGLES[0][1] + 1}
     arrays |= {name: np.array([1, 3], "i4") for name in ("elem_ss1", "side_ss1", "node_ns1")}
@@ -44,6 +50,7 @@ WRITERS = {
     "binary.msh": by_meshio(TRIANGLES, TAGS, file_format="gmsh"),
     "older.msh": by_meshio(TRIANGLES, TAGS, file_format="gmsh22"),
     "mixed.xdmf": by_meshio([*TRIANGLES, ("quad", [[3, 2, 5, 6]])], data_format="XML"),
+    "curved.xdmf": lambda path: curved_square().write(path, data_format="XML"),
     "a.med": by_meshio(TRIANGLES, {"cell_tags": [[-1, -1, -2]]}),
     "a.exo": write_exodus,
     "a.off": by_meshio(TRIANGLES),

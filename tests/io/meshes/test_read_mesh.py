@@ -141,6 +141,15 @@ def test_round_off_in_z_does_not_stand_in_the_way_of_a_plane_mesh(read):
         read("a.off", off.replace("3e-8", "1e-4"), gdim=2)
 
 
+@pytest.mark.parallel
+def test_the_tag_minus_one_does_not_mean_everywhere(read):
+    points, cells = [[0, 0], [1, 0], [0, 1], [3, 1.0]], [("triangle", [[0, 1, 2], [1, 2, 3]])]
+    data = read("a.xdmf", meshio.Mesh(points, cells, cell_data={"region": [[-1, 0]]}).write)
+    form = fem.form(1 * data.measure("-1") + 10 * data.measure("0"))
+    assert COMM.allreduce(fem.assemble_scalar(form)) == pytest.approx(0.5 + 15)
+    assert data.physical_groups["-1"].tag == -1
+
+
 def test_the_result_shows_its_cells_and_groups(read):
     assert repr(read("a.msh", GMSH).result) == (
         "MeshData(4 cells of type triangle in 2D, groups=['Stahl', 'soft', 'left end', '6', '9'])"

@@ -137,6 +137,35 @@ def test_curved_plane_cells_keep_their_sides(read):
     assert [data.size("n8"), data.size("n3")] == pytest.approx([1 + 0.8 / 3, 0.5 - 0.2 / 3])
 
 
+@pytest.mark.parallel
+def test_a_mid_side_node_may_be_the_corner_of_smaller_cells(read):
+    points = [
+        (0, 0),
+        (2, 0),
+        (2, 2),
+        (0, 2),
+        (1, 0),
+        (2, 1),
+        (1, 2),
+        (0, 1),
+        (3, 0),
+        (3, 1),
+        (3, 2),
+    ]
+    text = abaqus(points, [range(8), [1, 8, 9, 5], [5, 9, 10, 2]], {4: "CPS4", 8: "CPS8"})
+    with pytest.warns(sf.AccuracyWarning, match=r"1 mid-side node.* such as \(2, 1, 0\)"):
+        data = read("a.inp", text)
+    assert [data.size("n8"), data.size("n4")] == pytest.approx([4, 2])
+
+
+def test_neighbours_that_disagree_about_a_mid_side_node_get_the_first(read):
+    points = [(0, 0), (2, 0), (0, 2), (1, 0), (1, 1), (0, 1), (2, 2), (2, 1), (1, 2), (1.1, 1.1)]
+    with pytest.warns(sf.AccuracyWarning, match="do not agree"):
+        data = read("a.inp", abaqus(points, [range(6), [1, 6, 2, 7, 8, 9]], {6: "CPS6"}))
+    data.assert_straight()
+    assert data.middles() == [[0.666666667] * 2, [1.333333333] * 2]
+
+
 def test_straight_and_curved_cells_of_one_shape_are_not_split(read):
     points = [
         (0, 0),

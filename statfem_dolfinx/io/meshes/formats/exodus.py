@@ -17,7 +17,7 @@ from statfem_dolfinx.io.inputs import Notes
 from statfem_dolfinx.io.meshes.elements import Elements, Malformed, polygons
 from statfem_dolfinx.io.meshes.formats.scanning import padded_name, whole
 from statfem_dolfinx.io.meshes.raw import RawGroup, RawMesh
-from statfem_dolfinx.linalg.layout import Indices
+from statfem_dolfinx.linalg.layout import Array, Indices
 
 # The shapes, by the first three letters of an element's type.
 _SHAPES = {
@@ -49,6 +49,9 @@ _SIDES = {
 # The variables that describe the mesh. The others hold results, and may be far larger.
 _NEEDED = re.compile(r"coord[xyz]?|(connect|elem_ss|side_ss|node_ns)\d+|(eb|ss|ns)_(prop1|names)")
 
+# A block's shape, the corners of its sides, and its elements' nodes in VTK's order.
+type ExodusBlock = tuple[str, tuple[tuple[int, ...], ...], Indices]
+
 
 def read_exodus(path: Path, notes: Notes) -> RawMesh:
     """Return the mesh, with a group for each element block, side set and node set."""
@@ -64,9 +67,11 @@ def read_exodus(path: Path, notes: Notes) -> RawMesh:
             raise Malformed(f"its element type {kind} is not supported")
         shape = _SHELLS.get(nodes.shape[1], shape) if kind.startswith("SHE") else shape
         nodes = nodes[:, _TO_VTK.get((shape, nodes.shape[1]), slice(None))]
-        blocks.append((shape, _sides(kind, shape, points.shape[1]), nodes))
+        blocks.append((shape, _sides(shape, "SHELL" in kind), nodes))
         groups.append(RawGroup(name, number, [Elements.from_vtk(shape, nodes)]))
     elements = [group.members[0] for group in groups]
+    if points.shape[1] == 3 and _has_shell_triangles(path, arrays, blocks, points, notes):
+        blocks = [(x, _sides(x, True) if x == "triangle" else y, z) for x, y, z in blocks]
     for position, name, number in _numbered(arrays, "ss", "elem_ss"):
         listed = (whole(arrays[f"{x}_ss{position}"]) - 1 for x in ("elem", "side"))
         members = _side_set(blocks, *listed)
@@ -112,18 +117,44 @@ def _numbered(
         yield position, name or None, position if numbers is None else int(numbers[position - 1])
 
 
-def _sides(kind: str, shape: str, gdim: int) -> tuple[tuple[int, ...], ...]:
-    """Return the corners of a type's sides. A shell's first two are its top and its bottom."""
+def _sides(shape: str, is_shell: bool) -> tuple[tuple[int, ...], ...]:
+    """Return the corners of a shape's sides. A shell's first two are its top and its bottom."""
     sides = _SIDES.get(shape, ())
-    is_shell = "SHELL" in kind or (shape == "triangle" and gdim == 3)
     if is_shell and shape in ("interval", "triangle", "quadrilateral"):
         return (tuple(range(len(sides))),) * 2 + sides
     return sides
 
 
-def _side_set(
-    blocks: list[tuple[str, tuple, Indices]], elements: Indices, sides: Indices
-) -> list[Elements]:
+def _has_shell_triangles(
+    path: Path,
+    arrays: dict[str, np.ndarray],
+    blocks: list[ExodusBlock],
+    points: Array,
+    notes: Notes,
+) -> bool:
+    """Return whether triangles with three coordinates have their sides numbered as shells do.
+
+    The format says that they have, but some programs write a plane mesh so, with the sides 1 to 3.
+    """
+    of_block = [shape == "triangle" and len(sides) == 3 for shape, sides, _ in blocks]
+    is_doubtful = np.repeat(of_block, [len(nodes) for _, _, nodes in blocks])
+    highest = max(
+        (
+            arrays[f"side_ss{k}"][is_doubtful[whole(arrays[f"elem_ss{k}"]) - 1]].max(initial=0)
+            for k, _, _ in _numbered(arrays, "ss", "elem_ss")
+        ),
+        default=0,
+    )
+    if not 0 < highest <= 3 or np.ptp(points[:, 2]):
+        return True
+    notes.append(
+        f"{path} has plane triangles with three coordinates. The sides 1 to 3 in its side sets are "
+        "taken as edges, not as a shell's faces. Export two coordinates or TRISHELL to be sure."
+    )
+    return False
+
+
+def _side_set(blocks: list[ExodusBlock], elements: Indices, sides: Indices) -> list[Elements]:
     """Return the sides of elements that are numbered from 0 through all the blocks."""
     members, start = [], 0
     for shape, corners, nodes in blocks:

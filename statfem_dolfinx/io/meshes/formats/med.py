@@ -14,9 +14,10 @@ import numpy as np
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.io.inputs import Notes
 from statfem_dolfinx.io.meshes.elements import Elements, Malformed, polygons
-from statfem_dolfinx.io.meshes.formats.scanning import padded_name, whole
+from statfem_dolfinx.io.meshes.formats.polyhedra import cones
+from statfem_dolfinx.io.meshes.formats.scanning import lists_by_length, padded_name, whole
 from statfem_dolfinx.io.meshes.raw import RawGroup, RawMesh
-from statfem_dolfinx.linalg.layout import Indices
+from statfem_dolfinx.linalg.layout import Array, Indices
 
 _TYPES = {
     "point": {"PO1": 1},
@@ -51,14 +52,19 @@ def read_med(path: Path, notes: Notes) -> RawMesh:
             raise Malformed("it is a structured grid, or its coordinates are not Cartesian")
         coordinates = step["NOE"]["COO"]
         points = coordinates[()].reshape(-1, int(coordinates.attrs["NBR"])).T
-        blocks = [x for kind, data in step.get("MAI", {}).items() for x in _blocks(kind, data)]
-        nodes = Elements("point", np.arange(len(points))[:, None])
+        nodes, blocks = Elements("point", np.arange(len(points))[:, None]), []
+        for kind, data in step.get("MAI", {}).items():
+            if kind == "POE":
+                points, solids = _polyhedra(points, data)
+                blocks += solids
+            else:
+                blocks += _blocks(kind, data)
         families = mesh["FAS"] if "FAS" in mesh else file.get(f"FAS/{names[0]}", {})
         groups = [
             RawGroup(name, tag, members)
             for name, tag, members in _groups(blocks, families.get("ELEME", {}))
         ]
-        listed = [(nodes, _families(step["NOE"], len(points)))]
+        listed = [(nodes, _families(step["NOE"], len(nodes.nodes)))]
         for name, _, members in _groups(listed, families.get("NOEUD", {})):
             groups.append(RawGroup.of_nodes(name, np.concatenate([x.nodes for x in members])))
     return RawMesh(points, [block for block, _ in blocks], groups)
@@ -72,18 +78,28 @@ def _blocks(kind: str, data: Any) -> Iterator[tuple[Elements, Indices]]:
     """Yield the elements of one type, with the family of each."""
     if kind not in _SHAPES and kind != "POG":
         raise Malformed(f"its element type {kind} is not supported")
-    nodes = whole(data["NOD"][()]) - 1
     if kind == "POG":
-        starts = whole(data["INN"][()]) - 1
-        lengths, families = np.diff(starts), _families(data, len(starts) - 1)
-        for length in np.unique(lengths.clip(0, len(nodes) + 1)):
-            rows = np.flatnonzero(lengths == length)
-            yield polygons(nodes[starts[rows, None] + np.arange(length)]), families[rows]
+        families = _families(data, len(data["INN"]) - 1)
+        yield from ((polygons(rings), families[rows]) for rings, rows in _faces(data))
         return
     shape, width = _SHAPES[kind]
-    nodes = nodes.reshape(width, -1).T
+    nodes = whole(data["NOD"][()]).reshape(width, -1).T - 1
     nodes = nodes[:, _H27_TO_VTK] if kind == "H27" else nodes
     yield Elements.from_vtk(shape, nodes), _families(data, len(nodes))
+
+
+def _faces(data: Any) -> Iterator[tuple[Indices, Indices]]:
+    """Yield the polygons of each number of corners, with their positions in the file."""
+    return lists_by_length(whole(data["NOD"][()]) - 1, whole(data["INN"][()]) - 1)
+
+
+def _polyhedra(points: Array, data: Any) -> tuple[Array, list[tuple[Elements, Indices]]]:
+    """Return the points with new ones, and the polyhedra's pieces with the family of each."""
+    starts = whole(data["IFN"][()]) - 1
+    faces = [(rings, np.searchsorted(starts, rows, "right") - 1) for rings, rows in _faces(data)]
+    points, solids = cones(points, faces)
+    families = _families(data, len(starts) - 1)
+    return points, [(block, families[owners]) for block, owners in solids]
 
 
 def _groups(

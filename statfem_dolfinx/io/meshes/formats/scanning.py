@@ -66,6 +66,23 @@ def rows_by_length(values: np.ndarray, starts: Indices, counts: Indices) -> Iter
         yield values[starts[counts == count, None] + np.arange(count)]
 
 
+def lists_by_length(
+    values: Indices, offsets: Indices, rows: Indices | None = None
+) -> Iterator[tuple[Indices, Indices]]:
+    """Yield the lists of each length as one array, with their positions among the chosen rows.
+
+    List i runs from `offsets[i]` to `offsets[i + 1]`. By default all lists are chosen.
+    """
+    starts, lengths = offsets[:-1], np.diff(offsets)
+    if rows is not None:
+        starts, lengths = starts[rows], lengths[rows]
+    if ((lengths < 1) | (starts < 0) | (starts + lengths > len(values))).any():
+        raise Malformed("the offsets of its cells are out of order")
+    for length in np.unique(lengths):
+        places = np.flatnonzero(lengths == length)
+        yield values[starts[places, None] + np.arange(length)], places
+
+
 def as_word(raw: bytes) -> str:
     """Return a name as text, read as UTF-8 or else in the Western code page."""
     try:

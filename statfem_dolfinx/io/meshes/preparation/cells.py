@@ -1,8 +1,6 @@
-"""The cells among a file's elements, each listed once and with all the nodes that DOLFINx needs."""
+"""The cells among a file's elements, in one block for each shape and each listed once."""
 
-import basix
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.io.inputs import Notes
@@ -13,13 +11,10 @@ from statfem_dolfinx.io.meshes.elements import (
     Elements,
     by_type,
 )
-from statfem_dolfinx.io.meshes.geometry import basis, lagrange_element, place
+from statfem_dolfinx.io.meshes.geometry import place
 from statfem_dolfinx.io.meshes.raw import RawMesh
 from statfem_dolfinx.io.meshes.topology import distinct_rows, has_repeats
 from statfem_dolfinx.linalg.layout import Array
-
-# Another order of nodes is taken only if it cuts their squared distances to their places so much.
-_FAR_BETTER = 0.05
 
 
 def top_elements(raw: RawMesh, notes: Notes) -> list[Elements]:
@@ -46,30 +41,6 @@ def top_elements(raw: RawMesh, notes: Notes) -> list[Elements]:
             "changes their shape if they are curved. Export Lagrange cells of order 2 to keep it."
         )
     return [_joined(raw.source, [blocks[i] for i in alike]) for alike in by_type(blocks)]
-
-
-def in_order(source: str, cells: Elements, points: Array, notes: Notes) -> Elements:
-    """Return second-order cells with each node in the column for the place where it lies.
-
-    Several programs write VTK's order of mid-side nodes into formats that have another one.
-    """
-    if cells.degree != 2:
-        return cells
-    sample, count = cells[:: 1 + len(cells.nodes) // 1000], cells.corners.shape[1]
-    columns = count + np.flatnonzero((sample.nodes[:, count:] != ABSENT).all(axis=0))
-    places = lagrange_element(cells).points[columns]
-    expected = basis(Elements(cells.shape, cells.corners), places)[0] @ points[sample.corners]
-    costs = ((expected[:, :, None] - points[sample.nodes[:, None, columns]]) ** 2).sum(axis=(0, 3))
-    best = linear_sum_assignment(costs)
-    if costs[best].sum() >= _FAR_BETTER * np.trace(costs):
-        return cells
-    notes.append(
-        f"The cells of type {cells.shape} in {source} do not have their mid-side nodes in the "
-        "format's order. The nodes were sorted by where they lie."
-    )
-    nodes = cells.nodes.copy()
-    nodes[:, columns] = nodes[:, columns[best[1]]]
-    return Elements(cells.shape, nodes)
 
 
 def _joined(source: str, blocks: list[Elements]) -> Elements:
@@ -100,39 +71,3 @@ def distinct(source: str, cells: Elements, points: Array, notes: Notes) -> Eleme
         )
         cells = cells[~is_empty]
     return cells[np.sort(distinct_rows(cells.corners)[0])]
-
-
-def completed(cells: Elements, points: Array) -> tuple[Elements, Array]:
-    """Fill in the nodes that second-order cells lack, without changing the cells' shape.
-
-    A node that a neighbour has is shared with it. Otherwise a mid-side node lies half way, and one
-    in a face or in the centre lies where the serendipity functions put that point.
-
-    Returns:
-        The Lagrange cells, and the points with the new nodes after them.
-    """
-    if not (cells.nodes == ABSENT).any():
-        return cells, points
-    if cells.degree != 2:
-        raise InputError("Some cells of order 3 or more lack nodes. Export the mesh again.")
-    topology, nodes = basix.topology(basix.CellType[cells.shape]), cells.nodes.copy()
-    start = len(topology[0])
-    for dim in range(1, cells.dim + 1):
-        # Edges, quadrilaterals and hexahedra have a node in their centre.
-        if not (entities := [x for x in topology[dim] if len(x) == 2**dim]):
-            continue
-        columns, start = slice(start, start + len(entities)), start + len(entities)
-        corners, own = nodes[:, entities].reshape(-1, 2**dim), nodes[:, columns].ravel()
-        first, which = distinct_rows(corners)
-        shared = np.full(len(first), ABSENT)
-        shared[which[own != ABSENT]] = own[own != ABSENT]
-        new = first[shared == ABSENT]
-        centres = points[corners[new]].mean(axis=1)
-        if dim > 1:
-            edges = [[i for i, x in enumerate(topology[1]) if {*x} <= {*y}] for y in entities]
-            middles = nodes[:, len(topology[0]) + np.array(edges)].reshape(len(corners), -1)
-            centres += dim * (points[middles[new]].mean(axis=1) - centres)
-        shared[shared == ABSENT] = len(points) + np.arange(len(new))
-        nodes[:, columns] = np.where(own == ABSENT, shared[which], own).reshape(len(nodes), -1)
-        points = np.concatenate([points, centres])
-    return Elements(cells.shape, nodes), points

@@ -7,8 +7,9 @@ from statfem_dolfinx.io.inputs import Notes
 from statfem_dolfinx.io.meshes import topology
 from statfem_dolfinx.io.meshes.elements import Elements
 from statfem_dolfinx.io.meshes.geometry import is_unsound, place, refuse_unsound
-from statfem_dolfinx.io.meshes.preparation.cells import completed, distinct, in_order, top_elements
+from statfem_dolfinx.io.meshes.preparation.cells import distinct, top_elements
 from statfem_dolfinx.io.meshes.preparation.groups import tag_entities
+from statfem_dolfinx.io.meshes.preparation.inner_nodes import completed, consistent, in_order
 from statfem_dolfinx.io.meshes.preparation.members import EntityFinder
 from statfem_dolfinx.io.meshes.preparation.names import GroupLabel
 from statfem_dolfinx.io.meshes.preparation.nodes import in_dimension, in_use, merged
@@ -51,11 +52,13 @@ def serial_mesh(
     source, blocks = raw.source, top_elements(raw, notes)
     points, index = merged(raw, blocks, merge, notes)
     blocks, points = _full_cells(source, blocks, points, index, notes)
-    cells, split = blocks[0], None
+    split = None
     if needs_splitting(blocks):
         groups = [[Elements(x.shape, index[x.corners]) for x in y.members] for y in raw.groups]
         split = Split(source, blocks, points, groups, notes)
         cells, points = split.cells, split.points
+    else:
+        cells, points = consistent(source, blocks[0], points, notes)
     used, final = in_use(points, [cells])
     used = in_dimension(source, used, cells.dim, gdim, notes)
     points = points[:, : used.shape[1]]

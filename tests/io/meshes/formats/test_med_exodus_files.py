@@ -25,6 +25,23 @@ def test_med_families_become_groups_of_cells_facets_and_nodes(read):
     }  # fmt: skip
 
 
+@pytest.mark.filterwarnings("ignore:.*were split into")
+def test_med_polyhedra_and_polygons(read):
+    def write(path):
+        points = np.vstack([np.zeros(3), 6 * np.eye(3)])
+        meshio.Mesh(points, [("vertex", [[0]])]).write(path)
+        with h5py.File(path, "a") as file:
+            (step,) = file["ENS_MAA/mesh"].values()
+            solid = {"NOD": [1, 2, 3, 1, 2, 4, 1, 3, 4, 2, 3, 4], "INN": [1, 4, 7, 10, 13]}
+            face = {"NOD": [1, 2, 3], "INN": [1, 4], "FAM": [-2]}
+            for kind, arrays in (("POE", solid | {"IFN": [1, 5], "FAM": [-1]}), ("POG", face)):
+                for name, values in arrays.items():
+                    step[f"MAI/{kind}/{name}"] = values
+
+    data = read("a.med", write)
+    assert [data.size("-1"), data.size("-2")] == pytest.approx([36, 18])
+
+
 def write_exodus(path, variables, is_hdf5):
     """Write arrays as netCDF. A pair is a block's element type and its nodes."""
     with h5py.File(path, "w") if is_hdf5 else netcdf_file(path, "w", version=2) as file:
@@ -127,3 +144,17 @@ def test_the_nodes_of_a_hexahedron_with_27(read, is_swapped):
         data = read("a.g", lambda path: write_exodus(path, variables, True))
     assert data.middles() == [[1, 1, 1]]
     data.assert_straight()
+
+
+def test_the_sides_of_triangles_with_three_coordinates(read):
+    def triangle(sides):
+        variables = {
+            "coord": [[0, 4.0, 0], [0, 0, 4], [0, 0, 0]],
+            "connect1": ("TRI3", [[1, 2, 3]]),
+        }
+        variables |= {"elem_ss1": [1, 1], "side_ss1": sides, "ss_names": ["edges"]}
+        return read("a.e", lambda path: write_exodus(path, variables, False)).places["edges"]
+
+    assert triangle([3, 4]) == [[2, 0], [2, 2]]
+    with pytest.warns(sf.AccuracyWarning, match="taken as edges"):
+        assert triangle([1, 2]) == [[2, 0], [2, 2]]

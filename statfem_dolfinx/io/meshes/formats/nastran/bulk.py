@@ -21,6 +21,7 @@ from statfem_dolfinx.io.meshes.formats.scanning import (
 from statfem_dolfinx.linalg.layout import Array, Indices
 
 _SMALL, _LARGE = struct.Struct("8x" + "8s" * 8), struct.Struct("8x" + "16s" * 4)
+_NUMBER, _MARK = re.compile(rb"\s*(-?\d|[+-]?\d*\.)"), re.compile(rb"\s*[+*](\s*$|[A-Z])")
 _DEEPEST_INCLUDE = 20
 
 # An entry's fields of data, from all its lines.
@@ -48,18 +49,14 @@ def deck(path: Path, depth: int = 0) -> bytes:
 def entries(text: bytes) -> dict[str, list[BulkFields]]:
     """Return the entries before ENDDATA by their names."""
     found, fields = defaultdict(list), []
-    for line in re.sub(rb"(?m)\$.*|^(?:#|//).*", b"", text).upper().split(b"\n"):
-        if not line.strip():
+    for line in re.sub(rb"\$.*", b"", text).upper().split(b"\n"):
+        if not line.strip() or line.startswith((b"#", b"//")):
             continue
-        if b"," in line[:10] or b"," in line.expandtabs(8)[:72]:
+        if b"," in line[:72]:
             mark, *own = line.split(b",")
             width = 4 if b"*" in mark else 8
             # The field after the data is a continuation mark, unless the data run on in the line.
-            if (
-                (len(own) == width + 1 and not own[-1].strip()[:1].isdigit())
-                or own[-1].strip() == b"+"
-                or re.match(rb"\s*[+*][A-Z]", own[-1])
-            ):
+            if (len(own) == width + 1 and not _NUMBER.match(own[-1])) or _MARK.match(own[-1]):
                 own.pop()
             own += [b""] * (-len(own) % width)
         else:

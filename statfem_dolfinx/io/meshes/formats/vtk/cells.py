@@ -6,7 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from statfem_dolfinx.io.meshes.elements import ABSENT, SHAPES, Elements, Malformed, polygons
-from statfem_dolfinx.io.meshes.formats.vtk.polyhedra import cones
+from statfem_dolfinx.io.meshes.formats.polyhedra import cones
+from statfem_dolfinx.io.meshes.formats.scanning import lists_by_length
 from statfem_dolfinx.linalg.layout import Array, Indices
 
 # For each shape, the types whose nodes are in VTK's usual order.
@@ -45,15 +46,17 @@ def vtk_elements(found: Mapping[str, np.ndarray]) -> tuple[Array, list[Elements]
     points, types, offsets = found["points"], found["types"], found["cells offsets"]
     if len(offsets) != len(types) + 1 or offsets[-1] != len(found["cells"]):
         raise Malformed("its lists of cells and of their types do not agree")
-    blocks, faces = [], []
+    blocks: list[tuple[Elements, Indices]] = []
+    faces: list[tuple[Indices, Indices]] = []
     for kind in np.unique(types[types != _EMPTY]).tolist():
         of_kind = np.flatnonzero(types == kind)
         if kind == _POLYHEDRON:
-            for listed, rows in _lists(found, "polyhedra", of_kind):
-                owners = np.repeat(rows, listed.shape[1])
-                faces += [(x, owners[y]) for x, y in _lists(found, "faces", listed.ravel(), True)]
+            for listed, places in _lists(found, "polyhedra", of_kind):
+                owners = np.repeat(of_kind[places], listed.shape[1])
+                faces += [(x, owners[y]) for x, y in _lists(found, "faces", listed.ravel())]
             continue
-        for nodes, rows in _lists(found, "cells", of_kind):
+        for nodes, places in _lists(found, "cells", of_kind):
+            rows = of_kind[places]
             if kind in (_PENTAGONAL_PRISM, _HEXAGONAL_PRISM):
                 faces += _prism_faces(nodes, rows)
             else:
@@ -66,17 +69,10 @@ def vtk_elements(found: Mapping[str, np.ndarray]) -> tuple[Array, list[Elements]
 
 
 def _lists(
-    found: Mapping[str, np.ndarray], name: str, rows: Indices, is_relative: bool = False
+    found: Mapping[str, np.ndarray], name: str, rows: Indices
 ) -> Iterator[tuple[Indices, Indices]]:
-    """Yield the chosen lists of each length as one array, with their rows or places among those."""
-    offsets = found[f"{name} offsets"].astype(np.int64)
-    lengths = np.diff(offsets)[rows]
-    if ((lengths < 1) | (lengths > len(found[name]))).any():
-        raise Malformed(f"the offsets of its {name} are out of order")
-    for length in np.unique(lengths):
-        places = np.flatnonzero(lengths == length)
-        lists = found[name][offsets[rows[places], None] + np.arange(length)].astype(np.int64)
-        yield lists, places if is_relative else rows[places]
+    values, offsets = (found[x].astype(np.int64, copy=False) for x in (name, f"{name} offsets"))
+    return lists_by_length(values, offsets, rows)
 
 
 def _block(kind: int, nodes: Indices) -> Elements:

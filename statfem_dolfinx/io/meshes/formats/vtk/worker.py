@@ -53,9 +53,10 @@ def arrays(grid: Any) -> dict[str, Any]:
     if not grid.GetNumberOfCells() or not grid.GetNumberOfPoints():
         return {}
     found = {"points": grid.GetPoints().GetData()}
-    # VTK 9.6 renamed this method.
-    is_older = grid.GetCellTypes.__doc__.count("GetCellTypes(self)") == 0
-    found["types"] = grid.GetCellTypesArray() if is_older else grid.GetCellTypes()
+    try:
+        found["types"] = grid.GetCellTypes()
+    except TypeError:  # older versions of VTK use that name for something else
+        found["types"] = grid.GetCellTypesArray()
     lists = {
         "cells": grid.GetCells(),
         "faces": grid.GetPolyhedronFaces(),

@@ -1,5 +1,7 @@
 """Polyhedra as tetrahedra and pyramids, each a cone from the polyhedron's centre over a face."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from statfem_dolfinx.io.meshes.elements import Elements, Malformed
@@ -11,7 +13,7 @@ _CLOSED = 1e-9
 
 
 def cones(
-    points: Array, faces: list[tuple[Indices, Indices]]
+    points: Array, faces: Sequence[tuple[Indices, Indices]]
 ) -> tuple[Array, list[tuple[Elements, Indices]]]:
     """Cut polyhedra whose centres see all their faces.
 
@@ -25,7 +27,10 @@ def cones(
     Returns:
         The points with the centres after them, and blocks with each element's polyhedron.
     """
-    if any((rings < 0).any() or rings.shape[1] < 3 for rings, _ in faces):
+    if any(
+        (rings < 0).any() or (rings >= len(points)).any() or rings.shape[1] < 3
+        for rings, _ in faces
+    ):
         raise Malformed("a polyhedron has a face without three valid corners")
     points, bases = points.astype(float), []
     for width in sorted({rings.shape[1] for rings, _ in faces}):
