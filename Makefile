@@ -10,7 +10,7 @@ export UCX_TLS ?= self,sm,tcp
 YIELD := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=100
 PYTEST := $(BIN)/python -m pytest -q
 
-.PHONY: install demo test test-complex lint bench
+.PHONY: install demo test test-all test-complex lint bench
 
 install: $(VENV)/installed
 
@@ -21,11 +21,16 @@ $(VENV)/installed: pyproject.toml
 demo: install
 	$(BIN)/mpiexec -n $(RANKS) $(BIN)/python demos/steel_plate.py $(if $(DATA),--data "$(DATA)") $(ARGS)
 
-# In parallel the long tests take 2 ranks and the others 3.
+# Every feature on one rank, with the docstrings' examples, and one case of each on three.
 test: install
-	timeout $(LIMIT) $(PYTEST) --numprocesses 2 --dist worksteal
-	timeout $(LIMIT) $(BIN)/mpiexec -n 2 $(PYTEST) -m "long and not serial"
-	$(YIELD) timeout $(LIMIT) $(BIN)/mpiexec -n 3 $(PYTEST) -m "not serial and not long"
+	timeout $(LIMIT) $(PYTEST) --numprocesses 2 --dist worksteal -m "not long"
+	$(YIELD) timeout $(LIMIT) $(BIN)/mpiexec -n 3 $(PYTEST) tests -m "parallel and not long"
+
+# Then the rest. In parallel the long tests take 2 ranks and the others 3.
+test-all: test
+	timeout $(LIMIT) $(PYTEST) tests --numprocesses 2 --dist worksteal -m long
+	timeout $(LIMIT) $(BIN)/mpiexec -n 2 $(PYTEST) tests -m "long and not serial"
+	$(YIELD) timeout $(LIMIT) $(BIN)/mpiexec -n 3 $(PYTEST) tests -m "not (serial or long or parallel)"
 
 # The two builds of PETSc overwrite each other, so the complex one has an environment of its own.
 $(VENV)-complex/installed: pyproject.toml

@@ -10,13 +10,14 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse.linalg
-import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from scipy.spatial.distance import cdist
 
 import statfem_dolfinx as sf
 from statfem_dolfinx.linalg.solver import Solver
+
+import ours
 
 sys.path.append(str(Path(__file__).parents[1] / "demos"))
 
@@ -93,8 +94,8 @@ def flow_cell(clock, cells):
 
     with (
         timed(petsc, "assemble_matrix"), timed(fem, "assemble_vector"),
-        timed(fem, "assemble_scalar"), timed(Solver, "set_up_rows"), timed(Solver, "solve"),
-        clock("samples"),
+        timed(fem, "assemble_scalar"), timed(Solver, "load_rows"), timed(Solver, "set_up_rows"),
+        timed(Solver, "solve"), clock("samples"),
     ):  # fmt: skip
         start = time.perf_counter()
         flow = flow_demo.simulate(Q, covariance, 6 * cells).quantities["flow"]
@@ -131,15 +132,8 @@ def chaos(clock):
     return {"std error": miss, "of the reference": doubt, "solves": prior.solves, "needed": needed}
 
 
-def _poisson(cells):
-    V = fem.functionspace(mesh.create_unit_square(COMM, cells, cells), ("Lagrange", 1))
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    edge = fem.locate_dofs_geometrical(V, lambda x: (np.abs(x[:2] - 0.5) > 0.5 - 1e-9).any(axis=0))
-    return ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, v * ufl.dx, [fem.dirichletbc(0.0, edge, V)]
-
-
 def mesh_error(clock, cells, ratio):
-    a, L, bcs = _poisson(cells)
+    a, L, bcs, _ = ours.poisson(mesh.create_unit_square(COMM, cells, cells))
     coarse = fem.functionspace(
         mesh.create_unit_square(COMM, cells // ratio, cells // ratio), ("Lagrange", 1)
     )
@@ -152,7 +146,7 @@ def mesh_error(clock, cells, ratio):
 
 def direct_solve(clock, cells, tuned):
     """DOLFINx's own assembly and solve with MUMPS: by LU, or by Cholesky with AMF."""
-    a, L, bcs = _poisson(cells)
+    a, L, bcs, _ = ours.poisson(mesh.create_unit_square(COMM, cells, cells))
     options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
     options |= {"pc_type": "cholesky", "mat_mumps_icntl_7": 2} if tuned else {}
     with clock("solve"):

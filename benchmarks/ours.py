@@ -37,17 +37,32 @@ def many_points(clock, cells, points):
         posterior.response.at(np.random.default_rng(1).random((points, 2)))
 
 
-def poisson_prior(domain):
+def poisson(domain):
     V = fem.functionspace(domain, ("Lagrange", 1))
     u, v, f = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
     f.x.array[:] = 1.0
     edge = fem.locate_dofs_geometrical(V, lambda x: (np.abs(x[:2] - 0.5) > 0.5 - 1e-9).any(axis=0))
-    return sf.pde_prior(
-        ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx,
-        f * v * ufl.dx,
-        bcs=[fem.dirichletbc(0.0, edge, V)],
-        uncertain={f: sf.Matern(problems.SIGMA, problems.LENGTH, boundary="neumann")},
-    )
+    a, L = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, f * v * ufl.dx
+    return a, L, [fem.dirichletbc(0.0, edge, V)], f
+
+
+def poisson_prior(domain):
+    a, L, bcs, f = poisson(domain)
+    source = sf.Matern(problems.SIGMA, problems.LENGTH, boundary="neumann")
+    return sf.pde_prior(a, L, bcs=bcs, uncertain={f: source})
+
+
+def batches(clock, cells, count, size):
+    points, values = problems.scattered(count * size)
+    for name, step in (("one batch", count * size), ("batches", size)):
+        V = fem.functionspace(mesh.create_unit_square(COMM, cells, cells), ("Lagrange", 1))
+        with clock(name):
+            field = sf.random_field(V, sf.Matern(problems.SIGMA, problems.LENGTH))
+            for start in range(0, len(points), step):
+                own = slice(start, start + step)
+                data = sf.Observations(points[own], values[own], problems.NOISE)
+                field = sf.condition(field, data, method="sensor").response
+            _ = field.mean
 
 
 def statfem(clock, cells, sensors, std, method="sensor"):

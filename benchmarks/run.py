@@ -123,6 +123,16 @@ def others():
     measure("ours.plate_fit", levels=3, sensors=120)
 
 
+def batches():
+    """200 batches of 3 readings, against one batch of all 600"""
+    for cells in (8, 100, 200):
+        times = measure("ours.batches", cells=cells, count=200, size=3)
+        judge(
+            f"cost of the batches on {(cells + 1) ** 2} nodes",
+            times["batches"] / times["one batch"],
+        )
+
+
 def modes():
     """100 Karhunen-Loève terms on 65,536 cells"""
     for regular in (True, False):
@@ -171,7 +181,7 @@ def mesh_error():
 
 
 def main():
-    everything = (regression, gstlearn, statfem, dense, ranks, scaling, others)
+    everything = (regression, gstlearn, statfem, dense, ranks, scaling, others, batches)
     suites = {f.__name__: f for f in (*everything, modes, reduced, flow, chaos, mesh_error)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(suites)} (default: all)")

@@ -22,16 +22,13 @@ import statfem_dolfinx as sf
 import common
 import meshes
 from common import say
+from elastic import strain
 
 WIDTH, HEIGHT, RADIUS = 80.0, 20.0, 4.0
 CENTRE = np.array([WIDTH, HEIGHT]) / 2
 STEEL_E, STEEL_NU, TRACTION = 210e3, 0.3, 106.2629
 MICRONS = 1e3
 CREDIT = "Tröger, Hartmann, Anton and Wessels, doi:10.5281/zenodo.11257192, CC BY 4.0"
-
-
-def strain(u):
-    return ufl.sym(ufl.grad(u))
 
 
 @dataclass

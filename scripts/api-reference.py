@@ -2,54 +2,33 @@
 
 import functools
 import inspect
+import re
 import textwrap
 
 from mpi4py import MPI
 
 import statfem_dolfinx as sf
-from statfem_dolfinx.covariances.modes.karhunen_loeve import KarhunenLoeve
-from statfem_dolfinx.covariances.modes.reduced_basis import ReducedBasis
-from statfem_dolfinx.fields.marginals import SobolIndices
-from statfem_dolfinx.fields.prediction import Prediction, Samples
-from statfem_dolfinx.inference.diagnostics.design import Design
-from statfem_dolfinx.inference.diagnostics.leave_one_out import LeaveOneOut
-from statfem_dolfinx.inference.diagnostics.ranking import Ranking
-from statfem_dolfinx.inference.sampling.chains import Chains
-from statfem_dolfinx.inference.sampling.inversion import Inversion
-from statfem_dolfinx.inference.sampling.mcmc import HyperparameterChains
-from statfem_dolfinx.inference.sampling.mixture import Mixture
-from statfem_dolfinx.io.meshes.data import Group, MeshData
-from statfem_dolfinx.io.saved.posterior import SavedField
-from statfem_dolfinx.mesh_error.posterior import MeshPosterior
-from statfem_dolfinx.priors.chaos.prior import ChaosField
-from statfem_dolfinx.priors.monte_carlo import Estimate, MonteCarlo
 
 SECTIONS = {
-    "Covariances": [
-        sf.Matern, sf.MaternKernel, sf.SquaredExponential, sf.Kernel, sf.WhiteNoise, sf.Normal,
-        sf.Free, sf.log_normal, sf.karhunen_loeve, KarhunenLoeve, sf.reduced_basis, ReducedBasis,
-    ],
-    "Fields and priors": [
-        sf.Field, Prediction, Samples, SobolIndices, sf.random_field, sf.pde_prior, sf.chaos_prior,
-        ChaosField, sf.monte_carlo, MonteCarlo, Estimate, sf.discretisation_error, MeshPosterior,
-    ],
-    "Inference": [
-        sf.Observations, sf.condition, sf.fit, sf.Posterior, LeaveOneOut, sf.compare, Ranking,
-        sf.place_sensors, Design, sf.mcmc, Chains, HyperparameterChains, Mixture, sf.invert,
-        Inversion,
-    ],
-    "Files and pictures": [
-        sf.read_mesh, MeshData, Group, sf.read_observations, sf.write_table, sf.write_paraview,
-        sf.plot, sf.save, sf.load, SavedField,
-    ],
-    "Errors": [sf.InputError, sf.AccuracyWarning, sf.ConflictWarning],
-}  # fmt: skip
-INTERNAL = {"discretise", "load", "limits"}
+    "Covariances": """Matern MaternKernel SquaredExponential Kernel WhiteNoise Covariance Normal
+        Free log_normal karhunen_loeve KarhunenLoeve reduced_basis ReducedBasis""",
+    "Fields and priors": """Field UniformFunction Prediction Samples SobolIndices random_field
+        pde_prior chaos_prior ChaosField monte_carlo MonteCarlo Estimate discretisation_error
+        MeshPosterior""",
+    "Inference": """Observations condition fit Posterior AtSensors LeaveOneOut compare Result
+        Ranking place_sensors Design mcmc Chains HyperparameterChains Mixture invert Inversion""",
+    "Files and pictures": """read_mesh MeshData Group read_observations write_table write_paraview
+        plot save load SavedField SavedPosterior SavedInversion""",
+    "Errors": "InputError AccuracyWarning ConflictWarning",
+}
+# The layers call these on each other. They are no part of the promise.
+INTERNAL = {"as_table", "discretise", "limits", "load", "noise"}
 INTRODUCTION = """# API reference
 
 `scripts/api-reference.py` writes this page from the docstrings. Names with `sf.` are in
-`statfem_dolfinx.__all__`. The other classes are what they return: their attributes here are
-public, but not their constructors or modules."""
+`statfem_dolfinx.__all__`. The other classes are what they return, and can be imported from
+`statfem_dolfinx.types`. What this page lists is public. The constructors of those classes, their
+other attributes and all other modules are not."""
 
 
 def signature(function):
@@ -65,25 +44,25 @@ def signature(function):
 
 
 def body(thing):
-    """A docstring, with its lists of arguments and attributes as bullets."""
-    lines, in_list = [], False
-    for line in inspect.cleandoc(thing.__doc__).splitlines():
-        if line in ("Args:", "Attributes:", "Returns:"):
-            in_list = line != "Returns:"
-        elif in_list and line.startswith("    ") and line[4] != " ":
-            lines.append("- `{}`:{}".format(*line.strip().split(":", 1)))
+    """A docstring as Markdown."""
+    text, *sections = re.split(r"(?m)^([A-Z]\w+):\n(?=    )", inspect.cleandoc(thing.__doc__))
+    parts = [text]
+    for title, content in zip(sections[::2], sections[1::2], strict=True):
+        content = re.sub(r"(?m)^    ", "", content)
+        if title in ("Args", "Attributes", "Raises"):
+            parts.append(re.sub(r"(?m)^([\w*]+):", r"- `\1`:", content).replace("\n    ", "\n  "))
         else:
-            lines.append(("  " if in_list and line else "") + line.strip())
-    return "\n".join(lines)
+            session = re.sub(r"(?m)^>>> .*(\n.+)*", lambda x: f"```pycon\n{x[0]}\n```", content)
+            parts.append(f"*{title}:*" + ("\n\n" if content.startswith(">>>") else " ") + session)
+    return "\n\n".join(part.strip() for part in parts)
 
 
-def entry(thing):
-    is_exported = thing.__name__ in sf.__all__
-    is_called = is_exported and thing not in (sf.Field, sf.Posterior, *SECTIONS["Errors"])
-    name = "sf." * is_exported + thing.__name__
-    yield f"### `{name}`"
-    if is_called:
-        call = textwrap.fill(name + signature(thing), 100, subsequent_indent="    ")
+def entry(name):
+    is_exported = name in sf.__all__
+    thing = getattr(sf if is_exported else sf.types, name)
+    yield f"### `{'sf.' * is_exported}{name}`"
+    if is_exported and name not in ("Field", "Posterior", *SECTIONS["Errors"].split()):
+        call = textwrap.fill(f"sf.{name}{signature(thing)}", 100, subsequent_indent="    ")
         yield f"```text\n{call}\n```"
     yield body(thing)
     for key, member in vars(thing).items() if inspect.isclass(thing) else ():
@@ -95,8 +74,8 @@ def entry(thing):
 
 def page():
     parts = [INTRODUCTION]
-    for title, things in SECTIONS.items():
-        parts += [f"## {title}", *(part for thing in things for part in entry(thing))]
+    for title, names in SECTIONS.items():
+        parts += [f"## {title}", *(part for name in names.split() for part in entry(name))]
     return "\n\n".join(parts) + "\n"
 
 

@@ -21,7 +21,8 @@ except ImportError as error:
 if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 11):
     raise ImportError(f"statfem_dolfinx needs DOLFINx 0.11; this is {dolfinx.__version__}.")
 
-from statfem_dolfinx.covariances.base import Normal, log_normal
+from statfem_dolfinx import types as types
+from statfem_dolfinx.covariances.base import Covariance, Normal, log_normal
 from statfem_dolfinx.covariances.kernels.kernel import Kernel, MaternKernel, SquaredExponential
 from statfem_dolfinx.covariances.modes.karhunen_loeve import karhunen_loeve
 from statfem_dolfinx.covariances.modes.reduced_basis import reduced_basis
@@ -58,6 +59,7 @@ except PackageNotFoundError:  # run from a checkout that was never installed
 __all__ = [
     "AccuracyWarning",
     "ConflictWarning",
+    "Covariance",
     "Field",
     "Free",
     "InputError",

@@ -54,7 +54,8 @@ def test_importing_without_dolfinx_says_how_to_get_it():
 @pytest.mark.serial
 def test_the_api_reference_is_current_and_complete():
     page = runpy.run_path(str(ROOT / "scripts/api-reference.py"))["page"]()
-    assert [name for name in sf.__all__ if f"### `sf.{name}`" not in page] == []
+    listed = re.findall(r"### `(?:sf\.)?(\w+)`", page)
+    assert sorted(listed) == sorted({*sf.__all__, *sf.types.__all__})
     assert page == PAGES[ROOT / "docs/api.md"], "run scripts/api-reference.py > docs/api.md"
 
 

@@ -149,6 +149,10 @@ class Law(ABC):
         """Its independent parts that every reading draws anew."""
         return ()
 
+    def sampling_error(self, output: LinearMap) -> float:
+        """Return the relative standard error of a map's standard deviations, if samples gave C."""
+        return 0.0
+
     def mean_of(self, output: LinearMap) -> Array:
         """Return the mean of a map's few rows, on every rank."""
         if not (mean := self.mean):
@@ -321,6 +325,9 @@ class Product(Law):
     @property
     def renewed(self) -> tuple[Renewed, ...]:
         return tuple(single for part in self.parts for single in part.renewed)
+
+    def sampling_error(self, output: LinearMap) -> float:
+        return max((part.sampling_error(output) for part in self.parts), default=0.0)
 
     def mean_of(self, output: LinearMap) -> Array:
         return sum((part.mean_of(output) for part in self.parts), np.zeros(output.layout.size))

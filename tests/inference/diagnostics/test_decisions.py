@@ -3,6 +3,7 @@ import warnings
 import numpy as np
 import pytest
 import scipy.stats
+import ufl
 from dolfinx import mesh
 
 import statfem_dolfinx as sf
@@ -171,9 +172,18 @@ def test_models_are_ranked_and_only_on_equal_terms(prior):
         for sigma in (0.1, 1.0, 10.0)
     }
     ranking = sf.compare(models)
-    assert ranking.best == 1.0 and sum(ranking.probability.values()) == pytest.approx(1)
-    odds = ranking.probability[10.0] / ranking.probability[1.0]
-    assert np.log(odds) == pytest.approx(models[10.0].log_evidence - models[1.0].log_evidence)
+    unit = prior.at(POINTS)
+    logs = {
+        x: scipy.stats.multivariate_normal.logpdf(
+            data.values, unit.mean, x**2 * unit.cov + 1e-6 * np.eye(30)
+        )
+        for x in models
+    }
+    assert ranking.best == 1.0 and list(ranking.probability) == sorted(logs, key=logs.get)[::-1]
+    total = np.logaddexp.reduce(list(logs.values()))
+    assert ranking.probability == pytest.approx(
+        {x: np.exp(logs[x] - total) for x in logs}, rel=1e-6, abs=0
+    )
     with pytest.raises(sf.InputError, match="equal readings"):
         sf.compare({"a": models[1.0], "b": models[1.0].update(2 * data.values)})
     with pytest.raises(sf.InputError, match="same trend"):
@@ -222,3 +232,69 @@ def test_short_chains_are_reproducible_and_warned_of(prior):
         first, second = (sf.mcmc(prior, data, draws=20, chains=2).draws["noise"] for _ in range(2))
     assert_close(first, second)
     assert first.std() > 0
+
+
+@ROUTES
+@pytest.mark.parallel
+def test_a_sensors_other_component_does_not_vouch_for_it(method):
+    V = lagrange(square(10))
+    twice = sf.random_field(V, sf.Matern(1.0, 0.2)).derive(
+        lambda u: ufl.as_vector([u, u]), lagrange(V.mesh, shape=(2,))
+    )
+    values = np.zeros((30, 2))
+    values[7] = 6.0
+    check = sf.condition(
+        twice, sf.Observations(POINTS, values, 0.05), method=method
+    ).leave_one_out()
+    H = Grid(10).evaluation(POINTS)
+    covariance = sf.random_field(V, sf.Matern(1.0, 0.2)).at(Grid(10).points).cov
+    others = np.delete(H, 7, axis=0)
+    left = dense_posterior(
+        np.zeros(121), covariance, others, np.zeros(29), 0.05**2 / 2 * np.eye(29)
+    )[1]
+    assert_close(check.z[7], np.full(2, 6 / np.sqrt(H[7] @ left @ H[7] + 0.05**2)), 1e-7)
+    assert list(check.suspects) == [7]
+
+
+@ROUTES
+def test_a_reading_that_alone_fixes_the_trend_is_not_predicted(method):
+    prior = sf.random_field(lagrange(square(4), shape=(2,)), sf.Matern(1e-5, 0.5))
+    values = [[1.0, 5.0], [2.0, np.nan], [4.0, np.nan]]
+    data = sf.Observations(POINTS[:3], values, 1.0)
+    check = sf.condition(prior, data, trend="constant", method=method).leave_one_out()
+    assert_close(check.residuals, [[-2.0, np.nan], [-0.5, np.nan], [2.5, np.nan]], 1e-7)
+    assert_close(check.std[:, 0], np.full(3, np.sqrt(1.5)), 1e-7)
+
+
+@ROUTES
+@pytest.mark.parametrize("varies", [False, True])
+def test_repeats_that_scatter_beyond_their_noise_conflict(prior, method, varies):
+    values = readings(prior, 0) + np.outer([1, -1], np.cos(np.arange(30)))
+    options = {"discrepancy": sf.Matern(1e-3, 0.3), "discrepancy_varies": varies, "method": method}
+    with pytest.warns(sf.ConflictWarning, match="repeated readings scatter"):
+        posterior = sf.condition(
+            prior, sf.Observations(POINTS, values, 1e-3, repeated=True), **options
+        )
+    assert posterior.scatter_p_value < 1e-100 and posterior.p_value > 1e-3
+    assert "repeats CONFLICT" in str(posterior)
+
+
+def test_the_sensors_own_means_are_weighted_by_their_noise(prior):
+    data = sf.Observations(POINTS[:2], [[1.0, 2.0], [6.0, np.nan]], [[1.0], [2.0]], repeated=True)
+    mean, std = seen = sf.condition(prior, data).at_sensors()
+    assert mean is seen.mean and std is seen.std
+    assert_close([seen.measured, seen.noise], [[2.0, 2.0], [np.sqrt(0.8), 1.0]])
+
+
+def test_one_trend_in_any_units_or_basis_is_one_model(prior):
+    data = sf.Observations(POINTS, readings(prior, 0), 1e-3)
+    trends = {
+        "named": "linear",
+        "in mm": [1.0, lambda x: 1e3 * x[0], lambda x: 1e3 * x[1]],
+        "mixed": [lambda x: 1 + x[0], lambda x: x[0] - x[1], lambda x: 1e-4 * x[1]],
+    }
+    models = {name: sf.condition(prior, data, trend=trend) for name, trend in trends.items()}
+    assert_close(list(sf.compare(models).probability.values()), np.full(3, 1 / 3), 1e-8)
+    wavy = sf.condition(prior, data, trend=[1.0, lambda x: x[0], lambda x: np.sin(9 * x[1])])
+    with pytest.warns(sf.AccuracyWarning, match="different trends"):
+        sf.compare({"named": models["named"], "wavy": wavy})

@@ -137,6 +137,9 @@ class SensorLaw(Law):
                 own += inner(rows.comm, adjoints[variable], products[variable])
         return Projection(own, cross)
 
+    def sampling_error(self, output: LinearMap) -> float:
+        return self._base.sampling_error(output)
+
     def mean_of(self, output: LinearMap) -> Array:
         return self._base.mean_of(output) + self.project(output).cross @ self.history.mean[:, 0]
 
