@@ -9,7 +9,7 @@ from importlib.metadata import PackageNotFoundError, version
 try:
     from mpi4py import MPI  # noqa: F401  (it has to load MPI before PETSc does)
 
-    import dolfinx
+    import dolfinx  # noqa: F401
     import petsc4py  # noqa: F401
 except ImportError as error:
     raise ImportError(
@@ -18,8 +18,10 @@ except ImportError as error:
         "get fenics-dolfinx from conda-forge, Spack or the dolfinx/dolfinx Docker image."
     ) from error
 
-if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 11):
-    raise ImportError(f"statfem_dolfinx needs DOLFINx 0.11; this is {dolfinx.__version__}.")
+from statfem_dolfinx.compat import check_version
+
+check_version()  # before the imports that would fail on an older DOLFINx
+# ruff: noqa: E402
 
 from statfem_dolfinx import types as types
 from statfem_dolfinx.covariances.base import Covariance, Normal, log_normal

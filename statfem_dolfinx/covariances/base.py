@@ -38,7 +38,7 @@ class Covariance:
         >>> import ufl
         >>> from dolfinx import fem, mesh
         >>> import statfem_dolfinx as sf
-        >>> class Exponential(Covariance):
+        >>> class Exponential(sf.Covariance):
         ...     def __init__(self, sigma, length):
         ...         super().__init__(sigma, length=length)
         ...

@@ -10,6 +10,7 @@ import numpy as np
 from statfem_dolfinx.errors import TooLarge, warn
 from statfem_dolfinx.linalg.layout import Array, chunks, largest
 from statfem_dolfinx.linalg.streams import RandomStream
+from statfem_dolfinx.random.draws import relative_error_of_std
 from statfem_dolfinx.random.laws import Law
 from statfem_dolfinx.random.maps import LinearMap
 
@@ -39,13 +40,13 @@ def standard_deviation(
 ) -> tuple[Array, float]:
     """Return the standard deviation of each owned row of a map, and its relative error. Collective.
 
-    The error is zero unless samples had to be used. Selected inversion serves only if each row
-    `is_local` in space, as a value at a point is and an integral is not.
+    The error is zero unless samples gave the law, or had to be used. Selected inversion serves only
+    if each row `is_local` in space, as a value at a point is and an integral is not.
     """
     try:
         variance = law.variance(output) if is_local else law.variance_by_rows(output)
         # Where readings fix the field, round-off can leave the variance just below zero.
-        return np.sqrt(np.maximum(variance, 0.0)), 0.0
+        return np.sqrt(np.maximum(variance, 0.0)), law.sampling_error(output)
     except TooLarge as refusal:
         reason = str(refusal)
     values, error = sampled_std(law, output, _FALLBACK_SAMPLES)
@@ -62,10 +63,15 @@ def sampled_std(law: Law, output: LinearMap, count: int) -> tuple[Array, float]:
     The samples are of the law itself. A sampled prior variance less an exact update could be
     negative.
     """
-    squares = np.zeros(output.layout.owned)
+    squares, fourths = np.zeros((2, output.layout.owned))
     for _, block in deviations(law, output, range(count), seed=0):
-        squares += np.einsum("ij,ij->i", block, block)
-    return np.sqrt(squares / count), 1 / math.sqrt(2 * count)
+        squares += np.einsum("ij,ij->i", block, block) / count
+        fourths += 0.0 if law.is_gaussian else (block**4).sum(axis=1) / count
+    error = 1 / math.sqrt(2 * count)
+    if not law.is_gaussian:  # heavy tails make the variance harder to estimate
+        spread = np.maximum(fourths - squares**2, 0.0) / count
+        error = max(error, relative_error_of_std(output.layout.comm, squares, spread))
+    return np.sqrt(squares), math.hypot(error, law.sampling_error(output))
 
 
 def warn_if_unbounded(comm: MPI.Comm, limits: Array, others: Array, subject: str) -> None:

@@ -71,7 +71,9 @@ class Observations:
     def noise(self) -> Any:
         """A copy of the noise as it was given."""
         model = self.noise_model
-        return copy.copy(model.levels) if isinstance(model, NoiseTable) else model
+        if not isinstance(model, NoiseTable):
+            return model
+        return _copied(model.levels)
 
     @noise.setter
     def noise(self, noise: NoiseLevels) -> None:
@@ -172,6 +174,11 @@ def checked_names(names: ArrayLike | None, sensors: int) -> np.ndarray | None:
     array = array.astype(np.dtypes.StringDType())
     array.flags.writeable = False
     return array
+
+
+def _copied(levels: Any) -> Any:
+    """Return noise levels in new lists. A `Free` stays the same object, as it is one parameter."""
+    return [_copied(x) for x in levels] if isinstance(levels, list) else levels
 
 
 def _checked_values(values: ArrayLike, sensors: int, repeated: bool) -> Array:

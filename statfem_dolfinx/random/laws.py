@@ -84,9 +84,10 @@ class Law(ABC):
         """Take one product with C for each row, or for each input if those are fewer."""
         if output.layout.size <= _entries(self._inputs(output)):
             return self.variance_by_rows(output)
-        return self._variance_by_inputs(output)
+        return self.variance_by_inputs(output)
 
-    def _variance_by_inputs(self, output: LinearMap) -> Array:
+    def variance_by_inputs(self, output: LinearMap) -> Array:
+        """Return what `variance` does, by one product with C for each entry of the inputs."""
         variance = np.zeros(output.layout.owned)
         for variable in self._inputs(output):
             layout = variable.layout
@@ -249,7 +250,7 @@ class Single(Law):
             raise TooLarge(
                 f"Exact variances would need two solves for each of {layout.size} nodes."
             )
-        return Unscaled(self.source, self._values)._variance_by_inputs(output)
+        return Unscaled(self.source, self._values).variance_by_inputs(output)
 
 
 class Unscaled(Single):

@@ -31,13 +31,13 @@ class MarkovSystem(BlockSystem):
         self.sources: dict[Variable, Combination] = {}
         self._scales: dict[Variable, float] = {}
         self._distributions: list[Markov] = []
-        self._solutions: dict[Solved, Combination] = {}
+        self.solutions: dict[Solved, Combination] = {}
 
     def copy(self) -> "MarkovSystem":
         """Return a system that can grow without changing this one."""
         other = copy.copy(self)
         other.unknowns, other.blocks = list(self.unknowns), list(self.blocks)
-        other._solutions = dict(self._solutions)
+        other.solutions = dict(self.solutions)
         return other
 
     def add_source(self, source: Variable, distribution: Markov, scale: float) -> None:
@@ -57,21 +57,21 @@ class MarkovSystem(BlockSystem):
         return combination
 
     def _solution(self, solved: Solved) -> Combination:
-        if solved not in self._solutions:
-            self._solutions[solved] = []
+        if solved not in self.solutions:
+            self.solutions[solved] = []
             inputs = [x for x in self._scales if x in set(solved.load.operands())]
             size = math.hypot(*(self._scales[x] * solved.gain(x) for x in inputs))
             if size > 0:
                 solution, multiplier = self.unknown(solved.layout), self.unknown(solved.layout)
                 self.add(multiplier, [(1.0, solved.factor.matrix, solution)])
                 self.add(multiplier, times(-1 / size, None, self.express(solved.load)))
-                self._solutions[solved] = [(size, None, solution)]
-        return self._solutions[solved]
+                self.solutions[solved] = [(size, None, solution)]
+        return self.solutions[solved]
 
     @property
     def logdet(self) -> float:
         """The log |det| of the sources' and solves' equations, which are block triangular."""
-        solves = (solved.factor.logdet for solved, used in self._solutions.items() if used)
+        solves = (solved.factor.logdet for solved, used in self.solutions.items() if used)
         return sum(distribution.logdet for distribution in self._distributions) + 2 * sum(solves)
 
     def variance(self, output: LinearMap) -> Array:

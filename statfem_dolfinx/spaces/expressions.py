@@ -123,16 +123,6 @@ def tabulate(
     return pointwise.at(cells, points[None], from_inside=False).values
 
 
-def vertex_values(expression: ufl.core.expr.Expr, space: Space, name: str) -> Array:
-    """Evaluate a real expression at the vertices of the owned cells.
-
-    Returns:
-        Shape (cells × vertices, *shape of the expression), with NaN where it is complex.
-    """
-    values = tabulate(expression, space, np.arange(space.cells.count), space.cells.vertices, name)
-    return np.where(np.iscomplex(values), np.nan, values.real).reshape(-1, *expression.ufl_shape)
-
-
 def snapshot(expression: ufl.core.expr.Expr, kept: Collection[Any] = ()) -> ufl.core.expr.Expr:
     """Return the expression with copies of its Functions and Constants, safe from later changes.
 

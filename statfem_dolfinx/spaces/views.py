@@ -12,6 +12,8 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 
+from statfem_dolfinx.compat import share_values
+
 
 def without_views(expression_or_form: Any, functions: Iterable[Any]) -> Any:
     """Rewrite each view into one of some Functions as components of that Function.
@@ -42,8 +44,7 @@ def path_of_view(view: Any, parent: fem.Function) -> list[int] | None:
     """
     if view is parent or not isinstance(view, fem.Function):
         return None
-    # Comparing the arrays' memory would not do on a rank that has no unknowns.
-    if view.x._cpp_object is not parent.x._cpp_object:
+    if not share_values(view, parent):
         return None
     if not parent.function_space.contains(view.function_space):
         return None

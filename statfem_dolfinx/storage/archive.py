@@ -21,7 +21,7 @@ from statfem_dolfinx.storage.access import checked_path, file_errors
 from statfem_dolfinx.storage.header import check_types
 from statfem_dolfinx.storage.staging import staged
 
-FORMAT, VERSION = "statfem-dolfinx", 1
+FORMAT, VERSION = "statfem-dolfinx", 2
 _HEADER = "header.json"
 _PIECE_ENTRIES = 2**22
 # What code raises when it meets a missing fact, or a fact or an array that it does not expect.

@@ -22,7 +22,7 @@ _READINGS = {
     "sensor_names": list | NoneType,
     "reads_code": bool,
 }
-_FACTS_OF_VERSION_1 = {
+_FACTS = {
     "tables": {str: _TABLE},
     "fields": {str: {"relative_standard_error": _NUMBER, "covariance_error": _NUMBER}},
     "observations": {"is_list": bool, "sets": [_READINGS]},
@@ -35,6 +35,8 @@ _FACTS_OF_VERSION_1 = {
     "method": str,
     "converged": bool,
     "p_value": _NUMBER,
+    "scatter_p_value": _NUMBER,
+    "samples": {"count": int, "gaussian": bool, "error": _NUMBER, "unknown_inputs": bool},
     "order": int,
     "variables": {str: int},
     "error": _NUMBER,
@@ -50,8 +52,7 @@ def check_types(header: dict[str, Any]) -> None:
 
     Which facts must be present depends on the kind of file, and is left to the code that uses them.
     """
-    facts = _FACTS_OF_VERSION_1 if header["version"] == 1 else dict
-    _check(header, {"version": int, "kind": str, "pieces": {str: int}, "facts": facts}, "header")
+    _check(header, {"version": int, "kind": str, "pieces": {str: int}, "facts": _FACTS}, "header")
 
 
 def _check(value: Any, schema: Any, where: str) -> None:

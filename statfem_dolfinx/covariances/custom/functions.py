@@ -102,7 +102,7 @@ class _FunctionsSource(Source):
 
         def build() -> Distribution:
             hook.require_same(self._typical, lambda x: _columns(hook, x))
-            return _Combination(self.layout, _columns(hook, numbers) / self.size)
+            return _SumOfFunctions(self.layout, _columns(hook, numbers) / self.size)
 
         return self._last.get(numbers, build)
 
@@ -110,7 +110,7 @@ class _FunctionsSource(Source):
         return nodal_length_range(self._hook.space)
 
 
-class _Combination(Distribution):
+class _SumOfFunctions(Distribution):
     """A block's columns, with independent standard normal weights."""
 
     def __init__(self, layout: Layout, block: Array):

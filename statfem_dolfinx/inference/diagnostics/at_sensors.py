@@ -8,12 +8,12 @@ from statfem_dolfinx.inference.gaussian.route import Conditioning
 from statfem_dolfinx.observations.repeats import Pooled
 
 
-class _Moments(NamedTuple):
+class _MeanAndStd(NamedTuple):
     mean: Any
     std: Any
 
 
-class AtSensors(_Moments):
+class AtSensors(_MeanAndStd):
     """What the sensors would read without noise. It unpacks as `mean, std`.
 
     Each array is shaped like one reading, with NaN where a sensor was never read. If the

@@ -1,7 +1,6 @@
 """`invert`: sampling the uncertain coefficients themselves, through the full model."""
 
 import os
-from pathlib import Path
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from statfem_dolfinx.observations.readings import Data
 from statfem_dolfinx.parameters import checked_count
 from statfem_dolfinx.runtime import progress_bar, single_threaded
 from statfem_dolfinx.spaces.placement import Outside
+from statfem_dolfinx.storage.access import checked_path
 from statfem_dolfinx.storage.archive import reading, writing
 
 _AT_ONCE = 48
@@ -73,7 +73,7 @@ def invert(
             with writing(comm, checkpoint, "checkpoint", overwrite=True) as file:
                 file.facts, file.arrays = plan, sampler.arrays()
 
-    if checkpoint is not None and comm.bcast(Path(checkpoint).exists()):
+    if checkpoint is not None and comm.bcast(checked_path(checkpoint).exists()):
         with reading(comm, checkpoint) as file:
             if file.kind != "checkpoint" or file.facts != plan or not sampler.resume(file.arrays):
                 raise InputError(

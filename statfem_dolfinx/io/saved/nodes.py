@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from dolfinx import fem
@@ -16,6 +17,8 @@ from statfem_dolfinx.storage.archive import Reader, Writer
 
 # In mesh diameters: far above round-off, and far below the spacing of any nodes.
 _TOLERANCE = 1e-9
+# While a file is open, the tables on one space share it and the tree of its nodes.
+_SPACES = WeakKeyDictionary[Reader, dict[tuple[int, bool], tuple[Space, cKDTree]]]()
 
 
 def put(file: Writer, name: str, space: Space, values: Array) -> None:
@@ -32,7 +35,7 @@ def put(file: Writer, name: str, space: Space, values: Array) -> None:
 
 
 def take(file: Reader, name: str, V: fem.FunctionSpace | None) -> tuple[Space, Array]:
-    """A block on a space that must be the one it was saved from, however it is partitioned."""
+    """Return a table as a block on V, which must be the space that it was saved from."""
     facts: Mapping[str, Any] = file.facts["tables"][name]
     if V is None:
         raise InputError(
@@ -41,12 +44,15 @@ def take(file: Reader, name: str, V: fem.FunctionSpace | None) -> tuple[Space, A
         )
     if facts["complex"] and not COMPLEX_BUILD:
         raise InputError(f"{file.path} holds complex fields. Load it with DOLFINx's complex build.")
-    space = Space(V, is_complex=facts["complex"])
+    known = _SPACES.setdefault(file, {})
+    if (key := (id(V), facts["complex"])) not in known:
+        space = Space(V, next((x.cells for x, _ in known.values()), None), facts["complex"])
+        known[key] = space, cKDTree(identities(space), balanced_tree=False)
+    space, tree = known[key]
     block, hits = np.empty((space.layout.owned, facts["columns"])), np.zeros(space.layout.owned)
     if (space.layout.size, list(space.shape)) == (facts["rows"], facts["shape"]) and np.abs(
         space.cells.box - facts["box"]
     ).max() <= _TOLERANCE * space.cells.diameter:
-        tree = cKDTree(identities(space), balanced_tree=False)
         for nodes, values in file.pieces(name, "nodes", "values"):
             gaps, rows = tree.query(nodes, distance_upper_bound=_TOLERANCE)
             found = np.isfinite(gaps)
@@ -64,7 +70,7 @@ def take(file: Reader, name: str, V: fem.FunctionSpace | None) -> tuple[Space, A
 def input_spaces(
     file: Reader, coefficients: Any, V: fem.FunctionSpace | None
 ) -> list[tuple[Any, fem.FunctionSpace]]:
-    """The user's uncertain coefficients with their spaces; none if they are not given."""
+    """Return the user's uncertain coefficients with their spaces, or none if they are not given."""
     kinds, given = file.facts["inputs"], list(coefficients or ())
     types = {"Constant": fem.Constant, "Function": fem.Function}
     if given and (
@@ -86,7 +92,7 @@ def _space_of(coefficient: Any, V: Any) -> fem.FunctionSpace:
 
 
 def declared(file: Writer, inputs: Mapping[Any, Any]) -> list[Any]:
-    """The user's uncertain coefficients that a field is correlated with, noted in the file."""
+    """Return the user's coefficients that a field is correlated with, and note them in the file."""
     kept = [
         x for x, value in inputs.items() if value and isinstance(x, fem.Constant | fem.Function)
     ]

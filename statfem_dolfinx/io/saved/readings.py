@@ -40,7 +40,7 @@ def put_readings(file: Writer, sets: Sequence[Observations], is_list: bool) -> N
 
 
 def take_readings(file: Reader) -> Any:
-    """The observations as they were given. A noise that was learnt is `Free()` again."""
+    """Return the observations as they were given. A noise that was learnt is `Free()` again."""
     sets = []
     for number, facts in enumerate(file.facts["observations"]["sets"]):
         owner = f"observations{number}"

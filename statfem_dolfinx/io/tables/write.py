@@ -18,6 +18,7 @@ from statfem_dolfinx.fields.prediction import Prediction
 from statfem_dolfinx.observations.readings import Observations, checked_names
 from statfem_dolfinx.spaces.placement import Outside
 from statfem_dolfinx.spaces.points import checked_points
+from statfem_dolfinx.storage.access import file_errors
 from statfem_dolfinx.storage.staging import staged
 
 type TitledColumn = tuple[str, np.ndarray]
@@ -104,13 +105,8 @@ def write_table(
             for name, entry in results.items():
                 table += _columns_of(str(name), entry, len(points))
             if comm.rank == 0:
-                try:
+                with file_errors("write", path):
                     _write(scratch, table, decimal, spreadsheet)
-                except OSError as error:
-                    raise InputError(
-                        f"Cannot write {path}: {error.strerror}. Free some space, or choose "
-                        "another folder."
-                    ) from None
 
 
 def _require_own_values(sensors: Observations, fields: list[Field]) -> None:

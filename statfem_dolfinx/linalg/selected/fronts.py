@@ -94,7 +94,7 @@ class Front:
 
 
 @dataclass(slots=True)
-class Leaf:
+class LeafFront:
     """A front with no children. Only its probes need the inverse, so it keeps far less.
 
     For a probe (p₁, p₂) on the pivots and the border, the result is p₁ᵀ F11⁻¹ p₁ + qᵀ Z q, where
@@ -120,7 +120,7 @@ class Leaf:
 
 def eliminate(
     rows: range, entries: tuple[Indices, Indices, Array], probes: Probes, updates: list[Update]
-) -> tuple[Front | Leaf, Indices, Array]:
+) -> tuple[Front | LeafFront, Indices, Array]:
     """Assemble a front and eliminate its pivots.
 
     Args:
@@ -162,7 +162,7 @@ def eliminate(
     spread[np.arange(len(spread))[:, None], columns] = probes.weights[:, ::-1]
     inner = spread[:, :pivots]
     probes.values[:] = ((inner @ inverse) * inner).sum(axis=1)
-    return Leaf(spread[:, pivots:] - inner @ coupling, probes.values), places[pivots:], schur
+    return LeafFront(spread[:, pivots:] - inner @ coupling, probes.values), places[pivots:], schur
 
 
 def _invert(block: Array) -> Array:

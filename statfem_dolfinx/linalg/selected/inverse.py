@@ -22,7 +22,7 @@ from statfem_dolfinx.linalg.blocks import Numbering
 from statfem_dolfinx.linalg.layout import Array, Indices, Layout, send
 from statfem_dolfinx.linalg.messages import alltoall
 from statfem_dolfinx.linalg.selected.dissection import Dissection, dissect
-from statfem_dolfinx.linalg.selected.fronts import Front, Leaf, Probes, Update, eliminate
+from statfem_dolfinx.linalg.selected.fronts import Front, LeafFront, Probes, Update, eliminate
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.runtime import memory_per_rank
 
@@ -140,7 +140,7 @@ class _Sweep:
 
     def __init__(self, comm: MPI.Comm, order: Dissection):
         self._comm, self._order = comm, order
-        self._stages: list[list[tuple[int, Front | Leaf]]] = []
+        self._stages: list[list[tuple[int, Front | LeafFront]]] = []
 
     def upward(self, entries: _Entries, probes: _SortedProbes) -> None:
         """Eliminate every front, and pass its Schur complement to the next front on its border."""

@@ -83,3 +83,13 @@ def test_mcmc_finds_both_signs_of_rho():
     assert chains.converged and 0.1 < share < 0.5
     error = np.sqrt(share * (1 - share) / chains.ess["rho"])
     assert abs((chains.draws["rho"] < 0).mean() - share) < 3.5 * error
+
+
+def test_the_error_of_a_sampled_std_allows_for_heavy_tails():
+    """A log-normal with σ = 0.3 has the kurtosis 4.6, and a third more error than a normal one."""
+    V = lagrange(mesh.create_unit_interval(COMM, 4))
+    u, v, c = ufl.TrialFunction(V), ufl.TestFunction(V), constant(V.mesh, 0.0)
+    a, L = ufl.inner(u, v) * ufl.dx, ufl.inner(ufl.exp(c), v) * ufl.dx
+    std = sf.chaos_prior(a, L, uncertain={c: sf.Normal(0.3)}, order=6).std(samples=20_000)
+    kurtosis = 3 + scipy.stats.lognorm(0.3).stats("k")
+    assert std.relative_standard_error == pytest.approx(np.sqrt((kurtosis - 1) / 8e4), rel=0.1)

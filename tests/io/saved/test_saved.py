@@ -12,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import scipy.stats
+import ufl
 from dolfinx import fem
 
 import statfem_dolfinx as sf
@@ -133,6 +134,19 @@ def test_files_of_every_version_still_open(made, kind):
             assert_close(ours, theirs)
 
 
+def sampled_content(path, b):
+    stress = (
+        opened(path, "posterior", b).response.derive(lambda u: ufl.exp(b.kappa) * u.dx(0)).at(X)
+    )
+    return [stress.mean.tolist(), stress.std.tolist()]
+
+
+def test_samples_of_every_version_still_open(made):
+    for folder in (FIXTURES / f"v{version}" for version in range(2, archive.VERSION + 1)):
+        expected = json.loads((folder / "expected.json").read_text())["sampled"]
+        assert_close(sampled_content(folder / "sampled.npz", made[0]), expected)
+
+
 @pytest.mark.long
 def test_a_checkpoint_of_every_version_still_resumes(made, folder):
     for version in range(1, archive.VERSION + 1):
@@ -231,4 +245,6 @@ if __name__ == "__main__":
         result = make(checkpoint=target / "checkpoint.npz") if kind == "inversion" else make()
         sf.save(target / f"{kind}.npz", result)
         expected[kind] = [np.asarray(x, dtype=float).tolist() for x in content(kind, result, b)]
+    sf.save(target / "sampled.npz", makers["posterior"](), samples=8)
+    expected["sampled"] = sampled_content(target / "sampled.npz", b)
     (target / "expected.json").write_text(json.dumps(expected))
