@@ -4,13 +4,7 @@ import numpy as np
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.io.inputs import Notes
-from statfem_dolfinx.io.meshes.elements import (
-    ABSENT,
-    SECOND_ORDER,
-    SERENDIPITY,
-    Elements,
-    by_type,
-)
+from statfem_dolfinx.io.meshes.elements import ABSENT, SECOND_ORDER, SERENDIPITY, Elements, by_type
 from statfem_dolfinx.io.meshes.geometry import place
 from statfem_dolfinx.io.meshes.raw import RawMesh
 from statfem_dolfinx.io.meshes.topology import distinct_rows, has_repeats

@@ -6,10 +6,7 @@ from scipy.optimize import linear_sum_assignment
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.io.inputs import Notes
-from statfem_dolfinx.io.meshes.elements import (
-    ABSENT,
-    Elements,
-)
+from statfem_dolfinx.io.meshes.elements import ABSENT, Elements
 from statfem_dolfinx.io.meshes.geometry import basis, lagrange_element, place
 from statfem_dolfinx.io.meshes.topology import corners_of, distinct_rows, has_repeats
 from statfem_dolfinx.linalg.layout import Array, Indices
