@@ -25,7 +25,7 @@ def derived(
     if target.mesh is not own.mesh or target.shape != shape:
         raise InputError(f"The space must be on the field's mesh and have shape {shape}.")
     probe = AtNodes(target)
-    point, offset, deviation = formula.read_by(probe)
+    point, offset, deviation = formula.read_by(probe, allow_kinks=True)
     return field.changed(
         value=Affine(target, offset, deviation),
         linearised_at={**field.linearised_at, None: point} if field.linearised_at else {},

@@ -10,11 +10,15 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 
+from statfem_dolfinx.errors import warn
 from statfem_dolfinx.linalg.layout import Array
-from statfem_dolfinx.observations.operator import Probe
+from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.linalg.streams import RandomStream
+from statfem_dolfinx.observations.operator import Probe, checked_finite, is_finite
 from statfem_dolfinx.random.affine import Affine
 from statfem_dolfinx.random.laws import Law
 from statfem_dolfinx.random.maps import LinearMap
+from statfem_dolfinx.random.sources import Variable
 from statfem_dolfinx.spaces.pointwise.evaluation import Pointwise
 from statfem_dolfinx.spaces.rewriting import composed
 
@@ -74,18 +78,49 @@ class Formula:
             )
         return Formula(Pointwise(value, self.value.cells), tuple(terms), law)
 
-    def read_by(self, probe: Probe) -> tuple[Array, Array, LinearMap]:
+    def read_by(self, probe: Probe, *, allow_kinks: bool = False) -> tuple[Array, Array, LinearMap]:
         """Return what a probe reads of this field.
+
+        Args:
+            probe: How it is read.
+            allow_kinks: Whether readings that have no derivative, as |u| has none at u = 0, give
+                a warning and NaN in the map. Otherwise they are refused.
 
         Returns:
             The owned rows of its readings of `value`. Then the readings of the field, as the owned
             rows of an offset and a map of the random variables.
         """
-        column = probe.read(self.value, None)
+        column = checked_finite(probe.read(self.value, None))
         offset = value = np.asarray(column.csr.toarray()[:, 0], dtype=float)
         total = LinearMap(column.rows)
         for derivative, deviation in self.terms:
-            matrix = probe.read(derivative, deviation.space)
-            offset = offset + (matrix @ deviation.offset[:, None])[:, 0]
+            matrix = finite = probe.read(derivative, deviation.space)
+            if not is_finite(matrix):
+                finite = _without_nan(matrix, np.ones(matrix.columns.owned, bool))
+                matrix = _without_nan(matrix, _is_zero(deviation))
+                if not allow_kinks:
+                    checked_finite(matrix)
+                elif not is_finite(matrix):
+                    warn(
+                        "The quantity has no derivative in some cells, as a magnitude has none "
+                        "where the mean is zero, so its standard deviation is NaN there. Put "
+                        "samples of the field through the quantity instead."
+                    )
+            offset = offset + (finite @ deviation.offset[:, None])[:, 0]
             total += deviation.map.then(matrix)
         return value, offset, total
+
+
+def _is_zero(deviation: Affine) -> np.ndarray:
+    """Return whether each owned row is zero whatever the variables are, as at a support."""
+    stream = RandomStream(0, range(1))
+    variables = (x for x in deviation.map.operands() if isinstance(x, Variable))
+    trial = {x: stream.child(i).normal(x.layout.indices) for i, x in enumerate(variables)}
+    return deviation.values(trial, 1)[:, 0] == 0
+
+
+def _without_nan(matrix: Sparse, columns: np.ndarray) -> Sparse:
+    """Return a matrix with zero for what is not finite in the columns that are marked."""
+    csr = matrix.csr.copy()
+    csr.data[matrix.columns.fetch(columns, csr.indices) & ~np.isfinite(csr.data)] = 0.0
+    return Sparse(csr, matrix.rows, matrix.columns)

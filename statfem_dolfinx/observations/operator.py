@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 import ufl
 
-from statfem_dolfinx.errors import InputError, listing
+from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.layout import Array, Layout
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.spaces.assembly import as_real
@@ -27,7 +27,7 @@ class Probe(Protocol):
     """A linear way of reading numbers from an expression."""
 
     def read(self, expression: Pointwise, space: Space | None) -> Sparse:
-        """Return the real matrix of the readings of an expression.
+        """Return the real matrix of the readings of an expression, which may hold NaN.
 
         Args:
             expression: It is linear in a test function on `space`, and the matrix then acts on
@@ -55,19 +55,18 @@ class AtPoints:
 
     def read(self, expression: Pointwise, space: Space | None) -> Sparse:
         """Return the matrix that `Probe.read` describes."""
-        placement, comm, width = self._placement, expression.cells.comm, expression.size
+        placement, comm = self._placement, expression.cells.comm
         table = expression.at(placement.cells, placement.reference[:, None], from_inside=True)
         values = table.values[:, 0]
         self.singular |= table.singular[:, 0]
-        bad = np.concatenate(comm.allgather(placement.held[~np.isfinite(values).all(axis=(1, 2))]))
-        if len(bad):
-            raise InputError(_not_finite(f"at point {listing(np.sort(bad))}"))
+        if self._weights is not None:
+            values = self._weights[placement.held, None] @ values
+        width = values.shape[1]
         i = placement.held[:, None, None] * width + np.arange(width)[:, None]
         j = np.zeros(1, int) if space is None else space.cell_dofs(placement.cells)[:, None]
         columns = Layout.even(comm, 1) if space is None else space.dofs
         rows = Layout.even(comm, placement.count * width)
-        matrix = Sparse.from_broadcast(i, j, values, rows, columns)
-        return real_rows(contracted(matrix, self._weights), space, self._parts)
+        return real_rows(Sparse.from_broadcast(i, j, values, rows, columns), space, self._parts)
 
 
 class OverRegions:
@@ -100,8 +99,6 @@ class OverRegions:
                 block = region.rows(integrand, space)
             blocks.append(block / region.size if self._average else block)
         block = np.concatenate(blocks)
-        if comm.allreduce(int(not np.isfinite(block).all())):
-            raise InputError(_not_finite("in the region"))
         matrix = Sparse.from_block(block.T, columns, Layout.even(comm, len(block))).T
         return real_rows(contracted(matrix, self._weights), space, self._parts)
 
@@ -122,16 +119,22 @@ class AtNodes:
         target = self._target
         matrix, singular = interpolated(expression, target, space, from_inside=True)
         self.singular |= np.repeat(singular, target.parts)
-        if target.comm.allreduce(int(not np.isfinite(matrix.csr.data).all())):
-            raise InputError(_not_finite("in some cells"))
         return as_real(matrix, target.layout, matrix.columns if space is None else space.layout)
 
 
-def _not_finite(where: str) -> str:
-    return (
-        f"The quantity or its derivative is NaN or infinite {where}. Look for a division by zero, "
-        "or the root or logarithm of a negative number."
-    )
+def is_finite(matrix: Sparse) -> bool:
+    """Return whether all entries of a matrix are finite."""
+    return not matrix.rows.comm.allreduce(int(not np.isfinite(matrix.csr.data).all()))
+
+
+def checked_finite(matrix: Sparse) -> Sparse:
+    """Return what a probe has read of a quantity or of its derivative, unless it is not finite."""
+    if not is_finite(matrix):
+        raise InputError(
+            "The quantity or its derivative is NaN or infinite where it is read. Look for a "
+            "division by zero, a logarithm or root of a negative number, or a root of zero."
+        )
+    return matrix
 
 
 def values_at(space: Space, placement: Placement) -> Sparse:

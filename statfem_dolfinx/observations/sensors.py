@@ -22,6 +22,7 @@ from statfem_dolfinx.observations.operator import (
     AtPoints,
     OverRegions,
     Probe,
+    checked_finite,
     contracted,
     real_rows,
     values_at,
@@ -168,10 +169,10 @@ def _sensor_set(
             matrix = real_rows(contracted(values_at(space, placement), weights), space, parts)
         return SensorSet(len(data), {None: matrix}, parts, entries, placement, probe=probe)
 
-    matrix = probe.read(Pointwise(quantity.derivative, space.cells), space)
+    matrix = checked_finite(probe.read(Pointwise(quantity.derivative, space.cells), space))
     matrices, shift = {None: matrix}, np.zeros(matrix.rows.size)
     for key, (point, derivative) in quantity.input_derivatives.items():
-        matrices[key] = probe.read(Pointwise(derivative, space.cells), point.space)
+        matrices[key] = checked_finite(probe.read(Pointwise(derivative, space.cells), point.space))
         shift -= matrix.rows.gather(matrices[key] @ point.rows[:, None])[:, 0]
     entries = [-1] * len(entries)
     return SensorSet(

@@ -9,8 +9,11 @@ from functools import cached_property, partial
 from itertools import combinations
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
+from scipy.sparse import csr_array
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.layout import Array, Indices, Layout
@@ -202,6 +205,16 @@ def averaged(i: Indices, values: Array, j: Indices, rows: Layout, columns: Layou
         columns: The layout of the columns.
     """
     every = i.ravel()
+    is_unshared = len(every) == rows.owned and np.array_equal(np.sort(every), rows.indices)
+    if rows.comm.allreduce(is_unshared, op=MPI.LAND):
+        # No row is shared, as in a discontinuous space, so the cells' rows are the matrix's.
+        shape = (*i.shape, j.shape[1])
+        small = np.int32 if max(columns.size, np.prod(shape)) < 2**31 else np.int64
+        entries = (np.broadcast_to(x, shape).flatten() for x in (values, j[:, None].astype(small)))
+        pointers = np.arange(rows.owned + 1, dtype=small) * shape[2]
+        csr = csr_array((*entries, pointers), (rows.owned, columns.size))
+        csr.eliminate_zeros()
+        return Sparse(csr[np.argsort(every, kind="stable")], rows, columns)
     counts = Sparse.from_entries(every, every, np.ones(len(every)), rows, rows).diagonal()
     total = Sparse.from_broadcast(i[:, :, None], j[:, None, :], values, rows, columns)
     return total.scaled(left=1 / np.maximum(counts, 1))

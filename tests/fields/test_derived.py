@@ -18,6 +18,7 @@ from support import (
     dense_posterior,
     everywhere,
     lagrange,
+    poisson_prior,
     square,
 )
 
@@ -175,6 +176,23 @@ def test_a_hoop_strain_that_is_unbounded_on_the_axis_says_so():
     for call in (hoop.std, lambda: hoop.at([[0.0, 0.3]])):
         with pytest.warns(sf.AccuracyWarning, match=r"unbounded.*\('DG', 0\)"):
             call()
+
+
+@pytest.mark.parallel
+def test_a_magnitude_has_a_derivative_wherever_the_field_is_random():
+    """Two corner cells have all their nodes on the supports, so √(u²) is √0 throughout them."""
+    prior = poisson_prior(lagrange(square(4)))
+    magnitude, points = prior.derive(lambda u: ufl.sqrt(u * u)), np.r_[POINTS, [[0.95, 0.05]]]
+    assert_close(magnitude.at(points).cov, prior.at(points).cov)
+    std, nodes = everywhere(magnitude.std())
+    assert_close(std, prior.at(nodes).std)
+
+    around_zero = sf.random_field(prior.function_space, sf.SquaredExponential(1.0, 0.5))
+    with pytest.warns(sf.AccuracyWarning, match="no derivative in some cells"):
+        kinked = around_zero.derive(lambda u: ufl.sqrt(u * u))
+    assert not everywhere(kinked.mean)[0].any()
+    with pytest.raises(sf.InputError, match="root of zero"):
+        kinked.at(POINTS)
 
 
 @pytest.mark.parametrize("cell", [mesh.CellType.triangle, mesh.CellType.quadrilateral])

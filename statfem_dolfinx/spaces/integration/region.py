@@ -57,7 +57,8 @@ class Region:
             Its integral for each basis function, shape (entries, owned degrees of freedom).
         """
         zero, forms = np.zeros(space.dofs.owned), self._forms(expression)
-        return np.array([zero if x is None else assemble_dofs(x, space) for x in forms])
+        rows = (zero if x is None or not x.arguments() else assemble_dofs(x, space) for x in forms)
+        return np.array(list(rows))
 
     def _forms(self, expression: ufl.core.expr.Expr) -> list[ufl.Form | None]:
         """Return a form for each entry of an expression, or `None` where that is zero."""

@@ -165,7 +165,7 @@ class Program:
         if isinstance(node, classes.Zero):
             return np.full((*node.ufl_shape, *node.ufl_index_dimensions), self._scalar({}))
         indices = np.ndindex(node.ufl_shape)
-        numbers = np.array([node.evaluate(None, None, i, None) for i in indices]) * 1.0
+        numbers = np.array([float(node[i]) if i else 1.0 * node.value() for i in indices])
         scalars = [self._scalar({None: self._step(x)} if x else {}) for x in numbers]
         return np.reshape(scalars, node.ufl_shape)
 
