@@ -205,7 +205,8 @@ def averaged(i: Indices, values: Array, j: Indices, rows: Layout, columns: Layou
         columns: The layout of the columns.
     """
     every = i.ravel()
-    is_unshared = len(every) == rows.owned and np.array_equal(np.sort(every), rows.indices)
+    order = np.argsort(every, kind="stable") if len(every) == rows.owned else None
+    is_unshared = order is not None and np.array_equal(every[order], rows.indices)
     if rows.comm.allreduce(is_unshared, op=MPI.LAND):
         # No row is shared, as in a discontinuous space, so the cells' rows are the matrix's.
         shape = (*i.shape, j.shape[1])
@@ -214,7 +215,7 @@ def averaged(i: Indices, values: Array, j: Indices, rows: Layout, columns: Layou
         pointers = np.arange(rows.owned + 1, dtype=small) * shape[2]
         csr = csr_array((*entries, pointers), (rows.owned, columns.size))
         csr.eliminate_zeros()
-        return Sparse(csr[np.argsort(every, kind="stable")], rows, columns)
+        return Sparse(csr[order], rows, columns)
     counts = Sparse.from_entries(every, every, np.ones(len(every)), rows, rows).diagonal()
     total = Sparse.from_broadcast(i[:, :, None], j[:, None, :], values, rows, columns)
     return total.scaled(left=1 / np.maximum(counts, 1))

@@ -99,7 +99,7 @@ class Pointwise:
             return 2 * near - far
 
     def _fill(self, values: Array, which: Indices, reference: Array, watches: bool) -> np.ndarray:
-        """Add one batch into `values`, and return where the expression is singular."""
+        """Put one batch into `values`, and return where the expression is singular."""
         program, terminals = self._program, Terminals(self.cells, which, reference)
         inside: dict[int, Array] = {}
         if watches:
@@ -110,12 +110,16 @@ class Pointwise:
         singular = np.zeros(values.shape[:2], bool)
         for step in program.divisors & inside.keys():
             singular |= np.abs(results[step]) < _VANISHING * np.abs(inside[step])
-        with np.errstate(all="ignore"):
-            for entry, factors in enumerate(program.entries):
-                for leaf, step in factors.items():
-                    dofs, table = (slice(1), 1.0) if leaf is None else terminals.basis(leaf)
-                    values[:, :, entry, dofs] += np.asarray(results[step])[..., None] * table
-                    singular |= ~np.isfinite(results[step])
+        for entry, factors in enumerate(program.entries):
+            terms: dict[slice, list[tuple[Array, Array]]] = {}
+            for leaf, step in factors.items():
+                dofs, table = (
+                    (slice(1), np.ones((1, 1, 1))) if leaf is None else terminals.basis(leaf)
+                )
+                terms.setdefault(dofs, []).append((np.atleast_2d(results[step]), table))
+                singular |= ~np.isfinite(results[step])
+            for dofs, pairs in terms.items():
+                values[:, :, entry, dofs] = _sum_of_products(pairs)
         return singular
 
     def _towards_centre(self, reference: Array, share: float | Array) -> Array:
@@ -164,3 +168,12 @@ class Pointwise:
         # Every gradient divides by the Jacobian's determinant, which does not vanish.
         watched = (program.comparisons | program.divisors) & set(self._steps)
         return program.needed_for(step for step in watched if not is_jacobians(step))
+
+
+def _sum_of_products(pairs: list[tuple[Array, Array]]) -> Array:
+    """Sum factors, shape (cells, points), times basis functions, (cells, points, functions)."""
+    factors, tables = (np.stack(np.broadcast_arrays(*x)) for x in zip(*pairs, strict=True))
+    with np.errstate(all="ignore"):
+        if tables.shape[1] == 1:  # one product of matrices for each point
+            return (factors.T @ tables[:, 0].swapaxes(0, 1)).swapaxes(0, 1)
+        return np.einsum("k...,k...n->...n", factors, tables)
