@@ -82,6 +82,23 @@ def test_values_samples_and_covariances_are_of_the_quantity_itself():
     assert_close(values, wavy(nodes[:, :2]) @ COVARIANCE @ wavy(POINTS)[0])
 
 
+@pytest.mark.parametrize("gdim", [2, 3])
+def test_a_gradient_on_a_curved_cell_and_on_a_curved_surface(gdim):
+    """The cell is the image of (s, t) under (s, t + s²/4, st/2), where u = s is exact."""
+    element = basix.ufl.element("Lagrange", "triangle", 2, shape=(gdim,))
+
+    def mapped(s, t):
+        return np.c_[s, t + s * s / 4, s * t / 2][:, :gdim].copy()
+
+    own = slice(None) if COMM.rank == 0 else slice(0)
+    nodes = mapped(*element.basix_element.points.T)
+    domain = mesh.create_mesh(COMM, np.arange(6)[None][own], element, nodes[own])
+    field = sf.random_field(lagrange(domain, 2), sf.WhiteNoise(0.1), lambda x: x[0])
+    s, t = POINTS.T / 2
+    J = np.array([[s**0, s / 2, t / 2], [0 * s, s**0, s / 2]]).T[:, :gdim]
+    assert_close(field.derive(ufl.grad).at(mapped(s, t)).mean, np.linalg.pinv(J)[:, 0])
+
+
 def test_with_a_space_the_field_is_the_interpolant():
     field, x = plane_field()
     derived = field.derive(lambda u: ufl.sin(9 * x[0]) * u, field.function_space)
@@ -130,10 +147,22 @@ def test_a_derived_field_is_conditioned_at_the_sensors_themselves(method):
     posterior = sf.condition(derived, data, method=method)
     assert posterior.log_evidence == pytest.approx(evidence, rel=1e-9)
     targets = POINTS[:, ::-1]
-    solution = Field(derived.discrete.under(posterior.solution.discrete.law))
-    assert_reads(solution.at(targets), wavy(targets), mean, covariance)
-    squared = solution.derive(lambda w: w**2).at(targets)
+    assert_reads(posterior.solution.at(targets), wavy(targets), mean, covariance)
+    squared = posterior.solution.derive(lambda w: w**2).at(targets)
     assert_close(squared.mean, (wavy(targets) @ mean) ** 2)
+
+
+def test_the_response_of_a_derived_field_and_where_to_read_it():
+    field, x = plane_field()
+    derived, y = field.derive(lambda u: ufl.sin(9 * x[0]) * u), np.array([1.0, 2.0, 0.5, -1.0, 3.0])
+    posterior = sf.condition(derived, sf.Observations(POINTS, y, 0.1), rho=0.8, trend="constant")
+    ones, targets = np.ones((5, 1)), POINTS[:, ::-1]
+    joint = dense_posterior(MEAN, COVARIANCE, 0.8 * wavy(POINTS), y, 0.01 * np.eye(5), ones)
+    assert_reads(posterior.response.at(targets), np.c_[0.8 * wavy(targets), ones], *joint[:2])
+    among = wavy(POINTS) @ COVARIANCE @ wavy(POINTS).T
+    gains = (among**2).sum(axis=0) / (among.diagonal() + 0.01)
+    design = sf.place_sensors(derived, POINTS, 1, noise=0.1)
+    assert_close(5 * design.variance, among.trace() - np.array([0, gains.max()]))
 
 
 def test_a_scaled_derived_field_plus_a_deviation_stays_exact():

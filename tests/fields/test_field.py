@@ -60,7 +60,7 @@ def domains(comm):
     yield mesh.refine(coarse)[0], 1
 
 
-@pytest.mark.parametrize("method", ["sensor", "sparse"])
+@pytest.mark.parametrize("method", [pytest.param("sensor", marks=pytest.mark.parallel), "sparse"])
 def test_a_seed_gives_the_same_sample_on_any_number_of_ranks(method):
     def samples(domain, degree):
         points, p = POINTS[:, : domain.geometry.dim], poisson(lagrange(domain, degree))

@@ -62,9 +62,10 @@ def test_editing_the_arrays_of_a_prediction_changes_nothing():
 
 def test_a_derived_field_keeps_the_values_of_its_coefficients():
     field = ramp()
-    k, c = fem.Function(field.function_space), constant(field.function_space.mesh, 2.0)
+    domain = field.function_space.mesh
+    k, c = fem.Function(lagrange(domain, 1, (2,))), constant(domain, 2.0)
     k.x.array[:] = 3.0
-    derived = field.derive(lambda u: c * k * u + field.mean)
+    derived = field.derive(lambda u: c * k.sub(1) * u + field.mean)
     k.x.array[:], c.value, field.mean.x.array[:] = 0.0, 0.0, 0.0
     there = derived.at(POINTS)
     assert_close([there.mean, there.std], [7 * POINTS[:, 0], [0.6] * 3])

@@ -13,7 +13,7 @@ def strain(u):
     return ufl.sym(ufl.grad(u))
 
 
-@pytest.mark.parametrize("method", ["sensor", "sparse"])
+@pytest.mark.parametrize("method", [pytest.param("sensor", marks=pytest.mark.parallel), "sparse"])
 def test_several_kinds_against_dense_formulas(method):
     grid, domain, rng = Grid(8), square(8), np.random.default_rng(0)
     prior = sf.random_field(
@@ -100,6 +100,7 @@ def test_each_kind_learns_its_own_noise():
     )
 
 
+@pytest.mark.long
 def test_the_fit_does_not_depend_on_the_units_of_each_kind():
     V, rng = lagrange(square(12)), np.random.default_rng(0)
     points = rng.random((2, 40, 2))

@@ -72,6 +72,7 @@ def test_the_boundary_is_inside_and_3_percent_beyond_is_not_at_any_scale(power, 
         field.at(points)
 
 
+@pytest.mark.parallel
 def test_a_sensor_in_a_hole_is_refused_dropped_or_snapped():
     domain = meshes.distributed(COMM, lambda: meshes.plate_with_hole(1, 1, 0.5, 16, 3), 2)
     prior = known(domain, plane)
@@ -125,6 +126,7 @@ def test_a_point_off_a_surface_is_refused_or_snapped():
         assert_close(field.at([[0.5] * 3], outside="snap").mean, [plane(np.ones(3) / 3)])
 
 
+@pytest.mark.parallel
 def test_a_point_on_a_facet_takes_the_same_cell_on_any_number_of_ranks():
     points = np.indices((5, 5)).reshape(2, -1).T / 4
     means = [
