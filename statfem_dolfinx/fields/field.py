@@ -36,7 +36,7 @@ class Field:
 
     def __init__(self, discrete: DiscreteField):
         self.discrete = discrete
-        self._mean: Handout | None = None
+        self._mean_function: Handout | None = None
 
     def __repr__(self) -> str:
         space = self.discrete.space
@@ -50,9 +50,9 @@ class Field:
     @property
     def mean(self) -> fem.Function:
         """The mean, as a `Function`. After its first use, one rank may read it alone."""
-        if self._mean is None:
-            self._mean = Handout(self.discrete.value.function(self.discrete.mean, "mean"))
-        return self._mean.function()
+        if self._mean_function is None:
+            self._mean_function = Handout(self.discrete.value.function(self.discrete.mean, "mean"))
+        return self._mean_function.function()
 
     @property
     def covariance_error(self) -> float:

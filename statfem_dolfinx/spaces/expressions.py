@@ -12,7 +12,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_constants
 
 from statfem_dolfinx.errors import InputError, failing_together
-from statfem_dolfinx.linalg.layout import Array, Indices, Layout, send
+from statfem_dolfinx.linalg.layout import Array, Layout, send
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.spaces.assembly import as_rows
 from statfem_dolfinx.spaces.pointwise.evaluation import Pointwise
@@ -109,18 +109,6 @@ def interpolated(
     flags = np.zeros(target.dofs.owned, bool)
     flags[marked - target.dofs.start] = True
     return averaged(rows, values, j, target.dofs, columns), flags
-
-
-def tabulate(
-    expression: ufl.core.expr.Expr, space: Space, cells: Indices, points: Array, name: str
-) -> Array:
-    """Evaluate an expression at reference points, shape (points, tdim), of some owned cells.
-
-    Returns:
-        Shape (cells, points, entries, dofs of its test function in a cell, or 1).
-    """
-    pointwise = Pointwise(expression, space.cells, name)
-    return pointwise.at(cells, points[None], from_inside=False).values
 
 
 def snapshot(expression: ufl.core.expr.Expr, kept: Collection[Any] = ()) -> ufl.core.expr.Expr:

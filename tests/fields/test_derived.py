@@ -134,6 +134,15 @@ def test_integrals_are_of_the_quantity_itself():
     assert_close([energy.mean, energy.std**2], [5.0, gradient @ COVARIANCE @ gradient])
 
 
+def test_the_degree_of_a_quadrature_is_bounded_unless_it_is_given():
+    line = mesh.create_unit_interval(COMM, 3)
+    field = sf.random_field(lagrange(line), sf.WhiteNoise(0.1), 1.0)
+    steep = field.derive(lambda u: ufl.SpatialCoordinate(line)[0] ** 600 * u)
+    points, weights = np.polynomial.legendre.leggauss(21)  # exact up to degree 41
+    assert_close(steep.integral(ufl.dx).mean, weights @ ((5 + points) / 6) ** 600 / 6)
+    assert_close(steep.integral(ufl.dx(degree=150)).mean, 1 / 601)
+
+
 @pytest.mark.parametrize("method", [pytest.param("sensor", marks=pytest.mark.parallel), "sparse"])
 def test_a_derived_field_is_conditioned_at_the_sensors_themselves(method):
     field, x = plane_field()

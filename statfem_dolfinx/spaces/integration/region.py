@@ -8,7 +8,12 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
-from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
+from ufl.algorithms import (
+    estimate_total_polynomial_degree,
+    expand_derivatives,
+    extract_coefficients,
+    extract_type,
+)
 
 from statfem_dolfinx.errors import InputError, warn
 from statfem_dolfinx.linalg.layout import Array, Indices
@@ -19,6 +24,10 @@ from statfem_dolfinx.spaces.integration.facets import InteriorFacets
 from statfem_dolfinx.spaces.pointwise.evaluation import INSIDE
 from statfem_dolfinx.spaces.pointwise.quadrature import with_fitted_quadrature
 from statfem_dolfinx.spaces.space import Space
+
+# By the region's dimension. UFL adds up the degrees of roots and quotients, and for a von Mises
+# stress would ask for a rule that takes minutes to compile.
+_HIGHEST_DEGREES = (40, 40, 20, 10)
 
 
 class Region:
@@ -71,7 +80,7 @@ class Region:
         for index in np.ndindex(expression.ufl_shape):
             entry = expand_derivatives(expression[index] if index else expression)
             entry = integrands.for_complex_build(entry) if COMPLEX_BUILD else entry
-            terms = (weight * entry * self._on_mesh(x) for weight, x in measures)
+            terms = (weight * entry * self._completed(x, entry) for weight, x in measures)
             forms.append(None if isinstance(entry, ufl.classes.Zero) else sum(terms))
         return forms
 
@@ -118,8 +127,17 @@ class Region:
         measure = ufl.Measure(kind, subdomain_data=data, metadata=self._measure.metadata())
         return [measure(tag) for tag in groups]
 
-    def _on_mesh(self, measure: ufl.Measure) -> ufl.Measure:
-        return measure(domain=self._cells.mesh.ufl_domain())
+    def _completed(self, measure: ufl.Measure, integrand: ufl.core.expr.Expr) -> ufl.Measure:
+        """Return a measure with its mesh, and with a bound on a degree that is left to UFL."""
+        metadata = measure.metadata()
+        highest = _HIGHEST_DEGREES[self._cells.tdim - (measure.integral_type() != "cell")]
+        if (
+            not metadata.keys() & {"quadrature_degree", "quadrature_rule"}
+            and not any(x.ufl_element().is_quadrature for x in extract_coefficients(integrand))
+            and estimate_total_polynomial_degree(integrand) > highest
+        ):
+            metadata = metadata | {"quadrature_degree": highest}
+        return measure(domain=self._cells.mesh.ufl_domain(), metadata=metadata)
 
     def _constant(self, value: float) -> Any:
         return fem.Constant(self._cells.mesh, default_scalar_type(value))
