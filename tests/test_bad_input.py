@@ -102,6 +102,7 @@ def test_mistake(p, message):
 
 
 @pytest.mark.skipif(COMM.size == 1, reason="needs ranks that can disagree")
+@pytest.mark.parallel
 def test_mistakes_made_on_one_rank_are_raised_on_all(p):
     last = COMM.rank == COMM.size - 1
     for data in (Data(np.add(X, 0.1 * last), Y, 0.1), Data(X, Y, 0.1 + last)):

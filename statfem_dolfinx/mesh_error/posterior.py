@@ -29,7 +29,6 @@ from statfem_dolfinx.inference.posterior import Posterior
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.mesh_error.coarse import CoarseEquations
 from statfem_dolfinx.observations.readings import MatrixObservations, copied_sets
-from statfem_dolfinx.observations.sensors import Sensors, SensorSet
 from statfem_dolfinx.parameters import Free, Parameter, checked_number
 from statfem_dolfinx.random.affine import Affine
 from statfem_dolfinx.random.laws import Product
@@ -169,7 +168,7 @@ def _conditioned(
     settled = (Parameter("alpha", alpha, "scale"),)
     declared = Model(prior.discrete, data, copied_sets(data), settled=settled)
     # Seen through the load, K and its inverse cancel, so `observed` needs no solve.
-    sensors = Sensors([SensorSet(len(data), {None: data.matrix}, 1, [-1], None)])
+    sensors = prior.discrete.sensors_for([data], "error")
     offset = sensors.layout.gather(equations.matrix @ prior.discrete.value.offset[:, None])[:, 0]
     model = DiscreteModel(declared, PriorReadings(sensors, offset, observed))
     if model.frees:

@@ -27,7 +27,7 @@ from statfem_dolfinx.observations.operator import (
     real_rows,
     values_at,
 )
-from statfem_dolfinx.observations.readings import Observations
+from statfem_dolfinx.observations.readings import MatrixObservations, Observations
 from statfem_dolfinx.spaces.placement import Outside, Placement, place
 from statfem_dolfinx.spaces.pointwise.evaluation import Pointwise
 from statfem_dolfinx.spaces.quantity import Quantity, QuantityFunction
@@ -146,6 +146,10 @@ def _sensor_set(
     outside: Outside,
 ) -> SensorSet:
     """Build the operators of a set of observations. Collective."""
+    if isinstance(data, MatrixObservations):
+        if data.matrix.columns.size != space.layout.size:
+            raise InputError("These observations are equations of another space. Use its prior.")
+        return SensorSet(len(data), {None: data.matrix}, 1, [-1], None)
     placement = None if data.regions else place(space.cells, data.points, outside, "sensor")
     quantity, shape, parts = None, space.shape, space.parts
     if data.quantity is not None:

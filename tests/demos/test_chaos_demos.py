@@ -39,6 +39,7 @@ def test_more_modes_follow_a_varying_modulus(bar):
     assert fine < 0.15 < coarse / 3 and inside > 0.85
 
 
+@pytest.mark.long
 def test_the_mismatch_shows_where_the_plate_is_damaged():
     plate = damaged_plate.Plate(24)
     prior, truth = sf.chaos_prior(*plate.forms, **plate.declared, order=2), plate.truth()
@@ -50,6 +51,7 @@ def test_the_mismatch_shows_where_the_plate_is_damaged():
     assert damaged_plate.error(posterior.response, truth) < damaged_plate.error(prior, truth) / 10
 
 
+@pytest.mark.long
 def test_chaos_and_first_order_agree_on_the_measured_plate():
     data = steel_plate.measured(public_data("steel_plate_dic/20231116_displacements_raw.csv"))
     results = steel_plate_chaos.compare(*steel_plate_chaos.plates(16, 2), *data, seed=1)

@@ -77,6 +77,7 @@ def test_the_routes_agree_on_90000_nodes():
 @ROUTES
 @pytest.mark.parametrize("noise", [1e-10, 0.0])
 @pytest.mark.parametrize("sensors", [1, 12])
+@pytest.mark.parallel
 def test_negligible_noise_interpolates(method, noise, sensors):
     grid, rng = Grid(15), np.random.default_rng(0)
     prior = sf.random_field(lagrange(square(15)), sf.Matern(1.0, 0.3, boundary="neumann"))
@@ -146,6 +147,7 @@ def test_far_more_precise_sensors_than_nodes_give_least_squares(method, noise):
     np.testing.assert_allclose(found, exact, rtol=0, atol=resolution)
 
 
+@pytest.mark.parallel
 def test_auto_falls_back_where_the_sparse_route_cannot_cope(monkeypatch):
     monkeypatch.setattr(choice, "_QUICK", -1.0)
     prior, points = sf.random_field(lagrange(square(6)), sf.Matern(1, 0.4)), [[0.3, 0.4]] * 2
@@ -155,6 +157,7 @@ def test_auto_falls_back_where_the_sparse_route_cannot_cope(monkeypatch):
 
 
 @ROUTES
+@pytest.mark.parallel
 def test_exact_readings_that_must_agree_are_refused(method):
     prior = poisson_prior(lagrange(square(6)))
     for points in ([[0.3, 0.4], [0.3, 0.4]], [[0.3, 0.4], [0.0, 0.5]]):
@@ -196,6 +199,7 @@ def test_a_fitted_posterior_is_a_prior_with_nothing_left_free():
     assert_close(after.response.at([[0.5, 0.5]]).std, before.std / np.sqrt(2))
 
 
+@pytest.mark.parallel
 def test_results_can_be_shown_by_one_rank_alone():
     p = poisson(lagrange(square(4)))
     prior = sf.pde_prior(

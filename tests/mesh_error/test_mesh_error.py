@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import statfem_dolfinx as sf
+from statfem_dolfinx.linalg.solver import Solver
 
 from support import (
     COMM,
@@ -79,6 +80,7 @@ def check(c, posterior, exact, boundary=0.0):
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.2])
+@pytest.mark.parallel
 def test_the_dense_formulas_with_and_without_noise(case, noise):
     posterior = case.error(alpha=1.7, noise=noise)
     assert isinstance(posterior, sf.Posterior)
@@ -94,6 +96,7 @@ def test_the_dense_formulas_with_and_without_noise(case, noise):
     assert_close(np.cov(samples.T), case.H @ exact.cov @ case.H.T, 0.12)
 
 
+@pytest.mark.parallel
 def test_alpha_has_its_closed_form_and_leaves_the_mean_alone(case):
     g, posterior = case.Phi.T @ case.load, case.error()
     alpha = np.sqrt(g @ np.linalg.solve(case.Phi.T @ case.M @ case.Phi, g) / 9)
@@ -233,6 +236,7 @@ def test_neither_units_nor_ranks_matter(log_metre, log_force):
     )
 
 
+@pytest.mark.parallel
 def test_the_error_is_a_term_of_the_statistical_model(case):
     error, exact, coarse = case.error(alpha=1.0), dense(case, case.M), poisson(case.coarse)
     prior = sf.pde_prior(coarse.a, coarse.L, bcs=coarse.bcs, uncertain={coarse.k: sf.Normal(0.2)})
@@ -299,3 +303,14 @@ def test_spaces_that_are_not_nested_and_other_bad_input_are_refused(case):
     }.items():
         with pytest.raises(sf.InputError, match=message):
             call()
+
+
+def test_estimating_alpha_factorises_the_coarse_mass_matrix_once(monkeypatch):
+    p, set_up, sizes = poisson(lagrange(square(4), 2)), Solver.set_up, []
+    monkeypatch.setattr(
+        Solver, "set_up", lambda s, x, y: sizes.append(x.rows.size) or set_up(s, x, y)
+    )
+    posterior = sf.discretisation_error(p.a, p.L, lagrange(p.V.mesh), bcs=p.bcs)
+    assert sizes.count(9) == 1
+    again = sf.condition(posterior.prior, posterior.observations)
+    assert_close(everywhere(again.solution.mean)[0], everywhere(posterior.solution.mean)[0])

@@ -123,6 +123,7 @@ NUMBERS = {
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.parallel
 def test_a_released_program_prints_its_numbers(name):
     program, tolerance = PROGRAMS[name]
     np.testing.assert_allclose(program(), NUMBERS[name], rtol=tolerance)

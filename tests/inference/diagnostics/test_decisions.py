@@ -53,6 +53,7 @@ def test_leave_one_out_is_conditioning_on_the_others(prior, method):
 
 
 @ROUTES
+@pytest.mark.parallel
 def test_faulty_sensors_are_named_and_their_neighbours_cleared(prior, method):
     values = readings(prior, 1) + 0.05 * (np.arange(30) == 4) - 0.02 * (np.arange(30) == 21)
     with pytest.warns(sf.ConflictWarning, match="leave_one_out"):
@@ -123,6 +124,7 @@ def test_an_update_is_conditioning_afresh(prior, method, varies):
 
 
 @ROUTES
+@pytest.mark.parallel
 def test_an_update_factorises_nothing(prior, method, monkeypatch):
     new, data = readings(prior, 1), sf.Observations(POINTS, readings(prior, 0), sf.Free())
     first = sf.fit(prior, data, method=method)
@@ -137,6 +139,7 @@ def test_an_update_factorises_nothing(prior, method, monkeypatch):
 
 
 @pytest.mark.parametrize("width", [1, 2])
+@pytest.mark.parallel
 def test_each_placed_sensor_is_the_best_of_the_candidates(width, monkeypatch):
     grid, sigmas = Grid(6), [1.0, 0.3][:width]
     field = sf.random_field(
@@ -226,6 +229,7 @@ def test_mcmc_against_quadrature():
     )
 
 
+@pytest.mark.parallel
 def test_short_chains_are_reproducible_and_warned_of(prior):
     data = sf.Observations(POINTS, readings(prior, 0), sf.Free())
     with pytest.warns(sf.AccuracyWarning, match="have not converged"):

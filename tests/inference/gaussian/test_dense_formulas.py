@@ -95,11 +95,12 @@ def test_mean_covariance_and_evidence(case, method, readings, varies, trend, mis
     check(case, method, readings, varies, trend, missing, rho, seed)
 
 
-def test_the_same_when_the_sensors_loads_are_not_kept(case, method, monkeypatch):
+def test_the_same_when_the_sensors_adjoints_are_not_kept(case, method, monkeypatch):
     monkeypatch.setattr(sensor_blocks, "_MEMORY_SHARE_FOR_ADJOINTS", 0.0)
     check(case, method, 2, False, "constant", True, 1.1, 0)
 
 
+@pytest.mark.parallel
 def test_vectors_with_a_rigid_trend_missing_components_and_rho_for_each(method):
     grid, rng, rho = Grid(6), np.random.default_rng(0), np.array([0.8, 1.4])
     V = lagrange(square(6), 1, (2,))

@@ -126,6 +126,7 @@ def test_a_result_comes_back_whole_on_another_number_of_ranks(made, folder, kind
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parallel
 def test_files_of_every_version_still_open(made, kind):
     for version in range(1, archive.VERSION + 1):
         expected = json.loads((FIXTURES / f"v{version}" / "expected.json").read_text())[kind]
@@ -185,6 +186,7 @@ def test_nodes_at_one_place_are_told_apart_and_large_tables_go_in_pieces(
     assert_close(again.at(points).mean, field.at(points).mean)
 
 
+@pytest.mark.parallel
 def test_a_full_disk_or_a_taken_name_leaves_the_earlier_file_whole(made, folder, monkeypatch):
     path, basis, write = folder / "basis.npz", made[1]["basis"](), archive._write
     sf.save(path, basis)
