@@ -13,6 +13,7 @@ from mpi4py import MPI
 import numpy as np
 
 COMM = MPI.COMM_WORLD
+SOLIDS = ("elasticity", "plain_solve", "readings", "job")
 
 
 def main():
@@ -38,7 +39,7 @@ def main():
             }
             case(
                 lambda _: nullcontext(),
-                **arguments | tiny | ({"cells": 2} if name == "elasticity" else {}),
+                **arguments | tiny | ({"cells": 2} if name in SOLIDS else {}),
             )
     result = case(clock, **arguments)
     figures = result if isinstance(result, dict) else {}

@@ -23,7 +23,9 @@ def measure(case, ranks=1, **arguments):
     if done.returncode:
         sys.exit(f"{case} failed:\n{done.stdout}{done.stderr}")
     seconds, figures = json.loads(done.stdout.split("RESULT")[-1])
-    shown = ", ".join(f"{key}={value}" for key, value in arguments.items() if key != "save")
+    shown = ", ".join(
+        f"{key}={value}" for key, value in arguments.items() if key not in ("save", "table")
+    )
     times = ", ".join(f"{key} {value:.3g} s" for key, value in seconds.items())
     others = ", ".join(f"{key} {value:.4g}" for key, value in figures.items())
     print(f"  {case}({shown}) on {ranks}: {times}; {others}", flush=True)
@@ -133,6 +135,43 @@ def batches():
         )
 
 
+def solid_job(cells, ranks=1, **arguments):
+    """The job's seconds, after showing its time and memory in plain solves."""
+    with tempfile.TemporaryDirectory() as folder:
+        measure("solid.readings", cells=min(cells, 6), save=(table := f"{folder}/readings.npy"))
+        plain = measure("solid.plain_solve", cells=cells)
+        job = measure("solid.job", ranks, cells=cells, table=table, **arguments)
+    seconds = sum(x for name, x in job.items() if name != "GB")
+    if ranks == 1:
+        judge(
+            "plain solves",
+            seconds / plain["solve"],
+            most=20 if "random_modulus" in arguments else 8,
+        )
+        judge("memory over a plain solve's", job["GB"] / plain["GB"], most=2.5)
+    return seconds
+
+
+def solid():
+    """Prior, fit, mean, std and a stress's std on a cantilever with 30,927 unknowns"""
+    for nu in (1.0, 1.5, 2.0):
+        solid_job(6, nu=nu)
+    solid_job(6, nu=1.5, random_modulus=True)
+
+
+def large_solid():
+    """The same with 286,497 unknowns, on one and two ranks"""
+    one, two = (solid_job(13, ranks, nu=2.0) for ranks in (1, 2))
+    judge("speed-up on two ranks", one / two, least=1.5)
+
+
+def fits():
+    """σ, the length and the noise, from scattered readings on 40,401 nodes"""
+    measure("solid.scattered_fit", cells=200, points=467)
+    dense = measure("solid.scattered_fit", cells=200, points=6000)
+    judge("calls of condition for 6,000 readings", dense["fit"] / dense["condition"], most=20)
+
+
 def modes():
     """100 Karhunen-Loève terms on 65,536 cells"""
     for regular in (True, False):
@@ -182,6 +221,7 @@ def mesh_error():
 
 def main():
     everything = (regression, gstlearn, statfem, dense, ranks, scaling, others, batches)
+    everything += (solid, large_solid, fits)
     suites = {f.__name__: f for f in (*everything, modes, reduced, flow, chaos, mesh_error)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(suites)} (default: all)")

@@ -163,6 +163,7 @@ def test_greedy_placement_beats_random():
         "tapered_bar",
         "l_shape --refinement 2",
         "coarse_fit --cells 3",
+        "solid_part --cells 2",
     ],
 )
 def test_a_demo_runs_from_anywhere_and_draws(command, tmp_path):
