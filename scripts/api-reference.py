@@ -22,7 +22,7 @@ SECTIONS = {
     "Errors": "InputError AccuracyWarning ConflictWarning",
 }
 # The layers call these on each other. They are no part of the promise.
-INTERNAL = {"as_table", "discretise", "entries", "limits", "load", "noise"}
+INTERNAL = {"as_table", "discretise", "entries", "limits", "load", "moments", "noise"}
 INTRODUCTION = """# API reference
 
 `scripts/api-reference.py` writes this page from the docstrings. Names with `sf.` are in

@@ -1,5 +1,7 @@
 """The library's errors and warnings, and the means to raise an error on every rank."""
 
+import contextlib
+import functools
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -35,7 +37,8 @@ class ConflictWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Issue a warning that points at the user's line, not at a line of the library."""
-    inside = (str(Path(__file__).parent), contextmanager.__code__.co_filename[:-3])
+    wrappers = (module.__file__ or "" for module in (contextlib, functools))
+    inside = (str(Path(__file__).parent), *(name.removesuffix(".py") for name in wrappers))
     warnings.warn(message, category, skip_file_prefixes=inside)
 
 

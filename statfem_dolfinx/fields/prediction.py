@@ -1,6 +1,7 @@
 """`Prediction`: a field's values at points or over a region."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields import frames
 from statfem_dolfinx.fields.marginals import GaussianMarginals, Marginals, SobolIndices
 from statfem_dolfinx.fields.reading import FieldValues
-from statfem_dolfinx.fields.samples import Samples as Samples
 from statfem_dolfinx.fields.spread import standard_deviation
 from statfem_dolfinx.linalg.layout import Array, Indices
 from statfem_dolfinx.random.laws import Law
@@ -23,9 +23,9 @@ from statfem_dolfinx.spaces.space import joined
 class Prediction:
     """A field's values at points or over a region, the same on every rank.
 
-    It comes from `Field.at`, `Field.integral` and `Field.average`. Its arrays are copies, which
-    you may edit. For a complex field, the real and imaginary parts of `std` are the standard
-    deviations of the field's real and imaginary parts.
+    It comes from `Field.at`, `Field.integral` and `Field.average`. Its arrays are yours to edit,
+    which changes nothing that it computes, converts or writes. For a complex field, the real and
+    imaginary parts of `std` are the standard deviations of the field's real and imaginary parts.
 
     It can be pickled, on any one rank. The copy keeps `mean`, `std` and `points`, `cov` if that was
     used before, and the quantiles, skewness and density if the field is Gaussian.
@@ -51,14 +51,13 @@ class Prediction:
         )
         self._mean, self._std = layout.gather(values.mean), layout.gather(std)
         self._is_gaussian = law.is_gaussian
-        self._covariance: Array | None = None
         self._joint: tuple[Law, LinearMap, Marginals] | None
         self._joint = law, values.deviation, Marginals(law, values.deviation, std)
 
     def __repr__(self) -> str:
         mean, std = (
             np.array2string(x, precision=6, threshold=12, edgeitems=2, separator=", ")
-            for x in (self.mean, self.std)
+            for x in self.moments().values()
         )
         return " ".join(f"Prediction(mean={mean}, std={std})".split())
 
@@ -67,17 +66,25 @@ class Prediction:
         return vars(self) | {"_joint": None}
 
     def __copy__(self) -> "Prediction":
-        return self  # it never changes, and a copy by way of `__getstate__` would lose the law
+        twin = object.__new__(Prediction)  # a copy by way of `__getstate__` would lose the law
+        vars(twin).update(vars(self))
+        return twin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Prediction":
-        return self
+        twin = self.__copy__()
+        vars(twin).update({k: x.copy() for k, x in vars(self).items() if isinstance(x, np.ndarray)})
+        return twin
 
-    @property
+    def moments(self) -> dict[str, Array]:
+        """Return new arrays of the mean and the standard deviation as they were computed."""
+        return {"mean": self._shaped(self._mean), "std": self._shaped(self._std)}
+
+    @cached_property
     def mean(self) -> Array:
         """The mean: shape (n, *shape of a value) at n points, and a value's shape over a region."""
         return self._shaped(self._mean)
 
-    @property
+    @cached_property
     def std(self) -> Array:
         """The standard deviation, shaped like `mean`. It does not include any sensor's noise."""
         return self._shaped(self._std)
@@ -87,15 +94,14 @@ class Prediction:
         """The points as they were given, one a row, or `None` for a region."""
         return None if self._points is None else self._points.copy()
 
-    @property
+    @cached_property
     @single_threaded
     def cov(self) -> Array:
         """The covariance of `mean.ravel().view(float)`. Its first use is collective."""
-        if self._covariance is None:
-            law, deviation, _ = self._kept("cov")
-            self._covariance = law.covariance_matrix(deviation)
-            np.fill_diagonal(self._covariance, np.maximum(self._covariance.diagonal(), 0.0))
-        return self._covariance + self._blank + self._blank[:, None]
+        law, deviation, _ = self._kept("cov")
+        covariance = law.covariance_matrix(deviation)
+        np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0.0))
+        return covariance + self._blank + self._blank[:, None]
 
     @single_threaded
     def quantile(self, probability: float, *, samples: int = 2**14) -> Array:
@@ -162,7 +168,7 @@ class Prediction:
             are the coordinates `x`, `y` and `z`, then `mean` and `std`. The entries of a vector or
             tensor are `mean_0`, `mean_1` and so on, row by row.
         """
-        return frames.data_frame(self.points, {"mean": self.mean, "std": self.std})
+        return frames.data_frame(self.points, self.moments())
 
     def to_xarray(self) -> Any:
         """Convert to labelled arrays. It needs xarray.
@@ -172,7 +178,7 @@ class Prediction:
             dimensions are `point`, then `component` for a vector or `row` and `column` for a
             matrix.
         """
-        return frames.dataset(self.points, {"mean": self.mean, "std": self.std})
+        return frames.dataset(self.points, self.moments())
 
     def _kept(self, name: str) -> tuple[Law, LinearMap, Marginals]:
         if self._joint is None:

@@ -51,12 +51,14 @@ def test_editing_the_mean_of_a_constant_changes_nothing():
     assert_close(float(force.mean), 1.1)
 
 
-def test_editing_the_arrays_of_a_prediction_changes_nothing():
+def test_editing_the_arrays_of_a_prediction_changes_nothing_else():
     prediction = ramp().at(POINTS)
     for array in (prediction.mean, prediction.std, prediction.cov, prediction.points):
         array *= 0
     assert_close(prediction.quantile(0.9), scipy.stats.norm.ppf(0.9, POINTS[:, 0], 0.1))
-    assert_close([prediction.mean, prediction.cov.diagonal()], [POINTS[:, 0], [0.01] * 3])
+    prediction.mean += 2.0
+    assert_close(prediction.mean, np.full(3, 2.0))
+    assert_close(prediction.to_pandas()[["mean", "std"]].T, [POINTS[:, 0], [0.1] * 3])
     assert_close(prediction.points, POINTS)
 
 
@@ -111,7 +113,8 @@ def test_a_pickled_gaussian_prediction_keeps_its_marginals():
     with pytest.raises(sf.InputError, match=r"cov needs.*before pickling"):
         _ = twin.cov
     assert_close(copy.deepcopy(prediction).cov.diagonal(), [0.01, 0.01, 0.01, np.nan])
-    assert_close(pickle.loads(pickle.dumps(prediction)).cov, prediction.cov)
+    covariance = prediction.cov
+    assert_close(pickle.loads(pickle.dumps(prediction)).cov, covariance)
 
 
 def test_a_pickled_chaos_prediction_does_not_pass_for_gaussian():

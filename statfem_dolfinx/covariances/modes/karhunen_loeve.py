@@ -17,7 +17,7 @@ from statfem_dolfinx.covariances.modes.expansion import ModeExpansion, ranking
 from statfem_dolfinx.covariances.modes.factors import FreeForEach
 from statfem_dolfinx.covariances.random_field import independent
 from statfem_dolfinx.errors import InputError
-from statfem_dolfinx.fields.prediction import Samples
+from statfem_dolfinx.fields.samples import Samples
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.parameters import Number, checked_count, checked_number
 from statfem_dolfinx.random.affine import Affine

@@ -122,7 +122,7 @@ def _require_own_values(sensors: Observations, fields: list[Field]) -> None:
 def _columns_of(name: str, entry: Prediction | ArrayLike, rows: int) -> list[TitledColumn]:
     """Return one entry of `columns` as titled arrays of shape (rows,), real or text."""
     if isinstance(entry, Prediction):
-        parts = {"mean": entry.mean, "std": entry.std}
+        parts = entry.moments()
         return [
             x for part, data in parts.items() for x in _columns_of(f"{name}_{part}", data, rows)
         ]
