@@ -42,7 +42,10 @@ def nodal_values(source: Any, space: Space, name: str) -> Array:
         values = source.x.array[: space.dofs.owned]
     elif is_ufl:
         expression = Pointwise(source, space.cells, name)
-        values = interpolated(expression, space, None, from_inside=False)[0].csr.toarray()[:, 0]
+        # Beside a jump, a cell with nodes of its own takes its own side's value.
+        is_broken = all(scalar.element.discontinuous for scalar in space.scalars)
+        column, singular = interpolated(expression, space, None, from_inside=is_broken)
+        values = np.where(singular, np.nan, column.csr.toarray()[:, 0])
     else:
         with failing_together(space.comm):
             values = _evaluate(source, space, name)

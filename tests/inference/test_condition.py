@@ -256,3 +256,11 @@ def test_3000_calls_exhaust_neither_communicators_nor_memory():
         for comm in taken:
             comm.Free()
     assert memory[1] - memory[0] < 1e4 * calls
+
+
+def test_a_mean_and_a_trend_that_jump_stay_sharp_on_a_discontinuous_space():
+    Q = fem.functionspace(mesh.create_unit_interval(COMM, 8), ("DG", 1))
+    step = ufl.conditional(ufl.real(ufl.SpatialCoordinate(Q.mesh)[0]) < 0.5, 3.0, 1.0)
+    prior = sf.random_field(Q, sf.SquaredExponential(0.0, 0.3), mean=step)
+    posterior = sf.condition(prior, sf.Observations([0.2], [6.0], 0.01), trend=[step])
+    assert_close(posterior.response.at([0.46, 0.51]).mean, [6.0, 2.0])
