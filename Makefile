@@ -38,8 +38,8 @@ $(VENV)-complex/installed: pyproject.toml
 	touch $@
 
 # Fitting and decisions are real algebra on either build, so one file stands for them.
-COMPLEX_TESTS := tests/priors tests/fields tests/linalg tests/observations tests/plotting tests/io \
-	tests/covariances tests/pde tests/spaces tests/mesh_error tests/inference/gaussian/test_dense_formulas.py
+COMPLEX_TESTS := $(addprefix tests/,covariances fields io linalg mesh_error observations pde plotting \
+	priors spaces storage inference/gaussian/test_dense_formulas.py test_combinations.py)
 
 test-complex: $(VENV)-complex/installed
 	timeout $(LIMIT) $(VENV)-complex/bin/mpiexec -n 2 $(VENV)-complex/bin/python -m pytest -q -m "not serial and not long" $(COMPLEX_TESTS)

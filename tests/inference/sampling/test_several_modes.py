@@ -23,7 +23,7 @@ def prior_of(function, mean):
 @pytest.mark.parametrize(
     ("mean", "function"),
     [
-        pytest.param(0.3, lambda c: c**2, marks=pytest.mark.parallel),
+        (0.3, lambda c: c**2),
         pytest.param(0.0, lambda c: c**2, marks=pytest.mark.long),
         pytest.param(0.2, lambda c: c**3 - 2 * c + 0.7, marks=pytest.mark.long),
     ],
@@ -45,6 +45,7 @@ def test_invert_weighs_the_modes(mean, function):
     assert abs(float(std) / spread - 1) < 3.5 * std.relative_standard_error
 
 
+@pytest.mark.parallel
 def test_invert_says_when_there_are_more_modes_than_it_can_find():
     prior, _ = prior_of(lambda c: ufl.sin(20 * c), 0.0)
     with pytest.warns(sf.AccuracyWarning, match="may be missing"):
