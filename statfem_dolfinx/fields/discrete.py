@@ -75,7 +75,17 @@ class DiscreteField:
     @cached_property
     def std(self) -> tuple[Array, float]:
         """The standard deviation of the owned rows, and its relative standard error."""
-        values, error = self.known_std or standard_deviation(self.law, self.value.map)
+        return self.std_within(None)
+
+    def std_within(self, tolerance: float | None) -> tuple[Array, float]:
+        """Return what `std` holds, for a tolerance as in `Field.std`."""
+        values, error = self.known_std or standard_deviation(self.law, self.value.map, tolerance)
+        is_sampled = self.known_std is not None or self.law.sampling_error(self.value.map) > 0
+        if tolerance is not None and is_sampled and error > tolerance:
+            warn(
+                f"This field's std is known only from samples, to a relative standard error of "
+                f"{error:.2g}, which is above the tolerance. Make the field from more samples."
+            )
         return self.checked_bounded(values, "standard deviation"), error
 
     def checked_bounded(self, rows: Array, name: str) -> Array:

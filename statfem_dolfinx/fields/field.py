@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Mapping
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -63,19 +63,25 @@ class Field:
         return self.discrete.law.error
 
     @single_threaded
-    def std(self, *, samples: int | None = None) -> fem.Function:
+    def std(self, *, samples: int | None = None, tolerance: float | None = None) -> fem.Function:
         """Find the standard deviation at every node, for each component.
 
-        It is exact, unless that would not fit in memory: then it is sampled, with a warning.
+        It is exact where that is cheap in time and memory. Otherwise most of it is computed and the
+        rest is sampled, until it is within the tolerance. It warns if that would take too long.
 
         Args:
-            samples: Estimate it from this many samples instead. In 3D that can be far quicker.
+            samples: Estimate it from this many plain samples instead.
+            tolerance: The relative error allowed at the worst node, which is 0.005 by default.
+                Zero asks for the exact one, however long that takes.
 
         Returns:
-            A `Function`, whose attribute `relative_standard_error` is zero if it is exact.
+            A `Function`, whose attribute `relative_standard_error` is zero if it is exact, and
+            otherwise that of the worst node.
         """
         field = self.discrete
-        if samples is None:
+        if tolerance is not None:
+            values, error = field.std_within(_checked_tolerance(tolerance, samples, field))
+        elif samples is None:
             values, error = field.std
         else:
             values, error = sampled_std(
@@ -262,6 +268,21 @@ class Field:
         function = self.discrete.value.function(rows, name)
         vars(function).update(errors)
         return function
+
+
+def _checked_tolerance(tolerance: float, samples: int | None, field: DiscreteField) -> float:
+    comm = field.space.comm
+    with failing_together(comm):
+        if samples is not None:
+            raise InputError("Give either samples or a tolerance, not both.")
+        if not isinstance(tolerance, Real) or not 0 <= tolerance < 1:
+            raise InputError(
+                f"tolerance is a relative error, such as 0.01. Give a number from 0 to below 1, "
+                f"not {tolerance!r}."
+            )
+    if len(set(comm.allgather(tolerance))) > 1:
+        raise InputError("tolerance differs between ranks. Pass the same on every rank.")
+    return float(tolerance)
 
 
 def input_among[T](fields: Mapping[Any, T], coefficient: Any) -> T:

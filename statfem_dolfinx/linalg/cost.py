@@ -10,6 +10,8 @@ from dataclasses import dataclass
 
 # The operations that one core does in a second, in dense linear algebra.
 DENSE_FLOPS = 3e10
+# Work that is estimated to take longer than this shows a progress bar.
+SLOW_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -18,12 +20,12 @@ class Cost:
 
     Attributes:
         nodes: The number of nodes.
-        width: The number of coupled unknowns at each node.
+        width: The number of coupled unknowns at each node, on average.
         dimension: The dimension of the mesh.
     """
 
     nodes: int
-    width: int
+    width: float
     dimension: int
 
     @property
@@ -49,3 +51,8 @@ class Cost:
     def solve_seconds(self) -> float:
         """The time for each column of a block solve."""
         return 4e-10 * self.entries + 3e-8 * self.nodes * self.width
+
+    @property
+    def inversion_seconds(self) -> float:
+        """The time of a selected inversion."""
+        return 2 * self.factor_seconds

@@ -4,9 +4,10 @@ A law with the covariance C is known by its products. For a map A, the variance 
 a, where the *adjoint vector* a = Aᵀ e comes from `LinearMap.adjoint`. No law ever forms C.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -16,8 +17,8 @@ from statfem_dolfinx.linalg.selected.inverse import FEW_ROWS
 from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.parameters import Free, Parameter, Values
 from statfem_dolfinx.random.maps import LinearMap
-from statfem_dolfinx.random.markov import MarkovSystem
-from statfem_dolfinx.random.sources import Blocks, Distribution, Finite, Markov, Source, Variable
+from statfem_dolfinx.random.sources import Blocks, Distribution, Source, Variable
+from statfem_dolfinx.random.variances import VarianceParts, source_variance
 from statfem_dolfinx.runtime import Last
 
 _MOST_SOLVES = 20_000
@@ -72,9 +73,21 @@ class Law(ABC):
 
     def variance(self, output: LinearMap) -> Array:
         """Return the variance of each owned row of a map. Round-off may make one negative."""
+        return self.variance_parts(output, math.inf).known
+
+    def variance_parts(self, output: LinearMap, seconds: float) -> VarianceParts:
+        """Return as much of `variance` as is cheap to find exactly.
+
+        A source is left out if it would take over `seconds`, or too much memory. With no limit on
+        the time, none is left out and `TooLarge` is raised instead.
+        """
         if min(output.layout.size, _entries(self._inputs(output))) > FEW_ROWS:
-            return self.variance_of_many(output)
-        return self._variance_of_few(output)
+            return self.parts_of_many(output, seconds)
+        return VarianceParts(self._variance_of_few(output))
+
+    def parts_of_many(self, output: LinearMap, seconds: float) -> VarianceParts:
+        """Return what `variance_parts` does, in the way of `variance_of_many`."""
+        return VarianceParts(self.variance_of_many(output))
 
     def _inputs(self, output: LinearMap) -> list[Variable]:
         used = set(output.operands())
@@ -177,7 +190,7 @@ class Single(Law):
         self.source = source
         self.variables = (source,)
         self._values, self._is_settled = values or {}, values is not None
-        self._last_variance = Last[Array]()
+        self._last_variance = Last[VarianceParts]()
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -216,41 +229,34 @@ class Single(Law):
         return {self.source: self.scale * self.distribution.draw(stream)}
 
     def variance_of_many(self, output: LinearMap) -> Array:
+        return self.parts_of_many(output, math.inf).known
+
+    def parts_of_many(self, output: LinearMap, seconds: float) -> VarianceParts:
         terms = [
             x for x in output.terms if x.weight and self.affects(LinearMap(output.layout, (x,)))
         ]
         if not terms:
-            return np.zeros(output.layout.owned)
+            return VarianceParts(np.zeros(output.layout.owned))
         factor = self.scale * terms[0].weight
         # The prior, the solution and the response all need this one, up to a factor.
         unit = LinearMap(
             output.layout,
             tuple(term._replace(weight=term.weight / terms[0].weight) for term in terms),
         )
+        try:
+            parts = self._last_variance.get(unit, lambda: self._unit_variance(unit, seconds))
+        except TooLarge:
+            if math.isinf(seconds):
+                raise
+            return VarianceParts(np.zeros(output.layout.owned), left_out=(self.source,))
+        return VarianceParts(factor**2 * parts.known, factor**2 * parts.round_off)
 
-        return factor**2 * self._last_variance.get(unit, lambda: self._unit_variance(unit))
-
-    def _unit_variance(self, output: LinearMap) -> Array:
-        distribution, layout = self.distribution, self.source.layout
-        if isinstance(distribution, Markov):
-            system = MarkovSystem(layout.comm)
-            system.add_source(self.source, distribution, 1.0)
-            return system.variance(output)
-        if not isinstance(distribution, Finite) and (matrix := output.as_matrix()) is not None:
-            return distribution.variance_of(matrix)
-        if (root := distribution.root) is not None:
-            variance = np.zeros(output.layout.owned)
-            for columns in chunks(root.shape[1], layout.size + output.layout.size, layout.comm):
-                block = output.forward(
-                    {self.source: root[:, columns]}, columns.stop - columns.start
-                )
-                variance += np.einsum("ij,ij->i", block, block)
-            return variance
-        if layout.size > _MOST_SOLVES:
-            raise TooLarge(
-                f"Exact variances would need two solves for each of {layout.size} nodes."
-            )
-        return Unscaled(self.source, self._values).variance_by_inputs(output)
+    def _unit_variance(self, output: LinearMap, seconds: float) -> VarianceParts:
+        if parts := source_variance(self.distribution, self.source, output, seconds):
+            return parts
+        if (size := self.source.layout.size) > _MOST_SOLVES:
+            raise TooLarge(f"Exact variances would need two solves for each of {size} nodes.")
+        return VarianceParts(Unscaled(self.source, self._values).variance_by_inputs(output))
 
 
 class Unscaled(Single):
@@ -320,8 +326,11 @@ class Product(Law):
         return {x: block for draw in draws for x, block in draw.items()}
 
     def variance_of_many(self, output: LinearMap) -> Array:
-        variances = (part.variance_of_many(output) for part in self.parts if part.affects(output))
-        return sum(variances, np.zeros(output.layout.owned))
+        return self.parts_of_many(output, math.inf).known
+
+    def parts_of_many(self, output: LinearMap, seconds: float) -> VarianceParts:
+        parts = (x.parts_of_many(output, seconds) for x in self.parts if x.affects(output))
+        return reduce(VarianceParts.plus, parts, VarianceParts(np.zeros(output.layout.owned)))
 
     @property
     def renewed(self) -> tuple[Renewed, ...]:

@@ -9,14 +9,16 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import vstack
+from scipy.sparse import csr_array, vstack
 
 from statfem_dolfinx.linalg.blocks import compose
 from statfem_dolfinx.linalg.factor import Factor
-from statfem_dolfinx.linalg.layout import Array, Layout, largest
+from statfem_dolfinx.linalg.layout import Array, Halo, Layout, largest
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.random.sources import Blocks, Variable
+
+_CACHED_ENTRIES = 2**18
 
 
 class Term(NamedTuple):
@@ -71,6 +73,8 @@ class LinearMap:
         def identity() -> Sparse:
             return Sparse.diagonal_of(np.ones(self.layout.owned), self.layout)
 
+        if len(terms) == 1 and terms[0].weight == 1:
+            return terms[0].matrix or identity()
         return Sparse.sum([(weight, matrix or identity()) for weight, matrix, _ in terms])
 
     def operands(self) -> Iterator["Variable | Solved"]:
@@ -83,16 +87,47 @@ class LinearMap:
     def forward(self, values: Blocks, columns: int) -> Array:
         """Apply the map to blocks of this many columns. Variables left out count as zero."""
         total = np.zeros((self.layout.owned, columns), order="F")
-        for weight, matrix, operand in self.terms:
-            if isinstance(operand, Solved) and any(x in values for x in operand.load.operands()):
-                block = operand.factor.solve(operand.load.forward(values, columns))
-            elif isinstance(operand, Variable) and operand in values:
-                block = values[operand]
-            else:
-                continue
+        for weight, matrix, block in self._applied(values, columns):
             block = block if matrix is None else matrix @ block
             total += block if weight == 1 else weight * block
         return total
+
+    def _applied(
+        self, values: Blocks, columns: int
+    ) -> Iterator[tuple[float, Sparse | None, Array]]:
+        """Yield each term that is not zero, with the value of its operand."""
+        for weight, matrix, operand in self.terms:
+            if isinstance(operand, Solved) and any(x in values for x in operand.load.operands()):
+                yield weight, matrix, operand.factor.solve(operand.load.forward(values, columns))
+            elif isinstance(operand, Variable) and operand in values:
+                yield weight, matrix, values[operand]
+
+    def squares(self, values: Blocks, columns: int) -> Array:
+        """Return the sum of squares of each row of `forward`, in shape (owned,).
+
+        A stress has many times more rows than its operands. They are taken a few at a time, so
+        that their block stays in the processor's cache and is never stored.
+        """
+        if not all(
+            type(x) is Sparse and x.rows.size > 2 * x.columns.size for _, x, _ in self.terms
+        ):
+            block = self.forward(values, columns)
+            return np.einsum("ij,ij->i", block, block)
+        factors = []
+        for weight, matrix, block in self._applied(values, columns):
+            assert matrix is not None
+            csr, halo = matrix.csr, Halo(matrix.columns, matrix.csr.indices)
+            block = np.ascontiguousarray(weight * np.concatenate([block, *halo.exchange(block)]))
+            local = csr_array((csr.data, halo.places, csr.indptr), (csr.shape[0], halo.size))
+            factors.append((local, block))
+        squares, step = np.zeros(self.layout.owned), _CACHED_ENTRIES // max(columns, 1) + 1
+        for start in range(0, len(squares) if factors else 0, step):
+            rows = slice(start, start + step)
+            block, *others = (local[rows] @ operand for local, operand in factors)
+            for other in others:
+                block += other
+            squares[rows] = np.einsum("ij,ij->i", block, block)
+        return squares
 
     def columns_of(self, variable: Variable) -> Array:
         """Return the matrix from a short variable to the map's few rows, on every rank."""

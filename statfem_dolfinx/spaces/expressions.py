@@ -16,7 +16,9 @@ from statfem_dolfinx.linalg.layout import Array, Layout, send
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.spaces.assembly import as_rows
 from statfem_dolfinx.spaces.pointwise.evaluation import Pointwise
-from statfem_dolfinx.spaces.space import Space, averaged
+from statfem_dolfinx.spaces.space import Space
+
+_ENTRIES_AT_ONCE = 2**20
 
 
 def nodal_values(source: Any, space: Space, name: str) -> Array:
@@ -92,10 +94,33 @@ def interpolated(
     """
     target.require_point_values(f"Interpolating {expression.name}")
     target.cells.require_unmoved()
-    cells, single = np.arange(target.cells.count), Layout.even(target.comm, 1)
-    first = np.zeros((len(cells), 1), int)
-    j, columns = (first, single) if space is None else (space.cell_dofs(cells), space.dofs)
+    columns = Layout.even(target.comm, 1) if space is None else space.dofs
+    # A table for all cells would be dense, and many times the size of the matrix.
+    entries = target.V.ufl_element().dim * (1 if space is None else space.V.ufl_element().dim)
+    count = 1 + target.cells.count * entries // _ENTRIES_AT_ONCE
+    batches = np.array_split(np.arange(target.cells.count), count)
+    parts = [_cell_entries(expression, target, space, x, from_inside) for x in batches]
+    i, j, values, singular = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    del parts
+    every = target.cell_dofs(slice(target.cells.count)).ravel()
+
+    def owned(rows: Indices) -> Indices:
+        if target.comm.size > 1:
+            (rows,) = send(target.comm, target.dofs.owner(rows), rows)
+        return np.bincount(rows - target.dofs.start, minlength=target.dofs.owned)
+
+    matrix, sharing = Sparse.from_entries(i, j, values, target.dofs, columns), owned(every)
+    if target.comm.allreduce(int((sharing > 1).any())):
+        matrix = matrix.scaled(left=1 / np.maximum(sharing, 1))
+    return matrix, owned(singular) > 0
+
+
+def _cell_entries(
+    expression: Pointwise, target: Space, space: Space | None, cells: Indices, from_inside: bool
+) -> tuple[Indices, Indices, Array, Indices]:
+    """Return the rows, columns and values that some cells give, and their singular rows."""
     rows = target.cell_dofs(cells)
+    j = np.zeros((len(cells), 1), rows.dtype) if space is None else space.cell_dofs(cells)
     points = {scalar.element: scalar.points[None] for scalar in target.scalars}
     tables = {key: expression.at(cells, x, from_inside=from_inside) for key, x in points.items()}
     if target.is_mixed:
@@ -104,14 +129,15 @@ def interpolated(
         for entry, (element, dofs) in enumerate(target.scalars):
             table = tables[element]
             values[:, dofs], singular[:, dofs] = table.values[:, :, entry], table.singular
-    else:  # the table is in the order of a cell's unknowns, and is too large to copy
+    else:  # the table is in the order of a cell's unknowns
         (table,) = tables.values()
-        values = table.values.reshape(*rows.shape, j.shape[1])
+        values = table.values
         singular = np.repeat(table.singular, expression.size, axis=1)
-    (marked,) = send(target.comm, target.dofs.owner(rows[singular]), rows[singular])
-    flags = np.zeros(target.dofs.owned, bool)
-    flags[marked - target.dofs.start] = True
-    return averaged(rows, values, j, target.dofs, columns), flags
+    used = np.flatnonzero(values != 0)
+    row, column = np.divmod(used, j.shape[1])
+    j = j.take(row // rows.shape[1] * j.shape[1] + column)
+    small = np.int32 if max(target.dofs.size, j.max(initial=0)) < 2**31 else np.int64
+    return rows.take(row).astype(small), j.astype(small), values.take(used), rows[singular]
 
 
 def snapshot(expression: ufl.core.expr.Expr, kept: Collection[Any] = ()) -> ufl.core.expr.Expr:

@@ -8,7 +8,8 @@ the matrix of 1 − Δ/κ² and M the mass matrix, and let λ stand for M⁻¹L.
 
 where c makes the variance one, m is the whole part of α, and f approximates the remaining power.
 These partial fractions need one solve for each pole. The paper's product of factors (its equation
-31) would lose all digits on a fine mesh.
+31) would lose all digits on a fine mesh. For variances, the whole of λ^-m f(λ) is split into
+partial fractions, so that each pole takes a selected inversion of its own.
 """
 
 import math
@@ -25,12 +26,15 @@ from statfem_dolfinx.covariances.spde.order import (
     unit_variance_factor,
 )
 from statfem_dolfinx.linalg.blocks import BlockSystem, Combination, times
+from statfem_dolfinx.linalg.cost import Cost
 from statfem_dolfinx.linalg.factor import Analysis, Factor
-from statfem_dolfinx.linalg.layout import Array, chunks, inner, largest, summed
+from statfem_dolfinx.linalg.layout import Array, Indices, chunks, inner, largest, summed
 from statfem_dolfinx.linalg.rational import PartialFractions
+from statfem_dolfinx.linalg.selected.pencil import Resolvent
 from statfem_dolfinx.linalg.solver import Settings
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.linalg.streams import Keys, RandomStream
+from statfem_dolfinx.random.nearby import NearbyCovariance
 from statfem_dolfinx.random.sources import Markov
 
 
@@ -69,11 +73,12 @@ class SpdeField(Markov):
         reach = length / math.sqrt(2 * nu)  # 1/κ
         robin = robin_coefficient(nu) * reach if boundary == "robin" else 0.0
         self._whole, fraction = split_order(nu, dimension)
-        self._fractions = PartialFractions()
+        self._fractions, self._radius = PartialFractions(), 1.0
         if fraction:
             radius = 1 + reach**2 * operator.stiffness_radius
             radius += robin * operator.boundary_radius if robin else 0.0
             self._fractions, self.error = rational_part(nu, dimension, radius, tolerance, degree)
+            self._radius = radius
 
         # L and M share a factor that gives L a diagonal near one, whatever the units.
         diagonal = operator.mass.diagonal() + reach**2 * operator.stiffness.diagonal()
@@ -97,8 +102,22 @@ class SpdeField(Markov):
             )
         self.is_direct = settings.is_direct
         self.solves = self.width = max(self._whole, 1) + len(self._poles)
+        self.block_cost = Cost(self.layout.size, self.width, dimension)
 
     def covariance(self, adjoints: Array) -> Array:
+        used = self._nonzero_columns(adjoints)
+        if len(used) == adjoints.shape[1]:
+            return self._covariance(adjoints)
+        values = np.zeros(adjoints.shape, order="F")
+        if len(used):
+            values[:, used] = self._covariance(adjoints[:, used])
+        return values
+
+    def _nonzero_columns(self, adjoints: Array) -> Indices:
+        """The columns of sensors that read another component are zero, and need no solve."""
+        return np.flatnonzero(summed(self.layout.comm, adjoints.any(axis=0).astype(float)))
+
+    def _covariance(self, adjoints: Array) -> Array:
         if self._whole == 0:
             values = self._M_factor.solve(adjoints)
         else:
@@ -118,8 +137,7 @@ class SpdeField(Markov):
 
     def gram(self, adjoints: Array) -> Array:
         comm, count = self.layout.comm, adjoints.shape[1]
-        # The columns of sensors that read another component are zero, and need no solve.
-        used = np.flatnonzero(summed(comm, adjoints.any(axis=0).astype(float)))
+        used = self._nonzero_columns(adjoints)
         half = adjoints if len(used) == count else adjoints[:, used]
         # The covariance is symmetric, so half of the solves give both sides.
         pairs, odd = divmod(self._whole, 2)
@@ -128,7 +146,7 @@ class SpdeField(Markov):
         gram = np.zeros((count, count))
         for columns in chunks(len(used), self.layout.size, comm):
             block = half[:, columns]
-            other = self._core(block, odd) if pairs else self.covariance(block)
+            other = self._core(block, odd) if pairs else self._covariance(block)
             gram[np.ix_(used, used[columns])] = inner(comm, half, other)
         return (self._c if pairs else 1.0) * (gram + gram.T) / 2
 
@@ -142,6 +160,27 @@ class SpdeField(Markov):
         for r, _, factor in self._poles:
             result += r * (self._M @ factor.solve(block))
         return result
+
+    def local_variance(self, matrix: Sparse) -> tuple[Array, Array] | None:
+        """Return what `HasLocalVariance` describes."""
+        return self._nearby.variance(matrix)
+
+    @cached_property
+    def _nearby(self) -> NearbyCovariance:
+        """C on the cells, by 1/(λ^m (λ + p)) = (−p)^-m/(λ + p) − Σⱼ (−p)^(j − m − 1) λ^-j."""
+        m, c, fractions = self._whole, self._c, self._fractions
+        powers, terms = np.zeros(m), []
+        for r, p in zip(fractions.residues, fractions.shifts, strict=True):
+            terms.append(Resolvent(1.0, p, (c * r * (-p) ** -m,)))
+            powers -= c * r * (-p) ** np.arange(-m, 0.0)
+        if m:
+            powers[-1] += c * fractions.constant
+            terms.append(Resolvent(1.0, 0.0, tuple(powers)))
+        else:
+            terms.append(Resolvent(0.0, 1.0, (c * fractions.constant,)))
+        space = self._operator.space
+        cells = space.cell_dofs(slice(space.cells.count))
+        return NearbyCovariance(self._L, self._M, terms, cells, self._radius, self.block_cost)
 
     @cached_property
     def _mass_root(self) -> tuple[Sparse, Keys]:

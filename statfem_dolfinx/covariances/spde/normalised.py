@@ -3,25 +3,32 @@
 Its covariance is W C W, where the diagonal matrix W holds the inverse roots of C's diagonal.
 """
 
+from statfem_dolfinx.covariances.spde.distribution import SpdeField
 from statfem_dolfinx.linalg.blocks import BlockSystem, Combination, times
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.random.maps import LinearMap
-from statfem_dolfinx.random.markov import MarkovSystem
 from statfem_dolfinx.random.sources import Markov, Variable
+from statfem_dolfinx.random.variances import source_variance
 
 
 class Normalised(Markov):
     """A field divided by its own standard deviation. Construction is collective."""
 
-    def __init__(self, field: Markov):
+    def __init__(self, field: SpdeField):
         self._field = field
         self.layout, self.error = field.layout, field.error
         self.solves, self.width, self.is_direct = field.solves, field.width, field.is_direct
-        system, variable = MarkovSystem(self.layout.comm), Variable(self.layout)
-        system.add_source(variable, field, 1.0)
-        self._weights = system.variance(LinearMap.of(variable))[:, None] ** -0.5
+        self.block_cost = field.block_cost
+        variable = Variable(self.layout)
+        variance = source_variance(field, variable, LinearMap.of(variable))
+        assert variance is not None
+        self._weights = variance.known[:, None] ** -0.5
+
+    def local_variance(self, matrix: Sparse) -> tuple[Array, Array] | None:
+        """Return what `HasLocalVariance` describes."""
+        return self._field.local_variance(matrix.scaled(right=self._weights[:, 0]))
 
     def covariance(self, adjoints: Array) -> Array:
         return self._weights * self._field.covariance(self._weights * adjoints)

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
+from statfem_dolfinx.linalg.cost import DENSE_FLOPS
 from statfem_dolfinx.linalg.layout import Array, Indices, Layout
 
 _PATH_BITS = 52  # a float holds this many bits exactly
@@ -44,6 +45,12 @@ class Dissection:
         """The memory of this rank's fronts, if each has a border of a few times its own size."""
         squares = np.diff(np.concatenate(self.fronts)).astype(float) ** 2
         return 8 * (4 * squares.sum() + 12 * squares.max(initial=0.0))
+
+    @property
+    def work(self) -> Array:
+        """The rough time in seconds that each of this rank's fronts takes, over both sweeps."""
+        pivots = np.diff(np.concatenate(self.fronts))[:, 0].astype(float)
+        return 2e-4 + 1e-7 * pivots**2 + 30 * pivots**3 / DENSE_FLOPS
 
     def host(self, places: Indices) -> Indices:
         """Return the rank that eliminates each place, in the shape of `places`."""
@@ -95,6 +102,8 @@ def dissect(
     # From the top down, an edge needs no cut if one of its ends has already moved as high.
     for height in np.flatnonzero(np.bincount(fork))[::-1]:
         ends, others = near[fork == height], far[fork == height]
+        if not is_wide.any():
+            ends, others = _thinner_side(ends, others, heights < height, paths >> height)
         for turn in (~wide[ends], wide[ends]):
             heights[ends[turn & (heights[ends] < height) & (heights[others] < height)]] = height
 
@@ -123,6 +132,25 @@ def dissect(
         hosted = comm.rank % 2**s == 0 and stop > start
         fronts.append(np.array([[start, stop]])[: int(hosted)])
     return Dissection(position, fronts, starts)
+
+
+def _thinner_side(
+    lower: Indices, upper: Indices, is_below: Array, forks: Indices
+) -> tuple[Indices, Indices]:
+    """Swap the ends of the edges at each fork where the upper ends are the fewer nodes.
+
+    A cut through quadratic cells has one layer of nodes on one side and two on the other, and the
+    work grows as the cube of a separator's size.
+    """
+    uncut = is_below[lower] & is_below[upper]
+    lower, upper = lower[uncut], upper[uncut]
+    names, fork = np.unique(forks[lower], return_inverse=True)
+    lower_size, upper_size = (
+        np.bincount(fork[np.unique(side, return_index=True)[1]], minlength=len(names))
+        for side in (lower, upper)
+    )
+    swap = (upper_size < lower_size)[fork]
+    return np.where(swap, upper, lower), np.where(swap, lower, upper)
 
 
 def _kd_paths(points: Array, leaf_size: int, bits: int) -> Indices:

@@ -32,7 +32,7 @@ class Update(NamedTuple):
         host: The rank that holds the front.
         name: The front's first place.
         border: The places of its border, shape (b,).
-        schur: The Schur complement, shape (b, b).
+        schur: The Schur complement, shape (b, b), or (terms, b, b) for a power series.
     """
 
     host: int
@@ -90,7 +90,7 @@ class Front:
         inside = self.places.searchsorted(places)
         entries = block[inside[:, :, None], inside[:, None, :]]
         values[:] = (weights[:, :, None] * entries * weights[:, None, :]).sum(axis=(1, 2))
-        return [(host, name, _take(block, rows)) for host, name, rows in self.children]
+        return [(host, name, take(block, rows)) for host, name, rows in self.children]
 
 
 @dataclass(slots=True)
@@ -134,12 +134,7 @@ def eliminate(
     """
     i, j, values = entries
     pivots = len(rows)
-    touched = np.concatenate([j, probes.places.ravel(), *(update.border for update in updates)])
-    touched = touched[touched >= rows.stop]
-    touched.sort()
-    distinct = np.ones(len(touched), dtype=bool)
-    np.not_equal(touched[1:], touched[:-1], out=distinct[1:])
-    places = np.concatenate([np.arange(rows.start, rows.stop), touched[distinct]])
+    places = places_of(rows, [j, probes.places.ravel(), *(update.border for update in updates)])
 
     dense = np.zeros((len(places), len(places)))
     i, j = i - rows.start, places.searchsorted(j)
@@ -147,9 +142,9 @@ def eliminate(
     children: list[tuple[int, int, Indices]] = []
     for host, name, border, schur in updates:
         children.append((host, name, places.searchsorted(border)))
-        _add_at(dense, children[-1][2], schur)
+        add_at(dense, children[-1][2], schur)
 
-    inverse, upper = _invert(dense[:pivots, :pivots]), dense[:pivots, pivots:]
+    inverse, upper = invert(dense[:pivots, :pivots]), dense[:pivots, pivots:]
     coupling = inverse @ upper
     schur = upper.T @ coupling
     np.subtract(dense[pivots:, pivots:], schur, out=schur)
@@ -165,7 +160,18 @@ def eliminate(
     return LeafFront(spread[:, pivots:] - inner @ coupling, probes.values), places[pivots:], schur
 
 
-def _invert(block: Array) -> Array:
+def places_of(rows: range, touched: list[Indices]) -> Indices:
+    """Return a front's pivots, followed by the later places among those that it touches."""
+    later = np.concatenate(touched)
+    later = later[later >= rows.stop]
+    later.sort()
+    distinct = np.ones(len(later), dtype=bool)
+    np.not_equal(later[1:], later[:-1], out=distinct[1:])
+    return np.concatenate([np.arange(rows.start, rows.stop), later[distinct]])
+
+
+def invert(block: Array) -> Array:
+    """Return the inverse of a pivot block."""
     factors, pivots, status = lapack.dgetrf(block.T)
     if status > 0:
         raise SingularMatrix("A pivot block of the selected inversion is singular.")
@@ -184,7 +190,7 @@ def _runs(indices: Indices) -> list[tuple[slice, slice]]:
     ]
 
 
-def _add_at(dense: Array, indices: Indices, block: Array) -> None:
+def add_at(dense: Array, indices: Indices, block: Array) -> None:
     """Add a square block to the rows and columns `indices` of a matrix, in place."""
     if len(indices) < _SLICED_SIZE:
         dense.ravel()[(indices[:, None] * len(dense) + indices).ravel()] += block.ravel()
@@ -196,5 +202,6 @@ def _add_at(dense: Array, indices: Indices, block: Array) -> None:
             dense[to_rows, to_columns] += block[from_rows, from_columns]
 
 
-def _take(dense: Array, indices: Indices) -> Array:
-    return dense.take(indices, axis=0).take(indices, axis=1)
+def take(dense: Array, indices: Indices) -> Array:
+    """Return the rows and columns `indices` of a matrix, or of each matrix in a stack."""
+    return dense.take(indices, axis=-2).take(indices, axis=-1)

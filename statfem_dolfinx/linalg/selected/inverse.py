@@ -8,21 +8,17 @@ each front its block of the inverse; `fronts` has the formula. Each sweep costs 
 factorisation, whereas MUMPS's own inverse-entry mode takes time quadratic in the number of rows.
 """
 
-from bisect import bisect_right
-from collections import defaultdict
-from itertools import chain
-
 from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
 
-from statfem_dolfinx.errors import TooLarge, failing_together
+from statfem_dolfinx.errors import TooLarge
 from statfem_dolfinx.linalg.blocks import Numbering
 from statfem_dolfinx.linalg.layout import Array, Indices, Layout, send
-from statfem_dolfinx.linalg.messages import alltoall
 from statfem_dolfinx.linalg.selected.dissection import Dissection, dissect
-from statfem_dolfinx.linalg.selected.fronts import Front, LeafFront, Probes, Update, eliminate
+from statfem_dolfinx.linalg.selected.fronts import Probes, Update, eliminate
+from statfem_dolfinx.linalg.selected.sweep import Eliminated, sweep, sweep_bar
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.runtime import memory_per_rank
 
@@ -49,9 +45,17 @@ def inverse_diagonal(matrix: Sparse, numbering: Numbering, probes: Sparse) -> Ar
     comm = matrix.rows.comm
     order = _order(matrix.csr, numbering, probes.csr)
     require_room(comm, order.bytes)
-    sweep, questions = _Sweep(comm, order), _SortedProbes(probes, order)
-    sweep.upward(_Entries(matrix.csr, numbering, order), questions)
-    sweep.downward()
+    entries, questions = _Entries(matrix.csr, numbering, order), _SortedProbes(probes, order)
+    fronts = np.concatenate(order.fronts)
+    given, asked = (x.searchsorted(fronts).tolist() for x in (entries.i, questions.first))
+
+    def eliminate_front(number: int, rows: range, updates: list[Update]) -> Eliminated:
+        return eliminate(
+            rows, entries.part(*given[number]), questions.part(*asked[number]), updates
+        )
+
+    with sweep_bar(comm, order, 1) as progress:
+        sweep(comm, order, eliminate_front, progress)
     return questions.answers()
 
 
@@ -133,57 +137,3 @@ class _SortedProbes:
         result = np.zeros(layout.owned)
         result[names - layout.start] = values
         return result
-
-
-class _Sweep:
-    """The fronts that this rank hosts, stage by stage."""
-
-    def __init__(self, comm: MPI.Comm, order: Dissection):
-        self._comm, self._order = comm, order
-        self._stages: list[list[tuple[int, Front | LeafFront]]] = []
-
-    def upward(self, entries: _Entries, probes: _SortedProbes) -> None:
-        """Eliminate every front, and pass its Schur complement to the next front on its border."""
-        comm, order = self._comm, self._order
-        starts = np.concatenate(order.fronts)[:, 0].tolist()
-        own_end = order.fronts[0][:, 1].max(initial=0)
-        waiting: dict[int, list[Update]] = defaultdict(list)
-
-        def deliver(update: Update) -> None:
-            waiting[starts[bisect_right(starts, update.border[0]) - 1]].append(update)
-
-        for fronts in order.fronts:
-            self._stages.append([])
-            outbox: list[list[Update]] = [[] for _ in range(comm.size)]
-            ranges = (fronts, entries.i.searchsorted(fronts), probes.first.searchsorted(fronts))
-            with failing_together(comm):
-                for rows, given, asked in zip(*(x.tolist() for x in ranges), strict=True):
-                    front, border, schur = eliminate(
-                        range(*rows),
-                        entries.part(*given),
-                        probes.part(*asked),
-                        waiting.pop(rows[0], []),
-                    )
-                    self._stages[-1].append((rows[0], front))
-                    update = Update(comm.rank, rows[0], border, schur)
-                    if len(border) and border[0] < own_end:
-                        deliver(update)
-                    elif len(border):
-                        outbox[int(order.host(border[:1])[0])].append(update)
-            for update in chain(*alltoall(comm, outbox)):
-                deliver(update)
-
-    def downward(self) -> None:
-        """Complete each front's block of the inverse from that of its border."""
-        comm = self._comm
-        known: dict[int, Array] = {}
-        nothing = np.empty((0, 0))
-        while self._stages:
-            fronts = self._stages.pop()
-            outbox: list[dict[int, Array]] = [{} for _ in range(comm.size)]
-            while fronts:
-                name, front = fronts.pop()
-                for host, child, block in front.complete(known.pop(name, nothing)):
-                    (known if host == comm.rank else outbox[host])[child] = block
-            for blocks in alltoall(comm, outbox):
-                known |= blocks

@@ -5,6 +5,7 @@ batch lengthens the list of representers, and does not wrap this law in another.
 the covariance always takes two with the base law's, however many batches there were.
 """
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -16,12 +17,19 @@ from statfem_dolfinx.inference.gaussian.sensor.means import Means
 from statfem_dolfinx.inference.gaussian.sensor.system import SensorSystem
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
 from statfem_dolfinx.linalg.layout import Array, Indices, chunks, inner
+from statfem_dolfinx.linalg.selected.inverse import FEW_ROWS
 from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.parameters import Values
 from statfem_dolfinx.random.laws import Law, Product, Single
 from statfem_dolfinx.random.maps import LinearMap, added, stacked
 from statfem_dolfinx.random.sources import Blocks, Variable
-from statfem_dolfinx.runtime import Last
+from statfem_dolfinx.random.variances import VarianceParts
+from statfem_dolfinx.runtime import Last, progress_bar
+
+_KEPT_ENTRIES = 2**25
+_MANY_SOLVES = 5
+# The readings times the rows whose products take a few seconds.
+_SLOW_ENTRIES = 2e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,14 +159,38 @@ class SensorLaw(Law):
         return (matrix + matrix.T) / 2
 
     def variance_of_many(self, output: LinearMap) -> Array:
-        def squares(coefficients: Array) -> Array:
-            block = output.forward(self.representers.times(coefficients), coefficients.shape[1])
-            return np.einsum("ij,ij->i", block, block)
+        return self.parts_of_many(output, math.inf).known
 
-        variance, readings = self._base.variance_of_many(output), len(self.representers.places)
-        for columns in chunks(readings, self.size + output.layout.size, output.layout.comm):
-            variance -= squares(self.history.explained(columns))
-        return variance + squares(self.history.added) if self.representers.trends else variance
+    def parts_of_many(self, output: LinearMap, seconds: float) -> VarianceParts:
+        parts, observe = self._base.parts_of_many(output, seconds), self.representers.observe
+        return parts.plus(VarianceParts(self._change_of_variance(output), readings=(observe,)))
+
+    def _change_of_variance(self, output: LinearMap) -> Array:
+        """Return what the trends add to the variance of each row, less what readings explain."""
+
+        def squares(coefficients: Array) -> Array:
+            if (kept := self._kept_representers) is None:
+                values = self.representers.times(coefficients)
+            else:
+                values = {x: block @ coefficients for x, block in kept.items()}
+            return output.squares(values, coefficients.shape[1])
+
+        change, readings = np.zeros(output.layout.owned), len(self.representers.places)
+        comm, rows = output.layout.comm, self.size + output.layout.size
+        with progress_bar(comm, "std: readings", readings, readings * rows > _SLOW_ENTRIES) as bar:
+            for columns in chunks(readings, rows, comm):
+                change -= squares(self.history.explained(columns))
+                bar.update(columns.stop - columns.start)
+        return change + squares(self.history.added) if self.representers.trends else change
+
+    @cached_property
+    def _kept_representers(self) -> Blocks | None:
+        """F itself, if it is small and takes many solves. The fields of a posterior share it."""
+        count = self.representers.size
+        solves = sum(part.distribution.solves for part in self.unconditioned)
+        if solves < _MANY_SOLVES or count > FEW_ROWS or count * self.size > _KEPT_ENTRIES:
+            return None
+        return self.representers.times(np.eye(count))
 
     def draw(self, stream: RandomStream) -> Blocks:
         # Matheron's rule: correct a sample of the base law by the readings that it would have
