@@ -80,8 +80,8 @@ class DiscreteField:
     def std_within(self, tolerance: float | None) -> tuple[Array, float]:
         """Return what `std` holds, for a tolerance as in `Field.std`."""
         values, error = self.known_std or standard_deviation(self.law, self.value.map, tolerance)
-        is_sampled = self.known_std is not None or self.law.sampling_error(self.value.map) > 0
-        if tolerance is not None and is_sampled and error > tolerance:
+        is_missed = tolerance is not None and error > tolerance
+        if is_missed and (self.known_std or self.law.sampling_error(self.value.map)):
             warn(
                 f"This field's std is known only from samples, to a relative standard error of "
                 f"{error:.2g}, which is above the tolerance. Make the field from more samples."

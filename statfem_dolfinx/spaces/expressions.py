@@ -12,7 +12,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_constants
 
 from statfem_dolfinx.errors import InputError, failing_together
-from statfem_dolfinx.linalg.layout import Array, Layout, send
+from statfem_dolfinx.linalg.layout import Array, Indices, Layout, send
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.spaces.assembly import as_rows
 from statfem_dolfinx.spaces.pointwise.evaluation import Pointwise

@@ -18,7 +18,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from statfem_dolfinx.linalg.layout import Array, Indices, send
-from statfem_dolfinx.linalg.selected.dissection import dissect
+from statfem_dolfinx.linalg.selected.dissection import Dissection, dissect
 from statfem_dolfinx.linalg.selected.fronts import Update, add_at, invert, places_of, take
 from statfem_dolfinx.linalg.selected.inverse import require_room
 from statfem_dolfinx.linalg.selected.sweep import Eliminated, sweep, sweep_bar
@@ -53,17 +53,10 @@ def selected_entries(
     """
     layout, comm, points = L.rows, L.rows.comm, L.rows.points
     assert points is not None
-    i, j = pattern.csr.tocoo().coords
-    order = dissect(layout, np.arange(layout.owned), points, np.zeros(layout.owned, bool), i, j)
+    nodes, is_wide = np.arange(layout.owned), np.zeros(layout.owned, bool)
+    order = dissect(layout, nodes, points, is_wide, *pattern.csr.tocoo().coords)
     require_room(comm, max(len(term.weights) for term in terms) * order.bytes)
-
-    first, second = order.position[i], layout.fetch(order.position, j)
-    i, j, first, second = (x[first <= second] for x in (i, j, first, second))
-    parcels = (first, second, i + layout.start, j, sampled(L.csr, i, j), sampled(M.csr, i, j))
-    if comm.size > 1:
-        parcels = tuple(send(comm, order.host(first), *parcels))
-    by_first = np.argsort(parcels[0], kind="stable")
-    first, second, i, j, of_L, of_M = (x[by_first] for x in parcels)
+    first, second, i, j, of_L, of_M = _upper_triangle(L, M, pattern, order)
 
     fronts = _SeriesFronts(first, second, first.searchsorted(np.concatenate(order.fronts)).tolist())
     total, sizes, diagonal = np.zeros(len(i)), np.zeros(len(i)), i == j
@@ -79,6 +72,22 @@ def selected_entries(
     upper = Sparse.from_entries(np.minimum(i, j), np.maximum(i, j), total, layout, layout)
     i, sizes = i[diagonal], sizes[diagonal]
     return upper, Sparse.from_entries(i, i, sizes, layout, layout).diagonal()
+
+
+def _upper_triangle(L: Sparse, M: Sparse, pattern: Sparse, order: Dissection) -> list[Array]:
+    """Send each pair of rows to the rank that eliminates the earlier one, and sort them by it.
+
+    Returns:
+        The two places, the two rows, and the entries of L and M, each of shape (pairs,).
+    """
+    layout, (i, j) = L.rows, pattern.csr.tocoo().coords
+    first, second = order.position[i], layout.fetch(order.position, j)
+    i, j, first, second = (x[first <= second] for x in (i, j, first, second))
+    arrays = [first, second, i + layout.start, j, sampled(L.csr, i, j), sampled(M.csr, i, j)]
+    if layout.comm.size > 1:
+        arrays = send(layout.comm, order.host(first), *arrays)
+    by_first = np.argsort(arrays[0], kind="stable")
+    return [x[by_first] for x in arrays]
 
 
 def sampled(csr: csr_array, i: Indices, j: Indices) -> Array:
@@ -102,16 +111,20 @@ class _SeriesFronts:
         self._first, self._second, self._ranges = first, second, ranges
         self._plans: dict[int, _Plan] = {}
 
+    def _plan(self, own: slice, rows: range, updates: list[Update]) -> _Plan:
+        places = places_of(rows, [self._second[own], *(update.border for update in updates)])
+        i, j = self._first[own] - rows.start, places.searchsorted(self._second[own])
+        return _Plan(
+            places, i, j, [(x.host, x.name, places.searchsorted(x.border)) for x in updates]
+        )
+
     def eliminate(
         self, series: Array, number: int, rows: range, updates: list[Update]
     ) -> Eliminated:
         """Eliminate a front. Completing it overwrites its part of `series` with the inverse's."""
         own, pivots = slice(*self._ranges[number]), len(rows)
         if number not in self._plans:
-            places = places_of(rows, [self._second[own], *(update.border for update in updates)])
-            children = [(x.host, x.name, places.searchsorted(x.border)) for x in updates]
-            i, j = self._first[own] - rows.start, places.searchsorted(self._second[own])
-            self._plans[number] = _Plan(places, i, j, children)
+            self._plans[number] = self._plan(own, rows, updates)
         places, i, j, children = plan = self._plans[number]
 
         dense = np.zeros((len(series), len(places), len(places)))
@@ -124,14 +137,18 @@ class _SeriesFronts:
         coupling = _product(inverse, upper)
         schur = _product(upper.swapaxes(1, 2), coupling)
         np.subtract(dense[:, pivots:, pivots:], schur, out=schur)
-        return _SeriesFront(plan, inverse, coupling, series[:, own]), places[pivots:], schur
+        series[:, own] = 0.0
+        if not children:  # its own entries are all that a leaf needs to keep of F11⁻¹
+            series[:, own] = inverse[:, i, np.minimum(j, pivots - 1)] * (j < pivots)
+        front = _SeriesFront(plan, inverse if children else 0.0, coupling, series[:, own])
+        return front, places[pivots:], schur
 
 
 class _SeriesFront(NamedTuple):
     """A `Front` whose matrices are power series along their first axis."""
 
     plan: _Plan
-    inverse: Array
+    inverse: Array | float
     coupling: Array
     results: Array
 
@@ -143,7 +160,7 @@ class _SeriesFront(NamedTuple):
         inner = _product(mixed, self.coupling.swapaxes(1, 2))
         np.add(self.inverse, inner, out=block[:, :pivots, :pivots])
         np.negative(mixed, out=block[:, :pivots, pivots:])
-        self.results[:] = block.reshape(terms, -1).take(i * len(places) + j, axis=1)
+        self.results[:] += block.reshape(terms, -1).take(i * len(places) + j, axis=1)
         if children:
             block[:, pivots:, :pivots] = block[:, :pivots, pivots:].swapaxes(1, 2)
             block[:, pivots:, pivots:] = outer

@@ -33,12 +33,13 @@ def test_a_std_that_does_not_fit_is_sampled_and_says_so(method, monkeypatch):
     assert exact.relative_standard_error == 0
     monkeypatch.setattr(selected, "memory_per_rank", lambda comm: 1e3)
     field = sf.condition(poisson_prior(prior.function_space), DATA, method=method).solution
-    with pytest.warns(sf.AccuracyWarning, match="200 samples.*standard error of 5%"):
-        fallback = field.std()
-    truth = everywhere(exact)[0]
-    for estimate in (fallback, field.std(samples=1000)):
-        errors = everywhere(estimate)[0][truth > 0] / truth[truth > 0] - 1
-        assert 0.5 < np.sqrt(np.mean(errors**2)) / estimate.relative_standard_error < 1.6
+    with pytest.raises(sf.InputError, match=r"GB a rank.*tolerance above zero"):
+        field.std(tolerance=0)
+    truth, fallback, plain = everywhere(exact)[0], field.std(), field.std(samples=1000)
+    assert 0 < fallback.relative_standard_error < 0.005 / 3
+    np.testing.assert_allclose(everywhere(fallback)[0], truth, rtol=0.005)
+    errors = everywhere(plain)[0][truth > 0] / truth[truth > 0] - 1
+    assert 0.5 < np.sqrt(np.mean(errors**2)) / plain.relative_standard_error < 1.6
 
 
 @pytest.mark.parallel

@@ -162,7 +162,9 @@ class SensorLaw(Law):
         return self.parts_of_many(output, math.inf).known
 
     def parts_of_many(self, output: LinearMap, seconds: float) -> VarianceParts:
-        parts, observe = self._base.parts_of_many(output, seconds), self.representers.observe
+        observe = self.representers.observe
+        # A source that is left out takes solves for every reading, so the exact way gets more time.
+        parts = self._base.parts_of_many(output, seconds * (1 + observe.layout.size / FEW_ROWS))
         return parts.plus(VarianceParts(self._change_of_variance(output), readings=(observe,)))
 
     def _change_of_variance(self, output: LinearMap) -> Array:
