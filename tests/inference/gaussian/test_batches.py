@@ -53,7 +53,8 @@ def test_a_late_batch_takes_no_more_solves_than_an_early_one(monkeypatch):
     monkeypatch.setattr(Factor, "solve", counting)
     for _ in range(12):
         columns.append(0)
-        field = in_batches(field, rng.random((3, 2)), rng.normal(0.05, 0.01, 3), 3)[0]
+        points = rng.uniform(0.2, 0.8, (3, 2))  # a sensor in a cell that is held needs fewer
+        field = in_batches(field, points, rng.normal(0.05, 0.01, 3), 3)[0]
     # For each reading: one adjoint solve, two for the source, and one forward.
     assert columns[1:] == [4 * 3] * 11
 
