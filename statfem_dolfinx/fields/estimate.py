@@ -37,6 +37,8 @@ STANDARD_ERRORS = 3.5
 _WIDTH = 32
 _MOST_SECONDS, _LEAST_COLUMNS, _MOST_COLUMNS = 900.0, 256, 20_000
 _MEMORY_SHARE = 0.2
+# The share of the exact way's time after which a remainder that stays large is given up.
+_TRIAL_SHARE = 0.1
 # A vector whose new part has less than this share of its variance is in W already.
 _DEPENDENT = 1e-14
 
@@ -52,7 +54,7 @@ def column_seconds(law: Law, output: LinearMap) -> float:
 
 def estimated_variance(
     law: Law, output: LinearMap, parts: VarianceParts, tolerance: float
-) -> tuple[Array, float]:
+) -> tuple[Array, float] | None:
     """Complete the variances of a map's rows, as far as time allows. Collective.
 
     Args:
@@ -63,7 +65,7 @@ def estimated_variance(
 
     Returns:
         The variances in shape (owned rows,), and the largest relative standard error of their
-        roots.
+        roots. It is `None` if the exact way turns out to be quicker.
     """
     comm, seconds = output.layout.comm, column_seconds(law, output)
     budget = int(np.clip(_MOST_SECONDS / seconds, _LEAST_COLUMNS, _MOST_COLUMNS))
@@ -83,20 +85,26 @@ def estimated_variance(
         return (STANDARD_ERRORS * share / tolerance) ** 2 / 2
 
     samples, is_slow = split.remainders(), 1000 * seconds > SLOW_SECONDS
+    exact = parts.seconds / seconds  # in solves
     with progress_bar(comm, "std: low rank", 100, is_slow) as progress:
         percent = 0
-        for sample in samples:
+        for step, sample in enumerate(samples):
             block = output.forward(sample, _WIDTH)
             total, share = split.completed(np.einsum("ij,ij->i", block, block) / _WIDTH)
             # Below this many, the samples cost less than the vectors that would replace them.
             enough = 2.5 * split.rank + 2 * _WIDTH
-            if needed(share) <= enough or split.rank + _WIDTH > most:
-                break
-            block /= total[:, None]
-            if not split.extend(output.adjoint(block), _WIDTH):
+            if needed(share) <= enough:
                 break
             # The share tends to fall as 1/rank, which tells how far there is to go.
-            done = int(100 * max((enough / needed(share)) ** (1 / 3), split.rank / most))
+            growth, is_full = (needed(share) / enough) ** (1 / 3), split.rank + _WIDTH > most
+            ahead = needed(share) if is_full else (growth - 1) * 3 * split.rank + growth * enough
+            is_tried = is_full or 3 * _WIDTH * step > _TRIAL_SHARE * exact
+            if is_tried and min(ahead, budget) > exact:
+                return None
+            block /= total[:, None]
+            if is_full or not split.extend(output.adjoint(block), _WIDTH):
+                break
+            done = int(100 * max(1 / growth, split.rank / most))
             progress.update(max(done - percent, 0))
             percent = max(done, percent)
     del block

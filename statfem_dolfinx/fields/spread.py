@@ -90,10 +90,14 @@ def _variance(law: Law, output: LinearMap, tolerance: float) -> tuple[Array, flo
     except TooLarge:
         if tolerance == 0 or not law.is_gaussian:
             raise
-        parts = VarianceParts(np.zeros(output.layout.owned), left_out=law.variables)
-    variance, error = parts.known, 0.0
-    if parts.left_out:
-        variance, error = estimated_variance(law, output, parts, tolerance)
+        nothing = np.zeros(output.layout.owned)
+        parts = VarianceParts(nothing, left_out=law.variables, seconds=math.inf)
+    while parts.left_out and not (found := estimated_variance(law, output, parts, tolerance)):
+        try:
+            parts = law.variance_parts(output, math.inf)
+        except TooLarge:
+            parts = parts._replace(seconds=math.inf)
+    variance, error = found if parts.left_out and found else (parts.known, 0.0)
 
     # Beside a precise sensor little of the prior's variance is left, but all of its round-off.
     rows = output.layout

@@ -18,7 +18,7 @@ from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.parameters import Free, Parameter, Values
 from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.random.sources import Blocks, Distribution, Source, Variable
-from statfem_dolfinx.random.variances import VarianceParts, source_variance
+from statfem_dolfinx.random.variances import VarianceParts, block_seconds, source_variance
 from statfem_dolfinx.runtime import Last
 
 _MOST_SOLVES = 20_000
@@ -248,7 +248,9 @@ class Single(Law):
         except TooLarge:
             if math.isinf(seconds):
                 raise
-            return VarianceParts(np.zeros(output.layout.owned), left_out=(self.source,))
+            nothing, needed = np.zeros(output.layout.owned), block_seconds(self.distribution, unit)
+            needed = needed if needed > seconds else math.inf  # or else it lacks memory
+            return VarianceParts(nothing, left_out=(self.source,), seconds=needed)
         return VarianceParts(factor**2 * parts.known, factor**2 * parts.round_off)
 
     def _unit_variance(self, output: LinearMap, seconds: float) -> VarianceParts:

@@ -23,12 +23,14 @@ class VarianceParts(NamedTuple):
         round_off: An estimate of the error that partial fractions have left in `known`.
         left_out: Those variables.
         readings: The maps to the readings.
+        seconds: The estimated time of the exact way for the variables that are left out.
     """
 
     known: Array
     round_off: Array | float = 0.0
     left_out: tuple[Variable, ...] = ()
     readings: tuple[LinearMap, ...] = ()
+    seconds: float = 0.0
 
     def plus(self, other: "VarianceParts") -> "VarianceParts":
         """Return the parts of the sum of two variances."""
@@ -37,6 +39,7 @@ class VarianceParts(NamedTuple):
             self.round_off + other.round_off,
             self.left_out + other.left_out,
             self.readings + other.readings,
+            self.seconds + other.seconds,
         )
 
 
@@ -59,7 +62,7 @@ def source_variance(
         ):
             return VarianceParts(*found)
     if isinstance(distribution, Markov):
-        if (needed := _block_seconds(distribution, output)) > seconds:
+        if (needed := block_seconds(distribution, output)) > seconds:
             raise TooLarge(f"Exact variances would take about {needed:.3g} s.")
         system = MarkovSystem(source.layout.comm)
         system.add_source(source, distribution, 1.0)
@@ -72,8 +75,10 @@ def source_variance(
     return VarianceParts(variance)
 
 
-def _block_seconds(distribution: Markov, output: LinearMap) -> float:
+def block_seconds(distribution: Distribution, output: LinearMap) -> float:
     """Estimate the time to invert a source's block system, alike on any number of ranks."""
+    if not isinstance(distribution, Markov):
+        return math.inf
     solves = dict.fromkeys(x for x in output.operands() if isinstance(x, Solved))
     costs = [x.factor.cost for x in solves]
     costs += [distribution.block_cost] if isinstance(distribution, HasLocalVariance) else []

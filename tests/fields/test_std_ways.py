@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import statfem_dolfinx as sf
-from statfem_dolfinx.fields import estimate
+from statfem_dolfinx.fields import estimate, spread
 from statfem_dolfinx.linalg.cost import Cost
 from statfem_dolfinx.random import markov, nearby
 from statfem_dolfinx.runtime import progress
@@ -177,6 +177,26 @@ def test_a_posterior_is_split_as_a_whole_if_its_readings_do_not_fit(slow_blocks,
     std = field.std(tolerance=0.1)
     assert 0.02 < std.relative_standard_error < 0.1 / 3
     np.testing.assert_allclose(on_grid(std, grid), truth, rtol=0.1)
+
+
+@quiet
+@pytest.mark.parametrize("fits", [pytest.param(True, marks=pytest.mark.parallel), False])
+def test_a_remainder_that_stays_large_gives_way_to_an_exact_way_that_fits(fits, monkeypatch):
+    field, grid, truth = poisson_posterior()
+    # The exact way counts as 100 solves, which is too many to be the first choice.
+    monkeypatch.setattr(Cost, "inversion_seconds", 100.0)
+    monkeypatch.setattr(estimate, "column_seconds", lambda law, output: 1.0)
+    if not fits:
+        monkeypatch.setattr(
+            "statfem_dolfinx.linalg.selected.inverse.memory_per_rank", lambda c: 1e3
+        )
+    tried, original = [], spread.estimated_variance
+    monkeypatch.setattr(spread, "estimated_variance", lambda *x: tried.append(1) or original(*x))
+    monkeypatch.setattr(estimate, "_MOST_SECONDS", 1e5)
+    std = field.std()
+    assert tried
+    assert (std.relative_standard_error == 0) == fits
+    np.testing.assert_allclose(on_grid(std, grid), truth, rtol=1e-8 if fits else 0.005)
 
 
 @quiet
