@@ -15,6 +15,7 @@ from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.parameters import Parameter, Values
 from statfem_dolfinx.random.correction import EvidenceCorrection
+from statfem_dolfinx.random.families import Family
 
 
 class Distribution(ABC):
@@ -182,6 +183,11 @@ class Source(Variable):
     @property
     def correction(self) -> EvidenceCorrection | None:
         """The means to correct the evidence, if the source is not Gaussian and has any."""
+        return None
+
+    @property
+    def family(self) -> Family | None:
+        """Its covariances at all shapes, if a search may approximate them. Collective."""
         return None
 
     def distribution(self, values: Values) -> Distribution:

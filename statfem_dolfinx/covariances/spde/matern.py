@@ -27,6 +27,7 @@ from statfem_dolfinx.covariances.spde.coefficients import fixed_coefficient
 from statfem_dolfinx.covariances.spde.distribution import SpdeField
 from statfem_dolfinx.covariances.spde.normalised import Normalised
 from statfem_dolfinx.covariances.spde.operator import Metric
+from statfem_dolfinx.covariances.spde.subspace import MaternFamily
 from statfem_dolfinx.covariances.varying import placed
 from statfem_dolfinx.errors import InputError, warn
 from statfem_dolfinx.linalg.factor import Analysis
@@ -223,6 +224,16 @@ class _MaternSource(Source):
         shared = self._metric.cache.setdefault("spde field", Last[Markov]())
         variant = (normalise, self._settings)
         return self._last.get(key, lambda: shared.get((*key, *variant), build))
+
+    @property
+    def family(self) -> MaternFamily | None:
+        boundary, tolerance, degree, normalise, _ = self._options
+        if normalise or self._length is None or self._metric.parameters:
+            return None
+        if not self._settings.is_direct:
+            return None
+        operator, analysis = self._metric.operator({}), self._analyses["L"]
+        return MaternFamily(operator, boundary, tolerance, degree, self._settings, analysis)
 
     def length_range(self, values: Values) -> tuple[float, float]:
         operator = self._metric.operator(values)

@@ -124,6 +124,11 @@ class SpdeOperator:
         """A bound on the eigenvalues of M⁻¹B."""
         return self._radius(self.boundary)
 
+    def radius(self, stiffness: float, boundary: float = 0.0) -> float:
+        """Return a bound on the eigenvalues of M⁻¹(M + stiffness · K + boundary · B)."""
+        radius = 1 + stiffness * self.stiffness_radius
+        return radius + boundary * self.boundary_radius if boundary else radius
+
     def _radius(self, matrix: Sparse) -> float:
         # A consistent mass has eigenvalues down to a fraction of its diagonal.
         mass = self.mass.diagonal() / (1 if self.is_lumped else 2**self.space.cells.tdim)

@@ -37,6 +37,25 @@ def robin_coefficient(nu: float) -> float:
     return (1 + 3.26 * (nu - 0.5)) ** -0.5 if nu > 0.5 else (2 * nu) ** -0.9
 
 
+def likely_degree(nu: float, dimension: int, radius: float, tolerance: float | None) -> int:
+    """Predict the degree that `rational_part` will choose, or one less, without finding poles."""
+    fraction = split_order(nu, dimension)[1]
+    if not fraction:
+        return 0
+    top, tolerance, gain_per_degree = _goal(nu, radius, tolerance)
+    needed = math.log(0.04 * math.sin(math.pi * fraction) / tolerance) / gain_per_degree
+    return min(max(math.ceil(needed), 1), MAX_DEGREE)
+
+
+def _goal(nu: float, radius: float, tolerance: float | None) -> tuple[float, float, float]:
+    """Return the top of the range, the tolerance, and by how much a pole lowers log(error)."""
+    # The range grows in steps, so nearby lengths share an approximation and the evidence is smooth.
+    top = 4.0 ** math.ceil(math.log(1.001 * radius, 4))
+    if tolerance is None:
+        tolerance = float(np.clip(0.05 * top ** -min(nu, 1.0), 1e-9, 1e-4))
+    return top, tolerance, 2 * math.pi**2 / math.log(16 * top)
+
+
 def rational_part(
     nu: float, dimension: int, radius: float, tolerance: float | None, degree: int | None
 ) -> tuple[PartialFractions, float]:
@@ -49,16 +68,12 @@ def rational_part(
         variance.
     """
     whole, fraction = split_order(nu, dimension)
-    # The range grows in steps, so nearby lengths share an approximation and the evidence is smooth.
-    top = 4.0 ** math.ceil(math.log(1.001 * radius, 4))
-    if tolerance is None:
-        tolerance = float(np.clip(0.05 * top ** -min(nu, 1.0), 1e-9, 1e-4))
+    top, tolerance, gain_per_degree = _goal(nu, radius, tolerance)
     frequencies = np.geomspace(1e-8, top - 1, 600)
     eigenvalues = 1 + frequencies
     weights = frequencies ** (dimension / 2) * eigenvalues**-whole  # Weyl's law
     exact = eigenvalues**-fraction
-    gain_per_degree = 2 * math.pi**2 / math.log(16 * top)
-    trial = degree or 1
+    trial = degree or max(likely_degree(nu, dimension, radius, tolerance), 1)
     while True:
         fractions = inverse_power(fraction, top, trial)
         error = float(weights @ np.abs(fractions(eigenvalues) - exact) / (weights @ exact))

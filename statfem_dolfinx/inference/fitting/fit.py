@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from statfem_dolfinx.covariances.base import Covariance
 from statfem_dolfinx.errors import warn
 from statfem_dolfinx.fields.field import Field
+from statfem_dolfinx.inference.fitting.checks import highest_checked
+from statfem_dolfinx.inference.fitting.objective import Objective
 from statfem_dolfinx.inference.fitting.search import search
 from statfem_dolfinx.inference.model.declaration import declare
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
@@ -58,7 +60,9 @@ def fit(
     model = DiscreteModel(
         declare(prior, observations, discrepancy, rho, trend, discrepancy_varies, outside)
     )
-    route, axes, (peak, *_) = search(model, method, progress)
+    route, axes, peaks = search(model, method, progress)
+    peak = highest_checked(route, Objective(route, list(axes.values()), {}, lambda _: None), peaks)
+    route.make_exact()
     ends = {
         parameter.name: end
         for parameter in model.parameters

@@ -5,21 +5,24 @@ from dataclasses import dataclass
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.inference.gaussian.route import Route
-from statfem_dolfinx.inference.gaussian.sensor.blocks import is_mode
+from statfem_dolfinx.inference.gaussian.sensor.blocks import has_free_shape, is_mode
 from statfem_dolfinx.inference.gaussian.sensor.route import SensorRoute
+from statfem_dolfinx.inference.gaussian.sensor.shaped import shape_of
+from statfem_dolfinx.inference.gaussian.sensor.surrogates import SHAPES, plan
 from statfem_dolfinx.inference.gaussian.sparse.bordered import singles
 from statfem_dolfinx.inference.gaussian.sparse.route import SparseRoute
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
 from statfem_dolfinx.linalg.cost import DENSE_FLOPS, Cost
 from statfem_dolfinx.linalg.factor import Factor
-from statfem_dolfinx.parameters import Free, Values
+from statfem_dolfinx.parameters import Values
+from statfem_dolfinx.random.families import Family
 from statfem_dolfinx.random.laws import Product, Single
 from statfem_dolfinx.random.maps import Solved
 from statfem_dolfinx.random.sources import Markov
 from statfem_dolfinx.runtime import memory_per_rank
 
-# Typical counts in a fit: evaluations of the evidence, and those among them with a new length.
-_SENSOR_EVALUATIONS, _SENSOR_SHAPES, _SPARSE_EVALUATIONS = 300, 40, 120
+# The typical number, in a fit, of evaluations of the evidence on each route.
+_SENSOR_EVALUATIONS, _SPARSE_EVALUATIONS = 300, 20
 # The sensor route copes with any noise, so the sparse one has to save at least this many seconds.
 _QUICK = 0.5
 
@@ -37,9 +40,14 @@ def choose_route(model: DiscreteModel, method: str, values: Values) -> Route:
         model: The model.
         method: "sensor", "sparse" or "auto".
         values: Typical values for at least the free shape parameters.
+
+    Returns:
+        The route. It may approximate the evidence for a search, unless it was asked for by name
+        with a value for every free number; see `Route.is_approximate`.
     """
     if method not in ("auto", "sensor", "sparse"):
         raise InputError(f"method must be 'auto', 'sensor' or 'sparse', not {method!r}.")
+    is_search = method == "auto" or any(free not in values for free in model.frees)
     law = Product([model.prior_law, model.renewed_law, model.discrepancy_law])
     if method == "sparse":
         singles(law)
@@ -61,7 +69,9 @@ def choose_route(model: DiscreteModel, method: str, values: Values) -> Route:
             f"The {name} route would need about {estimates[name].bytes_per_rank / 1e9:.3g} GB a "
             f"rank for {len(model.channels)} channels, and there are {memory / 1e9:.3g} GB. {mend}"
         )
-    return SensorRoute(model) if method == "sensor" else SparseRoute(model)
+    if method == "sparse":
+        return SparseRoute(model)
+    return SensorRoute(model, values if is_search else None)
 
 
 def _suits_sparse(model: DiscreteModel, law: Product, values: Values) -> bool:
@@ -70,9 +80,14 @@ def _suits_sparse(model: DiscreteModel, law: Product, values: Values) -> bool:
         return False
     if not model.sensors.is_local:
         return False
-    distributions = (part.at(values).distribution for part in singles(law))
+    distributions = (x.at(values).distribution for x in singles(law) if _searched(x) is None)
     direct = all(x.is_direct for x in distributions if isinstance(x, Markov))
     return direct and all(factor.settings.is_direct for factor in _pde_factors(model))
+
+
+def _searched(part: Single) -> Family | None:
+    """Return the family of a source whose shape is free. It gives costs with no pole to find."""
+    return part.source.family if part.has_free and has_free_shape(part.source) else None
 
 
 def _pde_factors(model: DiscreteModel) -> list[Factor]:
@@ -82,27 +97,36 @@ def _pde_factors(model: DiscreteModel) -> list[Factor]:
 
 def _sensor_estimate(model: DiscreteModel, law: Product, values: Values) -> _RouteCost:
     channels, dimension = len(model.channels), model.space.cells.tdim
-    column = sum(
-        Cost(part.source.layout.size, 1, dimension).solve_seconds
-        * part.at(values).distribution.solves
-        for part in law.parts
-        if isinstance(part, Single)
-    )
-    column += 2 * sum(factor.cost.solve_seconds for factor in _pde_factors(model))
-    solves, dense = channels * column, channels**3 / DENSE_FLOPS + 5e-8 * channels**2
-    shape_is_free = any(isinstance(p.number, Free) and p.kind != "scale" for p in law.parameters)
-    solves *= _SENSOR_SHAPES if shape_is_free else 1
+    solves = 2 * channels * sum(factor.cost.solve_seconds for factor in _pde_factors(model))
+    shape_is_free = False
+    for part in (part for part in law.parts if isinstance(part, Single)):
+        source = part.source
+        is_searched = part.has_free and has_free_shape(source)
+        shape_is_free |= is_searched
+        if (family := _searched(part)) is not None:
+            solves += plan(source, family, shape_of(source, values), channels).seconds
+            continue
+        column = Cost(source.layout.size, 1, dimension).solve_seconds
+        column *= part.at(values).distribution.solves
+        solves += channels * column * (SHAPES if is_searched else 1)
+    dense = channels**3 / DENSE_FLOPS + 5e-8 * channels**2
     dense *= _SENSOR_EVALUATIONS if model.frees else 1
-    matrices = 7 + sum(not is_mode(part) for part in law.parts) * (6 if shape_is_free else 1)
+    # A free shape keeps its last few exact and approximate blocks, and the knots of a spline.
+    matrices = 7 + sum(not is_mode(part) for part in law.parts) * (20 if shape_is_free else 1)
     return _RouteCost(solves + dense, 8.0 * matrices * channels**2)
 
 
 def _sparse_estimate(model: DiscreteModel, values: Values) -> _RouteCost:
     space = model.space
 
+    def width(part: Single) -> int:
+        if (family := _searched(part)) is not None:
+            return family.width(shape_of(part.source, values))
+        distribution = part.at(values).distribution
+        return distribution.width if isinstance(distribution, Markov) else 0
+
     def unknowns(law: Product) -> int:
-        distributions = (part.at(values).distribution for part in singles(law))
-        return sum(x.width * x.layout.size for x in distributions if isinstance(x, Markov))
+        return sum(width(part) * part.source.layout.size for part in singles(law))
 
     copies = 1
     if model.discrepancy_varies:

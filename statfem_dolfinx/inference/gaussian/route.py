@@ -38,6 +38,13 @@ class ReadingPrecision(NamedTuple):
     times: Callable[[Array], Array]
 
 
+class EvidenceError(NamedTuple):
+    """The estimated error of an approximate log evidence, and of its derivative by log(length)."""
+
+    of_value: float = 0.0
+    of_derivative: float = 0.0
+
+
 class Conditioning(ABC):
     """A model conditioned at one set of hyperparameters. It is collective unless a method says not.
 
@@ -123,6 +130,21 @@ class Route(ABC):
         other = copy.copy(self)
         other.model = model
         return other
+
+    @property
+    def is_approximate(self) -> bool:
+        """Whether `condition` approximates the evidence, which a search must then check."""
+        return False
+
+    def approximation_error(self, values: Values) -> EvidenceError:
+        """Compare the evidence that `condition` gives at these values with the exact one."""
+        return EvidenceError()
+
+    def refine(self, values: Values) -> None:  # noqa: B027
+        """Make the approximation accurate near these values."""
+
+    def make_exact(self) -> None:  # noqa: B027
+        """Stop approximating, as is needed before a posterior is made."""
 
     def tidy(self) -> None:  # noqa: B027
         """Free what only other values of the free numbers would need."""

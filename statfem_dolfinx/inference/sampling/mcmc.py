@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from statfem_dolfinx.covariances.base import Covariance
 from statfem_dolfinx.errors import InputError, warn
 from statfem_dolfinx.fields.field import Field
+from statfem_dolfinx.inference.fitting.checks import refine_over
 from statfem_dolfinx.inference.fitting.objective import Objective
 from statfem_dolfinx.inference.fitting.search import search
 from statfem_dolfinx.inference.gaussian.route import Route
@@ -26,6 +27,7 @@ from statfem_dolfinx.spaces.placement import Outside
 
 # How many dispersed starts are climbed, to find peaks that the fit did not.
 _STARTS = 8
+_PILOT_DRAWS = 50
 
 
 @single_threaded
@@ -72,19 +74,27 @@ def mcmc(
         for start in objective.dispersed(peaks[0].values, _STARTS, rng):
             peaks.append(objective.climb(start, rough=True))
             bar.update(0)
-        points, densities = metropolis(
-            model.comm,
-            objective.log_density,
-            [objective.point(peak.values) for peak in peaks],
-            chains,
-            draws,
-            rng,
-            bar.update,
-        )
-    values = {
-        free: np.vectorize(axis.value)(points[..., i])
-        for i, (free, axis) in enumerate(axes.items())
-    }
+        starts = [objective.point(peak.values) for peak in peaks]
+
+        def sample(count: int, tick: Callable[[], object]) -> tuple[dict[Free, Array], Array]:
+            points, densities = metropolis(
+                model.comm, objective.log_density, starts, chains, count, rng, tick
+            )
+            values = {
+                free: np.vectorize(axis.value)(points[..., i])
+                for i, (free, axis) in enumerate(axes.items())
+            }
+            return values, densities
+
+        if route.is_approximate:  # short chains show where the approximation has to be good
+            refine_over(route, sample(min(draws, _PILOT_DRAWS), lambda: bar.update(0))[0])
+        values, densities = sample(draws, bar.update)
+        if refine_over(route, values):
+            values, densities = sample(draws, lambda: bar.update(0))
+            if refine_over(route, values):
+                route.make_exact()
+                values, densities = sample(draws, lambda: bar.update(0))
+    route.make_exact()
     result = HyperparameterChains(route, values, densities)
     if not result.converged:
         warn(f"The chains have not converged. Take more draws, or give the Frees priors.\n{result}")

@@ -4,20 +4,21 @@ G is the map from the sources to the channels, so the columns of Gᵀ are adjoin
 only multiplies its part's block, which is why `fit` changes scales without a solve.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
 
+from statfem_dolfinx.inference.gaussian.sensor.shaped import ShapedBlocks, recall, shape_of
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
 from statfem_dolfinx.linalg.layout import Array, chunks
 from statfem_dolfinx.parameters import Free, Values
 from statfem_dolfinx.random.laws import Law, Product, Single, Unscaled
 from statfem_dolfinx.random.maps import LinearMap
-from statfem_dolfinx.random.sources import Blocks, StandardNormal
+from statfem_dolfinx.random.sources import Blocks, Source, StandardNormal
 from statfem_dolfinx.runtime import memory_per_rank
 
-# Enough to come back to a point after differencing two shape parameters around it.
-_KEPT_SHAPES = 6
 _MEMORY_SHARE_FOR_ADJOINTS = 0.05
 _MOST_BYTES_FOR_ADJOINTS = 5e8
 
@@ -27,21 +28,37 @@ class SensorBlocks:
 
     A part's block is computed again only when one of its own shape parameters changes. Modes with
     free scales, of which there may be hundreds, are kept as columns instead.
+
+    Attributes:
+        shaped: During a search, the blocks that it may approximate.
+        is_exact: Whether those are given exactly all the same.
     """
 
     def __init__(self, observe: LinearMap, law: Product):
         self._observe = observe
         free = [part for part in law.parts if isinstance(part, Single) and part.has_free]
-        self._modes = {part: observe.columns_of(part.source) for part in free if is_mode(part)}
+        modes = [part for part in free if is_mode(part)]
+        if law.size < observe.layout.size and all(map(is_mode, law.parts)):
+            # A solve for each of a few uncertain numbers is less than one for each channel.
+            modes = [part for part in law.parts if isinstance(part, Single)]
+        self._modes = {part: observe.columns_of(part.source) for part in modes}
         self._columns = np.hstack([np.empty((observe.layout.size, 0)), *self._modes.values()])
         self._widths = np.array([part.source.layout.size for part in self._modes], dtype=int)
         # The parts that never change share their solves with the PDE.
-        fixed = Product(part for part in law.parts if not (part.has_free or part.depth))
+        fixed = Product(x for x in law.parts if not (x.has_free or x.depth or x in self._modes))
         conditioned = [part for part in law.parts if part.depth]
         parts = [*(part for part in free if part not in self._modes), fixed, *conditioned]
         self._parts = [part for part in parts if part.affects(observe)]
         self._size = law.size
         self._kept: dict[Law, dict[tuple[float, ...], Array]] = {part: {} for part in parts}
+        self.shaped, self.is_exact = ShapedBlocks([], observe, None, {}), True
+
+    def approximate(self, values: Values) -> None:
+        """Begin to approximate the blocks of free shapes, given typical values for those."""
+        sources = [part.source for part in self._parts if isinstance(part, Single)]
+        if sources := [x for x in sources if has_free_shape(x) and x.family is not None]:
+            self.shaped = ShapedBlocks(sources, self._observe, self._adjoints, values)
+            self.is_exact = False
 
     @cached_property
     def _adjoints(self) -> Blocks | None:
@@ -62,16 +79,16 @@ class SensorBlocks:
 
     def _unit(self, part: Law, values: Values) -> Array:
         """Return one part's block, with a source's scale taken as one."""
-        shape = part.source.shape if isinstance(part, Single) else ()
-        key, kept = tuple(parameter.value(values) for parameter in shape), self._kept[part]
-        kept[key] = block = kept.pop(key) if key in kept else self._compute(part, values)
-        if len(kept) > _KEPT_SHAPES:
-            del kept[next(iter(kept))]
-        return block
+        if isinstance(part, Single) and part.source in self.shaped and not self.is_exact:
+            return self.shaped.block(part.source, values, exact=False)
+        shape = shape_of(part.source, values) if isinstance(part, Single) else ()
+        return recall(self._kept[part], shape, lambda: self._compute(part, values))
 
     def _compute(self, part: Law, values: Values) -> Array:
         if part not in self._parts:
             return np.zeros((self._observe.layout.size,) * 2)
+        if isinstance(part, Single) and part.source in self.shaped:
+            return self.shaped.block(part.source, values, exact=True)
         law = Unscaled(part.source, values) if isinstance(part, Single) else part
         if law.depth or self._adjoints is None:  # a conditioned law keeps what the next one needs
             return law.covariance_matrix(self._observe)
@@ -80,6 +97,7 @@ class SensorBlocks:
     def keep_last(self) -> None:
         """Forget all but the blocks used last, which is all that new readings need."""
         vars(self).pop("_adjoints", None)
+        self.shaped = ShapedBlocks([], self._observe, None, {})
         self._kept = {part: dict(list(kept.items())[-1:]) for part, kept in self._kept.items()}
 
     def variances(self, part: Single, values: Values) -> Array:
@@ -120,6 +138,42 @@ class ModelBlocks:
         self.prior = SensorBlocks(model.prior_observed, model.prior_law)
         self.renewed = SensorBlocks(model.prior_observed, model.renewed_law)
         self.discrepancy = SensorBlocks(model.discrepancy_observed, model.discrepancy_law)
+        self._searched = (self.prior, self.discrepancy)
+
+    def approximate(self, values: Values) -> None:
+        """Begin to approximate the blocks of free shapes, given typical values for those."""
+        for blocks in self._searched:
+            blocks.approximate(values)
+
+    @property
+    def is_approximate(self) -> bool:
+        """Whether any block is approximated."""
+        return any(x.shaped.is_approximate and not x.is_exact for x in self._searched)
+
+    def refine(self, values: Values) -> None:
+        """Make the approximations accurate near these values."""
+        for blocks in self._searched:
+            blocks.shaped.refine(values)
+
+    def error_scale(self, values: Values) -> float:
+        """Return the least distance in log(length) over which an error here has built up."""
+        return min(blocks.shaped.error_scale(values) for blocks in self._searched)
+
+    def make_exact(self) -> None:
+        """Give exact blocks from here on."""
+        for blocks in self._searched:
+            blocks.is_exact = True
+
+    @contextmanager
+    def exactly(self) -> Iterator[None]:
+        """Give exact blocks within this context."""
+        before = [blocks.is_exact for blocks in self._searched]
+        self.make_exact()
+        try:
+            yield
+        finally:
+            for blocks, was_exact in zip(self._searched, before, strict=True):
+                blocks.is_exact = was_exact
 
     def shared(self, values: Values) -> Array:
         """Return the covariance of what all readings of the channels share."""
@@ -141,6 +195,11 @@ class ModelBlocks:
         """Forget all but the blocks used last, which is all that new readings need."""
         for blocks in (self.prior, self.renewed, self.discrepancy):
             blocks.keep_last()
+
+
+def has_free_shape(source: Source) -> bool:
+    """Say whether any of a source's shape parameters is free."""
+    return any(isinstance(parameter.number, Free) for parameter in source.shape)
 
 
 def is_mode(part: Law) -> bool:

@@ -8,7 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from statfem_dolfinx.inference.gaussian.route import Conditioning, ReadingPrecision, Route
+from statfem_dolfinx.inference.gaussian.route import (
+    Conditioning,
+    EvidenceError,
+    ReadingPrecision,
+    Route,
+)
 from statfem_dolfinx.inference.gaussian.sensor.blocks import ModelBlocks
 from statfem_dolfinx.inference.gaussian.sensor.gradient import evidence_gradient
 from statfem_dolfinx.inference.gaussian.sensor.law import conditioned
@@ -26,6 +31,11 @@ from statfem_dolfinx.runtime import Last
 class SensorRoute(Route):
     """The route for any prior, and up to a few thousand channels.
 
+    Args:
+        model: The model.
+        typical: For a search, typical values of the free shape parameters. Blocks are then
+            approximated where that saves time, until `make_exact` is called.
+
     Attributes:
         blocks: The covariance of each part of the model at the sensors.
     """
@@ -33,10 +43,43 @@ class SensorRoute(Route):
     name = "sensor"
     scales_are_cheap = True
 
-    def __init__(self, model: DiscreteModel):
+    def __init__(self, model: DiscreteModel, typical: Values | None = None):
         super().__init__(model)
         self.blocks = ModelBlocks(model)
         self._last = Last[SensorSystem]()
+        if typical is not None:
+            self.blocks.approximate(typical)
+
+    @property
+    def is_approximate(self) -> bool:
+        return self.blocks.is_approximate
+
+    def approximation_error(self, values: Values) -> EvidenceError:
+        if not self.is_approximate:
+            return EvidenceError()
+        rough, rough_signal = self.condition(values), self._signal(values)
+        self._last = Last()
+        with self.blocks.exactly():
+            exact, signal = self.condition(values), self._signal(values)
+        self._last = Last()
+        # Errors may cancel in the evidence at one point. They cannot in this norm, which is the
+        # standard deviation of its error over readings that the model could have given.
+        whiten = exact.system.covariance.whiten_signal
+        spread = np.linalg.norm(whiten(whiten(rough_signal - signal).T)) / np.sqrt(2)
+        error = max(abs(rough.log_evidence - exact.log_evidence), float(spread))
+        return self.model.comm.bcast(EvidenceError(error, error / self.blocks.error_scale(values)))
+
+    def _signal(self, values: Values) -> Array:
+        return self.blocks.shared(values) + self.blocks.varying(values)
+
+    def refine(self, values: Values) -> None:
+        self.blocks.refine(values)
+        self._last = Last()
+
+    def make_exact(self) -> None:
+        if self.is_approximate:
+            self._last = Last()
+        self.blocks.make_exact()
 
     def tidy(self) -> None:
         self.blocks.keep_last()
@@ -67,7 +110,7 @@ class SensorConditioning(Conditioning):
 
     def __init__(self, route: SensorRoute, values: Values, system: SensorSystem, means: Means):
         super().__init__(route, values)
-        self._blocks, self._system, self._means = route.blocks, system, means
+        self._blocks, self.system, self._means = route.blocks, system, means
         self._residual = means.mean - self.model.expected(values)
         misfit, freedom = system.misfit(self._residual), len(means.mean) - len(system.trend_root)
         log = means.log_scatter - 0.5 * (misfit + system.logdet + freedom * LOG_2PI)
@@ -83,18 +126,18 @@ class SensorConditioning(Conditioning):
         return self._misfits[0], self._misfits[1]
 
     def _shared_law(self) -> Law:
-        return conditioned(self.model, self.values, self._system, self._means, self._residual)
+        return conditioned(self.model, self.values, self.system, self._means, self._residual)
 
     def at_sensors(self) -> tuple[Array, Array]:
-        system = self._system
+        system = self.system
         mean = self.model.expected(self.values) + system.signal_mean(self._residual)
         if not self.model.anything_varies:
             return mean, system.signal_variance
         return mean, system.signal_variance + self._blocks.varying(self.values).diagonal()
 
     def precision(self) -> ReadingPrecision:
-        P = self._system.precision
-        weights = self._system.weights(self._residual)
+        P = self.system.precision
+        weights = self.system.weights(self._residual)
         return ReadingPrecision(weights, lambda i, j: P[i, j], lambda columns: P @ columns)
 
     @cached_property
@@ -102,14 +145,14 @@ class SensorConditioning(Conditioning):
         if (part := self.model.non_gaussian) is None:
             return None
         effect = self.model.rho_at_sensors(self.values)[:, None] * part.at_sensors
-        return SourceView(self._system, effect, self._residual)
+        return SourceView(self.system, effect, self._residual)
 
     def shrinkage(self) -> Shrinkage:
         assert self._view is not None
         return self._view.shrinkage
 
     def gradient(self, correction: Correction) -> dict[Free, float]:
-        system, means = self._system, self._means
+        system, means = self.system, self._means
         if not (system.covariance.is_plain and means.is_plain):
             return {}
         weights = system.weights(self._residual)
