@@ -12,7 +12,7 @@ type Shape = tuple[float, ...]
 
 
 class Subspace(ABC):
-    """An approximation of aᵀ C a at every shape, for k fixed adjoint vectors a. It is collective."""
+    """An approximation of aᵀ C a at every shape, for k adjoint vectors a. It is collective."""
 
     @abstractmethod
     def gram(self, shape: Shape) -> Array:

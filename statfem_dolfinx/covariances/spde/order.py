@@ -42,7 +42,7 @@ def likely_degree(nu: float, dimension: int, radius: float, tolerance: float | N
     fraction = split_order(nu, dimension)[1]
     if not fraction:
         return 0
-    top, tolerance, gain_per_degree = _goal(nu, radius, tolerance)
+    _, tolerance, gain_per_degree = _goal(nu, radius, tolerance)
     needed = math.log(0.04 * math.sin(math.pi * fraction) / tolerance) / gain_per_degree
     return min(max(math.ceil(needed), 1), MAX_DEGREE)
 

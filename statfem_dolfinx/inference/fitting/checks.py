@@ -27,7 +27,7 @@ _QUANTILES = (0.5, 0.025, 0.975)
 
 
 def highest_checked(route: Route, objective: Objective, peaks: list[Peak]) -> Peak:
-    """Return the highest peak of the exact evidence, given a search's, highest first. Collective."""
+    """Return the exact evidence's highest peak, given a search's, highest first. Collective."""
     if not route.is_approximate:
         return peaks[0]
     best, seen = _checked(route, objective, peaks[0]), [objective.point(peaks[0].values)]

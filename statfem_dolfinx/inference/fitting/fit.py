@@ -38,6 +38,8 @@ def fit(
 
     A `Free` with a prior multiplies the evidence by that density. The search is deterministic and
     does not depend on units. See `Posterior.converged` and `Posterior.at_bounds` for how it ended.
+    On a large mesh it climbs an approximate evidence, which it checks at the peak and improves
+    until the peak holds. The posterior and its `log_evidence` are never approximated.
 
     Args:
         progress: Whether rank 0 shows a progress bar. The others are as for `condition`.

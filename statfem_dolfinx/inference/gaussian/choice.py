@@ -42,12 +42,11 @@ def choose_route(model: DiscreteModel, method: str, values: Values) -> Route:
         values: Typical values for at least the free shape parameters.
 
     Returns:
-        The route. It may approximate the evidence for a search, unless it was asked for by name
-        with a value for every free number; see `Route.is_approximate`.
+        The route. Once it is asked about other values than these, as by a search, it may
+        approximate the evidence; see `Route.is_approximate`.
     """
     if method not in ("auto", "sensor", "sparse"):
         raise InputError(f"method must be 'auto', 'sensor' or 'sparse', not {method!r}.")
-    is_search = method == "auto" or any(free not in values for free in model.frees)
     law = Product([model.prior_law, model.renewed_law, model.discrepancy_law])
     if method == "sparse":
         singles(law)
@@ -69,9 +68,7 @@ def choose_route(model: DiscreteModel, method: str, values: Values) -> Route:
             f"The {name} route would need about {estimates[name].bytes_per_rank / 1e9:.3g} GB a "
             f"rank for {len(model.channels)} channels, and there are {memory / 1e9:.3g} GB. {mend}"
         )
-    if method == "sparse":
-        return SparseRoute(model)
-    return SensorRoute(model, values if is_search else None)
+    return SensorRoute(model, values) if method == "sensor" else SparseRoute(model)
 
 
 def _suits_sparse(model: DiscreteModel, law: Product, values: Values) -> bool:
@@ -104,15 +101,17 @@ def _sensor_estimate(model: DiscreteModel, law: Product, values: Values) -> _Rou
         is_searched = part.has_free and has_free_shape(source)
         shape_is_free |= is_searched
         if (family := _searched(part)) is not None:
-            solves += plan(source, family, shape_of(source, values), channels).seconds
+            # A component of the discrepancy needs no solve for the sensors of the others.
+            is_apart = part in model.discrepancy_law.parts and (model.channels.entry >= 0).all()
+            columns = math.ceil(channels / len(model.space.scalars)) if is_apart else channels
+            solves += plan(source, family, shape_of(source, values), columns).seconds
             continue
         column = Cost(source.layout.size, 1, dimension).solve_seconds
         column *= part.at(values).distribution.solves
         solves += channels * column * (SHAPES if is_searched else 1)
     dense = channels**3 / DENSE_FLOPS + 5e-8 * channels**2
     dense *= _SENSOR_EVALUATIONS if model.frees else 1
-    # A free shape keeps its last few exact and approximate blocks, and the knots of a spline.
-    matrices = 7 + sum(not is_mode(part) for part in law.parts) * (20 if shape_is_free else 1)
+    matrices = 7 + sum(not is_mode(part) for part in law.parts) * (6 if shape_is_free else 1)
     return _RouteCost(solves + dense, 8.0 * matrices * channels**2)
 
 

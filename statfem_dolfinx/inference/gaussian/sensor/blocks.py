@@ -37,15 +37,11 @@ class SensorBlocks:
     def __init__(self, observe: LinearMap, law: Product):
         self._observe = observe
         free = [part for part in law.parts if isinstance(part, Single) and part.has_free]
-        modes = [part for part in free if is_mode(part)]
-        if law.size < observe.layout.size and all(map(is_mode, law.parts)):
-            # A solve for each of a few uncertain numbers is less than one for each channel.
-            modes = [part for part in law.parts if isinstance(part, Single)]
-        self._modes = {part: observe.columns_of(part.source) for part in modes}
+        self._modes = {part: observe.columns_of(part.source) for part in free if is_mode(part)}
         self._columns = np.hstack([np.empty((observe.layout.size, 0)), *self._modes.values()])
         self._widths = np.array([part.source.layout.size for part in self._modes], dtype=int)
         # The parts that never change share their solves with the PDE.
-        fixed = Product(x for x in law.parts if not (x.has_free or x.depth or x in self._modes))
+        fixed = Product(part for part in law.parts if not (part.has_free or part.depth))
         conditioned = [part for part in law.parts if part.depth]
         parts = [*(part for part in free if part not in self._modes), fixed, *conditioned]
         self._parts = [part for part in parts if part.affects(observe)]
@@ -148,7 +144,7 @@ class ModelBlocks:
     @property
     def is_approximate(self) -> bool:
         """Whether any block is approximated."""
-        return any(x.shaped.is_approximate and not x.is_exact for x in self._searched)
+        return any(blocks.shaped.is_approximate for blocks in self._searched)
 
     def refine(self, values: Values) -> None:
         """Make the approximations accurate near these values."""
@@ -162,18 +158,19 @@ class ModelBlocks:
     def make_exact(self) -> None:
         """Give exact blocks from here on."""
         for blocks in self._searched:
+            blocks.shaped.drop_surrogates()
             blocks.is_exact = True
 
     @contextmanager
     def exactly(self) -> Iterator[None]:
-        """Give exact blocks within this context."""
-        before = [blocks.is_exact for blocks in self._searched]
-        self.make_exact()
+        """Give exact blocks within this context, in the midst of a search."""
+        for blocks in self._searched:
+            blocks.is_exact = True
         try:
             yield
         finally:
-            for blocks, was_exact in zip(self._searched, before, strict=True):
-                blocks.is_exact = was_exact
+            for blocks in self._searched:
+                blocks.is_exact = False
 
     def shared(self, values: Values) -> Array:
         """Return the covariance of what all readings of the channels share."""

@@ -17,6 +17,8 @@ from statfem_dolfinx.linalg.layout import Array
 
 # In t: the widest gap that is interpolated, and how far a new knot lies beyond the last.
 _WIDEST_GAP, _STRIDE = 1.25, 0.8
+# With this many knots the spline is continued in a straight line, and takes none beyond its ends.
+_ENOUGH = 5
 # In t: knots closer than this would make a derivative out of round-off.
 _CLOSEST = 1e-4
 # Eigenvalues below this share of the largest are round-off, as for two sensors at one place.
@@ -41,7 +43,7 @@ class LengthSpline:
             return None
         below = -offsets[offsets < 0].max(initial=-np.inf)
         above = offsets[offsets > 0].min(initial=np.inf)
-        if below + above <= _WIDEST_GAP:
+        if below + above <= _WIDEST_GAP or (below + above == np.inf and len(offsets) >= _ENOUGH):
             return None
         if min(below, above) > _STRIDE / 2:
             return length
@@ -61,12 +63,14 @@ class LengthSpline:
         self._knots = np.insert(self._knots, place, math.log(length))
         self._logarithms.insert(place, (vectors * logs) @ vectors.T)
         count = len(self._knots)
-        degree = min(count - 1, 5 if count > 5 else 4)
+        degree = min(count - 1, 5 if count > 5 else 3)
         self._weights = make_interp_spline(self._knots, np.eye(count), degree)
 
     def __call__(self, length: float) -> Array:
         """Return the matrix at a length for which no knot is missing."""
-        weights = self._weights(math.log(length))
+        t = math.log(length)
+        inside = np.clip(t, self._knots[0], self._knots[-1])
+        weights = self._weights(inside) + (t - inside) * self._weights(inside, nu=1)
         logarithm = sum(x * matrix for x, matrix in zip(weights, self._logarithms, strict=True))
         logs, vectors = np.linalg.eigh(logarithm)
         values = np.exp(logs)

@@ -33,8 +33,8 @@ class SensorRoute(Route):
 
     Args:
         model: The model.
-        typical: For a search, typical values of the free shape parameters. Blocks are then
-            approximated where that saves time, until `make_exact` is called.
+        typical: Typical values for at least the free shape parameters. From the first call with
+            any other values until `make_exact`, blocks are approximated where that saves time.
 
     Attributes:
         blocks: The covariance of each part of the model at the sensors.
@@ -47,8 +47,12 @@ class SensorRoute(Route):
         super().__init__(model)
         self.blocks = ModelBlocks(model)
         self._last = Last[SensorSystem]()
-        if typical is not None:
-            self.blocks.approximate(typical)
+        self._typical = typical
+
+    def _begin_search(self) -> None:
+        if self._typical is not None:
+            self.blocks.approximate(self._typical)
+            self._typical = None
 
     @property
     def is_approximate(self) -> bool:
@@ -77,18 +81,20 @@ class SensorRoute(Route):
         self._last = Last()
 
     def make_exact(self) -> None:
-        if self.is_approximate:
-            self._last = Last()
         self.blocks.make_exact()
+        self._typical, self._last = None, Last()
 
     def tidy(self) -> None:
         self.blocks.keep_last()
 
     def variances(self, part: Single, values: Values) -> Array:
+        self._begin_search()
         is_prior = part in self.model.prior_law.parts
         return (self.blocks.prior if is_prior else self.blocks.discrepancy).variances(part, values)
 
     def condition(self, values: Values) -> "SensorConditioning":
+        if values != self._typical:
+            self._begin_search()
         model, likelihood = self.model, self.model.likelihood
         means: Means = (
             VaryingMeans(likelihood, values, self.blocks.varying(values))

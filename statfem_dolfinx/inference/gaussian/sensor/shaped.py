@@ -26,13 +26,13 @@ from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.random.sources import Blocks, Source
 
 # Enough to come back to a point after differencing two shape parameters around it.
-KEPT_SHAPES = 6
+_KEPT_SHAPES = 6
 
 
 def recall(kept: dict[Shape, Array], shape: Shape, compute: Callable[[], Array]) -> Array:
     """Return a shape's block from those used last, or else compute it and keep it among them."""
     kept[shape] = block = kept.pop(shape) if shape in kept else compute()
-    if len(kept) > KEPT_SHAPES:
+    if len(kept) > _KEPT_SHAPES:
         del kept[next(iter(kept))]
     return block
 
@@ -170,6 +170,11 @@ class ShapedBlocks:
         distinct = {(x, shape_of(source, values)): source for source, x in self._shared.items()}
         for (shared, _), source in distinct.items():
             shared.refine(source, values)
+
+    def drop_surrogates(self) -> None:
+        """Give exact blocks from here on, and free what the approximations hold."""
+        for shared in self._shared.values():
+            shared.surrogate = None
 
     def error_scale(self, values: Values) -> float:
         """Return the least `Surrogate.error_scale`."""

@@ -22,10 +22,10 @@ from statfem_dolfinx.random.sources import Source
 from statfem_dolfinx.runtime import memory_per_rank
 
 # Typical counts in a fit: the shapes tried for each free shape parameter, and a spline's knots.
-SHAPES, KNOTS = 40, 8
+SHAPES, _KNOTS = 40, 8
 # An exact block that takes fewer seconds than this is not worth approximating.
 _QUICK = 0.02
-_MEMORY_SHARE_FOR_SUBSPACE = 0.2
+_MEMORY_SHARE = 0.2
 # In log(length), the gap between the knots of a spline through a subspace's blocks.
 _FINE_GAP = 0.35
 
@@ -44,10 +44,11 @@ def plan(source: Source, family: Family, shape: Shape, columns: int) -> Plan:
     plans = [Plan(shapes * exact, "exact")]
     if exact < _QUICK or not columns:
         return plans[0]
-    if only_length_is_free(source):
-        plans.append(Plan(KNOTS * exact + shapes * _eigen_seconds(columns), "spline"))
+    room = _MEMORY_SHARE * memory_per_rank(comm)
+    if only_length_is_free(source) and 2 * _KNOTS * 8 * columns**2 <= room:
+        plans.append(Plan(_KNOTS * exact + shapes * _eigen_seconds(columns), "spline"))
     cost = family.subspace_cost(columns)
-    if cost.bytes <= _MEMORY_SHARE_FOR_SUBSPACE * memory_per_rank(comm) * comm.size:
+    if cost.bytes <= room * comm.size:
         plans.append(
             Plan(cost.seconds + exact + shapes * _eigen_seconds(cost.dimension), "subspace")
         )
