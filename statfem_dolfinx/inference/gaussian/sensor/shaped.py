@@ -19,7 +19,7 @@ from statfem_dolfinx.inference.gaussian.sensor.surrogates import (
     plan,
 )
 from statfem_dolfinx.linalg.layout import Array, summed
-from statfem_dolfinx.parameters import Values
+from statfem_dolfinx.parameters import Free, Values
 from statfem_dolfinx.random.families import Family, Shape
 from statfem_dolfinx.random.laws import Unscaled
 from statfem_dolfinx.random.maps import LinearMap
@@ -100,9 +100,8 @@ class SharedBlock:
         return recall(self._exact, shape_of(source, values), compute)
 
     def _exact_at(self, source: Source, values: Values, shape: Shape) -> Array:
-        moved = {
-            p.number: x for p, x in zip(source.shape, shape, strict=True) if p.number in values
-        }
+        pairs = zip((parameter.number for parameter in source.shape), shape, strict=True)
+        moved = {free: value for free, value in pairs if isinstance(free, Free)}
         return self.exact(source, {**values, **moved})
 
     def approximate(self, source: Source, values: Values) -> Array:
