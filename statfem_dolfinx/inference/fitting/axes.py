@@ -132,7 +132,8 @@ class ScaleSearch:
             if (scale := part.source.scale) is not None and isinstance(scale.number, Free)
         ]
         headroom = 1e3 * (size / self._scatter).max()
-        for free, gain in self._gains(shapes).items():
+        self._first_shapes, self._first_gains = shapes, self._gains(shapes)
+        for free, gain in self._first_gains.items():
             scale = next(scale for _, scale in self._scaled if scale.number is free)
             if gain == 0:
                 raise InputError(
@@ -160,7 +161,8 @@ class ScaleSearch:
 
     def starts(self, shapes: Values) -> list[dict[Free, float]]:
         """Return starts that put most of the scatter down to the signal, and most to the noise."""
-        gains, model = self._gains(shapes), self._route.model
+        gains = self._first_gains if shapes == self._first_shapes else self._gains(shapes)
+        model = self._route.model
         noises = [p.number for p in model.likelihood.parameters if p.number in self.axes]
         starts = []
         for signal, noise in _SHARES:

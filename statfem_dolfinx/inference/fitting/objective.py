@@ -6,23 +6,23 @@ Derivatives are exact where the route has them, and central differences otherwis
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import scipy.optimize
 
 from statfem_dolfinx.errors import Degenerate
 from statfem_dolfinx.inference.fitting.axes import Axis
-from statfem_dolfinx.inference.gaussian.route import Route
+from statfem_dolfinx.inference.gaussian.route import Conditioning, Route
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.parameters import Free, Values
+from statfem_dolfinx.random.correction import Correction
 
 # In coordinates, so a tenth of a percent: wide enough to step over the evidence's round-off.
 _STEP = 1e-3
 # In coordinates, how far dispersed starts go beyond the typical value and the best one.
 _REACH = 3.0
 # A gain in log evidence that no test could tell from none.
-_NEGLIGIBLE, _NEGLIGIBLE_IF_SAMPLED = 1e-4, 3e-2
+NEGLIGIBLE, _NEGLIGIBLE_IF_SAMPLED = 1e-4, 3e-2
 
 
 @dataclass(frozen=True)
@@ -44,37 +44,47 @@ class Objective:
         tick: Called with each new log posterior.
 
     Attributes:
+        model: The route's model.
+        axes: The free numbers that move.
+        low: The lowest coordinate on each axis.
+        high: The highest.
         is_sampled: Whether the evidence has a sampling error, below which climbing is pointless.
     """
 
     def __init__(
         self, route: Route, axes: Sequence[Axis], fixed: Values, tick: Callable[[float], None]
     ):
+        self.model = route.model
         self.is_sampled = route.model.non_gaussian is not None
-        self._negligible = _NEGLIGIBLE_IF_SAMPLED if self.is_sampled else _NEGLIGIBLE
-        self._route, self._axes, self._fixed, self._tick = route, axes, dict(fixed), tick
+        self._negligible = _NEGLIGIBLE_IF_SAMPLED if self.is_sampled else NEGLIGIBLE
+        self._route, self.axes, self._fixed, self._tick = route, axes, dict(fixed), tick
         ends = [(axis.coordinate(axis.low), axis.coordinate(axis.high)) for axis in axes]
-        self._low, self._high = np.reshape(ends, (-1, 2)).T
+        self.low, self.high = np.reshape(ends, (-1, 2)).T
 
-    def _values(self, point: Array) -> dict[Free, float]:
-        moving = {axis.free: axis.value(x) for axis, x in zip(self._axes, point, strict=True)}
+    def values(self, point: Array) -> dict[Free, float]:
+        """Return the values of all free numbers at these coordinates."""
+        moving = {axis.free: axis.value(x) for axis, x in zip(self.axes, point, strict=True)}
         return self._fixed | moving
 
-    def _evaluate(self, point: Array) -> tuple[float, Callable[[], dict[Free, float]]]:
-        """Return the log posterior, and a function for those of its derivatives that are cheap."""
-        values = self._values(point)
+    def log_prior(self, point: Array) -> float:
+        """Return the log density of the free numbers' priors, without communicating."""
+        return sum(_log_prior(*entry) for entry in self.values(point).items())
+
+    def evaluate(self, point: Array) -> tuple[float, Conditioning | None]:
+        """Return the log posterior, and the conditioned model unless that is singular."""
+        return self._evaluate(point)[:2]
+
+    def _evaluate(self, point: Array) -> tuple[float, Conditioning | None, Correction]:
         try:
-            conditioning = self._route.condition(values)
-            log_posterior = conditioning.log_evidence + sum(
-                _log_prior(*entry) for entry in values.items()
-            )
+            conditioning = self._route.condition(self.values(point))
+            log_posterior = conditioning.log_evidence + self.log_prior(point)
         except Degenerate:
-            return -math.inf, dict
+            return -math.inf, None, Correction()
         correction = conditioning.correction(rough=True)
-        log_posterior = self._route.model.comm.bcast(log_posterior + correction.log)
+        log_posterior = self.model.comm.bcast(log_posterior + correction.log)
         log_posterior = log_posterior if math.isfinite(log_posterior) else -math.inf
         self._tick(log_posterior)
-        return log_posterior, partial(conditioning.gradient, correction)
+        return log_posterior, conditioning, correction
 
     def at(self, values: Values) -> float:
         """Return the log posterior at these values."""
@@ -82,18 +92,18 @@ class Objective:
 
     def log_density(self, point: Array) -> float:
         """Return the log density of coordinates, in which a number with no prior is uniform."""
-        if (point < self._low).any() or (point > self._high).any():
+        if (point < self.low).any() or (point > self.high).any():
             return -math.inf
         stretches = (
             a.derivative(x)
-            for a, x in zip(self._axes, point, strict=True)
+            for a, x in zip(self.axes, point, strict=True)
             if a.free.prior is not None
         )
         return self._evaluate(point)[0] + sum(map(math.log, stretches))
 
     def point(self, values: Values) -> Array:
         """Return the coordinates of these values."""
-        return np.array([axis.coordinate(values[axis.free]) for axis in self._axes])
+        return np.array([axis.coordinate(values[axis.free]) for axis in self.axes])
 
     def dispersed(
         self, near: Values, count: int, rng: np.random.Generator
@@ -103,9 +113,9 @@ class Objective:
         A default range spans many decades where nothing changes, so it is cut to those `near` a
         value.
         """
-        shares = rng.permuted(np.tile(np.arange(count) + 0.5, (len(self._axes), 1)), axis=1) / count
+        shares = rng.permuted(np.tile(np.arange(count) + 0.5, (len(self.axes), 1)), axis=1) / count
         columns = []
-        for axis, own, low, high in zip(self._axes, shares, self._low, self._high, strict=True):
+        for axis, own, low, high in zip(self.axes, shares, self.low, self.high, strict=True):
             if axis.free.prior is not None:
                 columns.append([axis.coordinate(x) for x in axis.free.prior.ppf(own)])
                 continue
@@ -113,22 +123,22 @@ class Objective:
                 ends = (0.0, axis.coordinate(near[axis.free]))
                 low, high = max(low, min(ends) - _REACH), min(high, max(ends) + _REACH)
             columns.append(low + own * (high - low))
-        return [self._values(point) for point in np.transpose(columns)]
+        return [self.values(point) for point in np.transpose(columns)]
 
     def _moved(self, point: Array, index: int, to: float) -> Array:
         moved = point.copy()
-        moved[index] = min(max(to, self._low[index]), self._high[index])
+        moved[index] = min(max(to, self.low[index]), self.high[index])
         return moved
 
     def _with_gradient(self, point: Array) -> tuple[float, Array]:
-        log_posterior, cheap = self._evaluate(point)
+        log_posterior, conditioning, correction = self._evaluate(point)
         gradient = np.zeros(len(point))
-        if log_posterior == -math.inf:
+        if conditioning is None or log_posterior == -math.inf:
             return -math.inf, gradient
-        known = cheap()
-        del cheap
+        known = conditioning.gradient(correction)
+        del conditioning
         # Backwards: the scales come last, and can reuse the factors at this point's lengths.
-        for index, axis in reversed(list(enumerate(self._axes))):
+        for index, axis in reversed(list(enumerate(self.axes))):
             exact = axis.free in known
             if exact and axis.free.prior is None:
                 gradient[index] = known[axis.free] * axis.derivative(point[index])
@@ -142,25 +152,25 @@ class Objective:
                 logs = [self._evaluate(end)[0] for end in ends]
             if math.isfinite(sum(logs)):
                 gradient[index] += (logs[1] - logs[0]) / (ends[1] - ends[0])[index]
-        return log_posterior, self._route.model.comm.bcast(gradient)
+        return log_posterior, self.model.comm.bcast(gradient)
 
     def climb(self, start: Values, *, rough: bool = False) -> Peak:
         """Climb from a start. A `rough` climb only serves to compare starts."""
         point = self.point(start)
         if len(point) == 0:
-            return Peak(self._values(point), self._evaluate(point)[0], converged=True)
+            return Peak(self.values(point), self._evaluate(point)[0], converged=True)
         for _ in range(1 if rough else 4):
             point, log_posterior, gradient = self._ascend(
                 point, 1e-2 if rough or self.is_sampled else 1e-5
             )
             if rough or log_posterior == -math.inf:
-                return Peak(self._values(point), log_posterior)
+                return Peak(self.values(point), log_posterior)
             if (better := self._probe(point, log_posterior, gradient)) is None:
                 if not self.is_sampled:  # else its gain would be lost in the sampling error
-                    point, log_posterior = self._settle(point, log_posterior, gradient)
-                return Peak(self._values(point), log_posterior, converged=True)
+                    point, log_posterior = self.settle(point, log_posterior, gradient)
+                return Peak(self.values(point), log_posterior, converged=True)
             point = better
-        return Peak(self._values(point), self._evaluate(point)[0])
+        return Peak(self.values(point), self._evaluate(point)[0])
 
     def _ascend(self, start: Array, flatness: float) -> tuple[Array, float, Array]:
         best = (start, *self._with_gradient(start))
@@ -183,7 +193,7 @@ class Objective:
 
         options = {"gtol": flatness / scale, "ftol": 1e-3 * flatness / scale}
         options |= {"maxiter": 200, "maxls": 12, "maxcor": 20}
-        bounds = scipy.optimize.Bounds(self._low, self._high)
+        bounds = scipy.optimize.Bounds(self.low, self.high)
         scipy.optimize.minimize(
             descent, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
         )
@@ -203,7 +213,7 @@ class Objective:
                     return moved
         return None
 
-    def _settle(self, point: Array, log_posterior: float, gradient: Array) -> tuple[Array, float]:
+    def settle(self, point: Array, log_posterior: float, gradient: Array) -> tuple[Array, float]:
         """Move onto its bound each number that is drifting there.
 
         In logarithms the gradient towards a scale of zero flattens out, and the climb stops short.

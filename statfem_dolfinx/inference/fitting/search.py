@@ -2,16 +2,20 @@
 
 The evidence often has several peaks along the correlation length. So the scales are first fitted at
 a few fixed lengths, which takes no further solve on the sensor route, and each peak of that profile
-that might prove the highest is climbed in full.
+that might prove the highest is climbed in full. On the sparse route every evaluation is a
+factorisation, so each start is tried only once, and `newton` does the climbing.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from statfem_dolfinx.inference.fitting.axes import Axis, ScaleSearch, shape_search
+from statfem_dolfinx.inference.fitting.newton import Newton
 from statfem_dolfinx.inference.fitting.objective import Objective, Peak
+from statfem_dolfinx.inference.fitting.pace import STEPS, Pace
 from statfem_dolfinx.inference.gaussian.choice import choose_route
 from statfem_dolfinx.inference.gaussian.route import Route
+from statfem_dolfinx.inference.gaussian.sparse.route import SparseRoute
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
 from statfem_dolfinx.parameters import Free, Values
 from statfem_dolfinx.runtime import progress_bar
@@ -30,24 +34,51 @@ def search(
     if not model.frees:
         return route, {}, [Peak({}, math.nan, converged=True)]
 
-    with progress_bar(model.comm, "fit", len(shapes) + 1, progress) as bar:
-        best = -math.inf
-
-        def tick(log_posterior: float) -> None:
-            nonlocal best
-            best = max(best, log_posterior)
-            bar.update(0, f"best {best:.3f}")
-
+    with progress_bar(model.comm, "fit", STEPS, progress) as bar:
         scales = ScaleSearch(route, middle)
         axes = shape_axes | scales.axes
-        profile = []
-        for shape in shapes:
-            profile.append(_best_scales(route, scales, shape, tick))
-            bar.update()
-        objective = Objective(route, list(axes.values()), {}, tick)
-        peaks = [objective.climb(start.values) for start in _promising(profile)]
-        bar.update()
+        is_newton = isinstance(route, SparseRoute) and model.non_gaussian is None
+        differenced = len(shape_axes if route.scales_are_cheap else axes)
+        pace = Pace(bar, len(shapes), _evaluations(len(axes), differenced, is_newton))
+        objective = Objective(route, list(axes.values()), {}, pace.tick)
+        if is_newton:
+            peaks = _newton_peaks(Newton(objective, middle), scales, shapes, pace)
+        else:
+            profile = []
+            for shape in shapes:
+                profile.append(_best_scales(route, scales, shape, pace.tick))
+                pace.end_shape()
+            peaks, starts = [], _promising([peak.log_posterior for peak in profile])
+            for index in starts:
+                pace.begin_climb(len(starts) - len(peaks))
+                peaks.append(objective.climb(profile[index].values))
     return route, axes, sorted(peaks, key=lambda peak: -peak.log_posterior)
+
+
+def _evaluations(numbers: int, differenced: int, is_newton: bool) -> int:
+    """Return the usual count of evaluations in a climb, for the progress bar."""
+    return 6 + 3 * numbers if is_newton else (6 + 2 * numbers) * (1 + 2 * differenced)
+
+
+def _newton_peaks(
+    newton: Newton, scales: ScaleSearch, shapes: Sequence[Values], pace: Pace
+) -> list[Peak]:
+    """Compare the starts for one factorisation each, and climb the hills that they show."""
+    as_given, profile = [], []
+    for shape in shapes:
+        tried = [newton.rescaled(dict(shape) | start) for start in scales.starts(shape)]
+        as_given.append(max(log_posterior for log_posterior, _ in tried))
+        profile.append(max((peak for _, peak in tried), key=lambda peak: peak.log_posterior))
+        pace.end_shape()
+    # Rescaling levels the profile, and then the ripples from having only two shares of noise would
+    # pass for rivals. So the rivals are those among the starts as they were given.
+    logs = [peak.log_posterior for peak in profile]
+    tops = dict.fromkeys([logs.index(max(logs)), *(_top(logs, x) for x in _promising(as_given))])
+    peaks: list[Peak] = []
+    for top in tops:
+        pace.begin_climb(len(tops) - len(peaks))
+        peaks.append(newton.climb(profile, top))
+    return peaks
 
 
 def _best_scales(
@@ -64,14 +95,18 @@ def _best_scales(
     return max(peaks, key=lambda peak: peak.log_posterior)
 
 
-def _promising(profile: list[Peak]) -> list[Peak]:
-    """Return the peaks of the profile along the length that might prove the highest."""
-    logs = [-math.inf, *(peak.log_posterior for peak in profile), -math.inf]
-    best = max(profile, key=lambda peak: peak.log_posterior)
+def _promising(logs: list[float]) -> list[int]:
+    """Return the indices of the peaks of a profile that might prove the highest, the best first."""
+    best, padded = logs.index(max(logs)), [-math.inf, *logs, -math.inf]
     rivals = [
-        peak
-        for before, peak, after in zip(logs, profile, logs[2:], strict=False)
-        if peak is not best
-        and peak.log_posterior > max(before + 0.01, after + 0.01, best.log_posterior - _HOPELESS)
+        index
+        for index, (before, log, after) in enumerate(zip(padded, logs, padded[2:], strict=False))
+        if index != best and log > max(before + 0.01, after + 0.01, logs[best] - _HOPELESS)
     ]
     return [best, *rivals]
+
+
+def _top(logs: list[float], index: int) -> int:
+    """Return the index of the peak of a profile that lies uphill from an index."""
+    highest = max(range(len(logs))[max(index - 1, 0) : index + 2], key=logs.__getitem__)
+    return _top(logs, highest) if logs[highest] > logs[index] else index

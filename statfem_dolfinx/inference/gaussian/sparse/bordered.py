@@ -5,7 +5,8 @@ they are held at zero and B their effect on the rows, their posterior precision 
 their prior's, which is the identity, or zero for a trend. Everything here is collective.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.linalg
@@ -116,3 +117,26 @@ class BorderedSystem:
         rest = residuals - self.at_sensors @ (self._scales * coefficients)
         penalty = self._prior_precision @ coefficients**2
         return float(np.vdot(rest, self._solve(rest)[1]) + penalty.sum())
+
+    def rescaled(self, residuals: Array, count: int) -> Callable[[float], float]:
+        """Prepare to multiply S by c², while the border's prior stays as it is.
+
+        Returns:
+            The change of `misfit` plus `count` times `logdet`, as a function of log c that does not
+            communicate.
+        """
+        coefficients, root = self._standard_mean(residuals), self._standard_root
+        pull = self._prior_precision[:, None] * coefficients
+        of_rows = self.misfit(residuals) - float(np.vdot(pull, coefficients))
+        # Along these axes the border's precision is one, of which the rows give these shares.
+        of_prior, axes = np.linalg.eigh(root.T @ (self._prior_precision[:, None] * root))
+        of_prior = np.clip(of_prior, 0.0, 1.0)
+        squares = ((axes.T @ root.T @ pull) ** 2).sum(axis=1)
+
+        def change(log: float) -> float:
+            growth = math.expm1(-2 * log)
+            precisions = (1 - of_prior) * math.exp(-2 * log) + of_prior
+            misfit = growth * of_rows - growth**2 * (squares / precisions).sum()
+            return float(misfit + count * (2 * len(residuals) * log + np.log(precisions).sum()))
+
+        return change

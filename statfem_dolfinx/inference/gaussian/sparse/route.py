@@ -6,7 +6,7 @@ large-scale Gaussian process regression and statistical finite element analysis,
 """
 
 from collections import defaultdict
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from statfem_dolfinx.inference.gaussian.route import Conditioning, ReadingPrecis
 from statfem_dolfinx.inference.gaussian.sparse.bordered import BorderedSystem
 from statfem_dolfinx.inference.gaussian.sparse.held import FactorSeries
 from statfem_dolfinx.inference.gaussian.sparse.law import SparseLaw
+from statfem_dolfinx.inference.gaussian.sparse.local import EvidenceTerm, LocalEvidence
 from statfem_dolfinx.inference.gaussian.sparse.rows import (
     IndependentRows,
     contrast_rows,
@@ -64,35 +65,54 @@ class SparseRoute(Route):
 
     def condition(self, values: Values) -> "SparseConditioning":
         model, likelihood = self.model, self.model.likelihood
+        terms: list[EvidenceTerm] = []
         if model.discrepancy_varies:
-            groups = likelihood.grouped(values)
-            logs, misfits = zip(
-                *(self._scatter(values, *x) for x in enumerate(groups)), strict=True
-            )
-            scatter = (sum(logs), sum(misfits))
+            groups, log_scatter, scatter_misfit = likelihood.grouped(values), 0.0, 0.0
+            for index, group in enumerate(groups):
+                if group.count > 1:
+                    terms.append(term := self._scatter(values, index, group))
+                    misfit = term.system.misfit(group.scatter)
+                    log_scatter += group.log_scatter(term.system.logdet, misfit)
+                    scatter_misfit += misfit
             rows = grouped_rows(model, values, groups)
         else:
             groups, pooled = [], likelihood.pooled(values)
-            scatter = (pooled.log_scatter, pooled.scatter_misfit)
+            log_scatter, scatter_misfit = pooled.log_scatter, pooled.scatter_misfit
             rows = pooled_rows(model, values, pooled)
         # New values at the same sensors, with the same noise, need no new factorisation. Groups
         # have new sources each time, so they do.
         key = (dict(values), likelihood.std(values).tobytes(), rows if groups else None)
         system = self._last.get(key, lambda: BorderedSystem(rows, model, self._series))
-        return SparseConditioning(self, values, rows, system, groups, *scatter)
+        terms.append(EvidenceTerm(system, rows.residual[:, None], 1, partial(_mean_rows, model)))
+        local = LocalEvidence(model, values, terms)
+        return SparseConditioning(
+            self, values, rows, system, groups, local, log_scatter, scatter_misfit
+        )
 
-    def _scatter(self, values: Values, index: int, group: ReadingGroup) -> tuple[float, float]:
-        """Return the log density and the χ² of a group's readings about their mean."""
-        if group.count == 1:
-            return 0.0, 0.0
+    def _scatter(self, values: Values, index: int, group: ReadingGroup) -> EvidenceTerm:
+        """Return the evidence's term for the scatter of a group's readings about their mean."""
         rows = single_reading_rows(self.model, values, group)
         system = BorderedSystem(rows, self.model, self._series_of_groups[index])
-        misfit = system.misfit(group.scatter)
-        return group.log_scatter(system.logdet, misfit), misfit
+        rows_at = partial(_scatter_rows, self.model, index)
+        return EvidenceTerm(system, group.scatter, group.count - 1, rows_at)
+
+
+def _mean_rows(model: DiscreteModel, values: Values) -> IndependentRows:
+    if model.discrepancy_varies:
+        return grouped_rows(model, values, model.likelihood.grouped(values))
+    return pooled_rows(model, values, model.likelihood.pooled(values))
+
+
+def _scatter_rows(model: DiscreteModel, index: int, values: Values) -> IndependentRows:
+    return single_reading_rows(model, values, model.likelihood.grouped(values)[index])
 
 
 class SparseConditioning(Conditioning):
-    """The model at one set of hyperparameters, with its factorised sparse system."""
+    """The model at one set of hyperparameters, with its factorised sparse system.
+
+    Attributes:
+        local: What its factors say of the evidence at other hyperparameters.
+    """
 
     def __init__(
         self,
@@ -101,11 +121,12 @@ class SparseConditioning(Conditioning):
         rows: IndependentRows,
         system: BorderedSystem,
         groups: list[ReadingGroup],
+        local: LocalEvidence,
         log_scatter: float,
         scatter_misfit: float,
     ):
         super().__init__(route, values)
-        self._rows, self._system, self._groups = rows, system, groups
+        self._rows, self._system, self._groups, self.local = rows, system, groups, local
         self._last_variance, self._log_scatter = route.last_variance, log_scatter
         misfits = (system.misfit(rows.residual[:, None]), float(scatter_misfit))
         self._misfit, self._scatter_misfit = self.model.comm.bcast(misfits)

@@ -1,0 +1,66 @@
+"""Maximising a quadratic model gᵀs − ½ sᵀHs in a box, and adapting that box and H.
+
+See Nocedal and Wright, Numerical optimization, on trust-region methods and on damped BFGS updates.
+Lengths are in the coordinates of `axes`, and nothing here communicates.
+"""
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+from statfem_dolfinx.linalg.layout import Array
+
+# Half widths of the box.
+FIRST_RADIUS, _LARGEST_RADIUS, _LEAST_RADIUS = 1.0, 2.0, 1e-10
+# The furthest that a step may lie from a point, for its change of gradient to tell of H there.
+_NEAR = 0.5
+# An update lowers the curvature along its step to no less than this share.
+_DAMPING = 0.2
+
+
+def best_step(gradient: Array, hessian: Array, low: Array, high: Array) -> tuple[Array, float]:
+    """Return the best step between two corners for a positive definite H, and its gain."""
+    root = np.linalg.cholesky(hessian)
+    target = scipy.linalg.solve_triangular(root, gradient, lower=True)
+    step = scipy.optimize.lsq_linear(root.T, target, (low, high), method="bvls", tol=1e-14).x
+    return step, float(step @ (gradient - hessian @ step / 2))
+
+
+def next_radius(radius: float, step: Array, share: float) -> float:
+    """Return the trust radius after a step that brought this share of the gain expected."""
+    length = max(float(np.abs(step).max()), _LEAST_RADIUS)
+    if share > 0.25:
+        return min(max(radius, 2 * length), _LARGEST_RADIUS)
+    return length / (2 if share > 0 else 4)
+
+
+class Secants:
+    """The changes of the gradient over a climb's steps, by which the information is corrected.
+
+    It differs from the curvature when readings are few or the model is wrong, and the steps would
+    then converge only linearly.
+    """
+
+    def __init__(self) -> None:
+        self._last: tuple[Array, Array, bool] | None = None
+        self._steps: list[tuple[Array, Array, Array]] = []
+
+    def add(self, point: Array, gradient: Array, *, is_estimate: bool) -> None:
+        """Record a gradient. An estimate's error cancels only against another estimate's."""
+        if self._last is not None and self._last[2] == is_estimate:
+            self._steps.append((self._last[0], point, self._last[1] - gradient))
+        self._last = point, gradient, is_estimate
+
+    def corrected(self, information: Array, point: Array) -> Array:
+        """Apply a damped BFGS update for each of the last steps that lies near a point."""
+        hessian = information
+        for start, end, fall in self._steps[-len(point) :]:
+            step = end - start
+            expected = hessian @ step
+            share = (step @ fall) / (step @ expected)
+            if np.abs(np.array([start, end]) - point).max() < _NEAR and share < 1 / _DAMPING**2:
+                if share < _DAMPING:
+                    fall = expected + (fall - expected) * (1 - _DAMPING) / (1 - share)
+                hessian = hessian + np.outer(fall, fall) / (step @ fall)
+                hessian -= np.outer(expected, expected) / (step @ expected)
+        return hessian + np.diag(1e-10 * hessian.diagonal())
