@@ -1,7 +1,7 @@
 """Maximising a quadratic model gᵀs − ½ sᵀHs in a box, and adapting that box and H.
 
-See Nocedal and Wright, Numerical optimization, on trust-region methods and on damped BFGS updates.
-Lengths are in the coordinates of `axes`, and nothing here communicates.
+See Nocedal and Wright, Numerical optimization, on trust-region methods and on the symmetric rank-one
+update. Lengths are in the coordinates of `axes`, and nothing here communicates.
 """
 
 import numpy as np
@@ -14,8 +14,8 @@ from statfem_dolfinx.linalg.layout import Array
 FIRST_RADIUS, _LARGEST_RADIUS, _LEAST_RADIUS = 1.0, 2.0, 1e-10
 # The furthest that a step may lie from a point, for its change of gradient to tell of H there.
 _NEAR = 0.5
-# An update lowers the curvature along its step to no less than this share.
-_DAMPING = 0.2
+# The least and the most by which those changes may multiply the information, in any direction.
+_FACTORS = (0.2, 10.0)
 
 
 def best_step(gradient: Array, hessian: Array, low: Array, high: Array) -> tuple[Array, float]:
@@ -37,8 +37,8 @@ def next_radius(radius: float, step: Array, share: float) -> float:
 class Secants:
     """The changes of the gradient over a climb's steps, by which the information is corrected.
 
-    It differs from the curvature when readings are few or the model is wrong, and the steps would
-    then converge only linearly.
+    The information differs from the curvature when readings are few or the model is wrong. Without
+    the correction, the steps would then converge only linearly.
     """
 
     def __init__(self) -> None:
@@ -52,15 +52,19 @@ class Secants:
         self._last = point, gradient, is_estimate
 
     def corrected(self, information: Array, point: Array) -> Array:
-        """Apply a damped BFGS update for each of the last steps that lies near a point."""
-        hessian = information
+        """Return the information, updated to fit each of the last steps that lies near a point."""
+        # In these coordinates the information is the identity.
+        root, hessian = np.linalg.cholesky(information), np.eye(len(point))
         for start, end, fall in self._steps[-len(point) :]:
-            step = end - start
-            expected = hessian @ step
-            share = (step @ fall) / (step @ expected)
-            if np.abs(np.array([start, end]) - point).max() < _NEAR and share < 1 / _DAMPING**2:
-                if share < _DAMPING:
-                    fall = expected + (fall - expected) * (1 - _DAMPING) / (1 - share)
-                hessian = hessian + np.outer(fall, fall) / (step @ fall)
-                hessian -= np.outer(expected, expected) / (step @ expected)
+            if np.abs(np.array([start, end]) - point).max() < _NEAR and (start != end).any():
+                step = root.T @ (end - start)
+                miss = scipy.linalg.solve_triangular(root, fall, lower=True) - hessian @ step
+                # Weighting by the miss gives the rank-one update, which keeps earlier steps' fit.
+                # Where that would be unstable, weighting by the step gives Powell's.
+                is_stable = abs(miss @ step) > 0.2 * np.linalg.norm(miss) * np.linalg.norm(step)
+                weight = miss / (miss @ step) if is_stable else step / (step @ step)
+                hessian += np.outer(miss, weight) + np.outer(weight, miss)
+                hessian -= (miss @ step) * np.outer(weight, weight)
+        factors, axes = np.linalg.eigh(hessian)
+        hessian = (root @ axes * np.clip(factors, *_FACTORS)) @ (root @ axes).T
         return hessian + np.diag(1e-10 * hessian.diagonal())

@@ -105,14 +105,12 @@ class _CovarianceProducts:
 
     def __call__(self, rows: IndependentRows, values: Values) -> Array:
         layout, blocks = rows.observe.layout, dict[Variable, Array]()
+        rho = self._model.rho(values)
         adjoints = cache(lambda: rows.observe.adjoint(self._columns[layout.mine]))
         for index, part in enumerate(singles(rows.law)):
             if part.affects(rows.observe):
-                key = (
-                    index,
-                    *self._model.rho(values),
-                    *(x.value(values) for x in part.source.shape),
-                )
+                shape = {parameter.number for parameter in part.source.shape}
+                key = (index, *rho, *(values[free] for free in self._model.frees if free in shape))
                 if key not in self._unscaled:
                     self._unscaled[key] = part.distribution.covariance(adjoints()[part.source])
                 blocks[part.source] = part.scale**2 * self._unscaled[key]
@@ -196,9 +194,10 @@ def common_scales(model: DiscreteModel, values: Values) -> set[Free]:
     scales = [x for x in model.likelihood.parameters if isinstance(x.number, Free)]
     for part in singles(Product([model.prior_law, model.discrepancy_law])):
         if isinstance(part.at(values).distribution, Markov):
-            if part.source.scale is None or not isinstance(part.source.scale.number, Free):
+            scale = part.source.scale
+            if scale is None or scale not in part.parameters or not isinstance(scale.number, Free):
                 return set()
-            scales.append(part.source.scale)
+            scales.append(scale)
     frees, names = {x.number for x in scales}, {x.name for x in scales}
     if any(x.number in frees and x.name not in names for x in model.parameters):
         return set()
