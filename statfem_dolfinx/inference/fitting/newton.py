@@ -150,7 +150,10 @@ class Newton:
         """
         last_gain = 0.0
         for _ in range(_MOST_STEPS):
-            if information is None or (gradient := self._gradient(here, information)) is None:
+            if information is None:
+                break
+            gradient = self._gradient(here, secants.corrected(information, here.point))
+            if gradient is None:
                 break
             drift = np.where(information.diagonal() < 1, gradient, 0.0)
             secants.add(here.point, gradient, is_estimate=False)
@@ -236,12 +239,12 @@ class Newton:
         squares = np.abs(squares) + NEGLIGIBLE + 1e-13 * np.abs(squares).max()
         return gradient, self._comm.bcast((vectors * squares) @ vectors.T)
 
-    def _gradient(self, here: _Visit, information: Array) -> Array | None:
+    def _gradient(self, here: _Visit, hessian: Array) -> Array | None:
         """Return the gradient from forward differences, or `None` if a system is singular."""
-        steps, along = self._differences(here, information)
+        steps, along = self._differences(here, hessian)
         logs = [] if along is None else [along]
         logs += [self._objective.evaluate(here.point + x)[0] for x in steps[len(logs) :]]
-        rises = np.array(logs) - here.log_posterior + 0.5 * ((steps @ information) * steps).sum(1)
+        rises = np.array(logs) - here.log_posterior + 0.5 * ((steps @ hessian) * steps).sum(1)
         return self._comm.bcast(np.linalg.solve(steps, rises) if np.isfinite(rises).all() else None)
 
     def _inwards(self, point: Array, size: float) -> Array:
@@ -249,7 +252,7 @@ class Newton:
         sizes = np.minimum(size, (self._high - self._low) / 4)
         return np.where(self._high - point < point - self._low, -sizes, sizes)
 
-    def _differences(self, here: _Visit, information: Array) -> tuple[Array, float | None]:
+    def _differences(self, here: _Visit, hessian: Array) -> tuple[Array, float | None]:
         """Return the steps of the forward differences as rows, and the first's value if known.
 
         The steps are conjugate. Along the axes, the errors of the differences would be magnified
@@ -257,7 +260,7 @@ class Newton:
         """
         point, unit = here.point, np.eye(len(here.point))
         inner = np.minimum(point - self._low, self._high - point) > _DIFFERENCE
-        metric = information * np.maximum(np.outer(inner, inner), unit) + unit
+        metric = hessian * np.maximum(np.outer(inner, inner), unit) + unit
         basis = (unit * self._inwards(point, _DIFFERENCE) / _DIFFERENCE)[::-1]
         along = here.along if inner[self._common > 0].all() else None
         if along is not None:

@@ -1,7 +1,7 @@
 """Maximising a quadratic model gᵀs − ½ sᵀHs in a box, and adapting that box and H.
 
-See Nocedal and Wright, Numerical optimization, on trust-region methods and on the symmetric rank-one
-update. Lengths are in the coordinates of `axes`, and nothing here communicates.
+See Nocedal and Wright, Numerical optimization, on trust-region methods and on the symmetric
+rank-one update. Lengths are in the coordinates of `axes`, and nothing here communicates.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ FIRST_RADIUS, _LARGEST_RADIUS, _LEAST_RADIUS = 1.0, 2.0, 1e-10
 # The furthest that a step may lie from a point, for its change of gradient to tell of H there.
 _NEAR = 0.5
 # The least and the most by which those changes may multiply the information, in any direction.
-_FACTORS = (0.2, 10.0)
+_FACTORS = (0.2, 100.0)
 
 
 def best_step(gradient: Array, hessian: Array, low: Array, high: Array) -> tuple[Array, float]:

@@ -71,10 +71,10 @@ class EvidenceTerm:
 
         times_covariance = _CovarianceProducts(model, solved)
 
-        def products(values: Values) -> tuple[Array, Array, Array]:
+        def products(values: Values) -> tuple[Array, Array, float]:
             rows = self.rows_at(values)
             block = times_covariance(rows, values)
-            return block[:, :width], rows.residual[:, None], np.vdot(signs, block[:, width:])
+            return block[:, :width], rows.residual[:, None], (signs * block[:, width:]).sum()
 
         here, there = products(values), [products(x) for x in nearby]
         of_covariance, of_mean, traces = (
@@ -149,7 +149,9 @@ class LocalEvidence:
             changes = np.array([x[0] - distances for x in there])
             of_logdet = -0.5 * np.array([x[1] - logdet for x in there])
             parts.append(Derivatives(-changes @ distances, of_logdet, 2 * changes @ changes.T))
-        return self._model.comm.bcast(Derivatives(*map(sum, zip(*parts, strict=True))))
+        return self._model.comm.bcast(
+            Derivatives(*(np.sum(x, axis=0) for x in zip(*parts, strict=True)))
+        )
 
     def rescaled(self) -> Callable[[float], float]:
         """Prepare to multiply all of `common_scales` by one number. Collective.
