@@ -22,6 +22,7 @@ from statfem_dolfinx.inference.fitting.trust_region import (
     FIRST_RADIUS,
     Secants,
     best_step,
+    definite,
     next_radius,
 )
 from statfem_dolfinx.inference.gaussian.sparse.local import LocalEvidence, common_scales
@@ -107,13 +108,10 @@ class Newton:
             peak = profile[top].log_posterior
             before, after = (peak - profile[top + side].log_posterior for side in (-1, 1))
             if 0 < before + after < math.inf:
-                neighbour = self._objective.point(
-                    profile[top + (1 if before > after else -1)].values
-                )
+                higher = profile[top + 1 if before > after else top - 1]
                 share = abs(before - after) / (before + after) / 2
-                if (
-                    vertex := self._visit(start + share * (neighbour - start))
-                ).log_posterior > peak:
+                vertex = self._visit(start + share * (self._objective.point(higher.values) - start))
+                if vertex.log_posterior > peak:
                     return vertex
         return self._visit(start)
 
@@ -235,9 +233,7 @@ class Newton:
         gradient, information = self._comm.bcast((gradient, information))
         if not (np.isfinite(gradient).all() and np.isfinite(information).all()):
             return failure
-        squares, vectors = np.linalg.eigh(information)
-        squares = np.abs(squares) + NEGLIGIBLE + 1e-13 * np.abs(squares).max()
-        return gradient, self._comm.bcast((vectors * squares) @ vectors.T)
+        return gradient, self._comm.bcast(definite(information, NEGLIGIBLE))
 
     def _gradient(self, here: _Visit, hessian: Array) -> Array | None:
         """Return the gradient from forward differences, or `None` if a system is singular."""

@@ -26,6 +26,15 @@ def best_step(gradient: Array, hessian: Array, low: Array, high: Array) -> tuple
     return step, float(step @ (gradient - hessian @ step / 2))
 
 
+def definite(hessian: Array, least: float) -> Array:
+    """Make a semidefinite H definite in spite of round-off, and add `least` to its diagonal."""
+    # Scaled first, so that a very large curvature does not swamp that along other axes.
+    sizes = np.sqrt(np.abs(hessian.diagonal()) + least)
+    curvatures, axes = np.linalg.eigh(hessian / np.outer(sizes, sizes))
+    axes = sizes[:, None] * axes
+    return (axes * (np.abs(curvatures) + 1e-10)) @ axes.T + least * np.eye(len(sizes))
+
+
 def next_radius(radius: float, step: Array, share: float) -> float:
     """Return the trust radius after a step that brought this share of the gain expected."""
     length = max(float(np.abs(step).max()), _LEAST_RADIUS)
