@@ -15,7 +15,7 @@ from statfem_dolfinx.covariances.arguments import ComponentArgument, checked_sig
 from statfem_dolfinx.covariances.base import Covariance
 from statfem_dolfinx.covariances.varying import NodalSigma
 from statfem_dolfinx.linalg.blocks import BlockSystem, Combination
-from statfem_dolfinx.linalg.factor import Factor
+from statfem_dolfinx.linalg.factors.factor import Factor
 from statfem_dolfinx.linalg.layout import Array, largest
 from statfem_dolfinx.linalg.solver import Settings
 from statfem_dolfinx.linalg.sparse import Sparse

@@ -22,7 +22,7 @@ from itertools import count
 
 import numpy as np
 
-from statfem_dolfinx.linalg.cost import SLOW_SECONDS
+from statfem_dolfinx.linalg.factors.cost import SLOW_SECONDS
 from statfem_dolfinx.linalg.layout import Array, inner, largest, summed
 from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.random.laws import Law, Product

@@ -9,7 +9,7 @@ import numpy as np
 
 from statfem_dolfinx.errors import TooLarge, warn
 from statfem_dolfinx.fields.estimate import STANDARD_ERRORS, column_seconds, estimated_variance
-from statfem_dolfinx.linalg.cost import SLOW_SECONDS
+from statfem_dolfinx.linalg.factors.cost import SLOW_SECONDS
 from statfem_dolfinx.linalg.layout import Array, chunks, largest
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.linalg.streams import RandomStream

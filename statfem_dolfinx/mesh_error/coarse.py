@@ -21,8 +21,8 @@ from statfem_dolfinx.covariances.white_noise import WhiteNoise
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.discrete import DiscreteField
 from statfem_dolfinx.fields.field import Field
+from statfem_dolfinx.linalg.factors.scaled_inverse import ScaledInverse
 from statfem_dolfinx.linalg.layout import Array, Layout
-from statfem_dolfinx.linalg.scaled_inverse import ScaledInverse
 from statfem_dolfinx.linalg.solver import Settings
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.mesh_error.nested import interpolation, prolongation

@@ -16,8 +16,8 @@ import numpy as np
 from dolfinx import fem
 
 from statfem_dolfinx.errors import InputError, warn
+from statfem_dolfinx.linalg.factors.scaled_inverse import ScaledInverse
 from statfem_dolfinx.linalg.layout import Array, largest
-from statfem_dolfinx.linalg.scaled_inverse import ScaledInverse
 from statfem_dolfinx.linalg.solver import Settings, SingularMatrix
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.pde import snes

@@ -13,10 +13,10 @@ import numpy as np
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from statfem_dolfinx.linalg.batch import Batch
-from statfem_dolfinx.linalg.factor import Analysis, Factor
+from statfem_dolfinx.linalg.factors.batch import Batch
+from statfem_dolfinx.linalg.factors.factor import Analysis, Factor
+from statfem_dolfinx.linalg.factors.scaled_inverse import ScaledInverse, is_symmetric
 from statfem_dolfinx.linalg.layout import Array, largest
-from statfem_dolfinx.linalg.scaled_inverse import ScaledInverse, is_symmetric
 from statfem_dolfinx.linalg.solver import SingularMatrix
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.linalg.streams import RandomStream

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statfem_dolfinx.linalg.eigen import descending, settled
 from statfem_dolfinx.linalg.layout import Array, inner, summed
+from statfem_dolfinx.linalg.spectral.eigen import descending, settled
 from statfem_dolfinx.spaces.identity import node_keys
 from statfem_dolfinx.spaces.space import Space
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from statfem_dolfinx.linalg.blocks import compose
-from statfem_dolfinx.linalg.factor import Factor
+from statfem_dolfinx.linalg.factors.factor import Factor
 from statfem_dolfinx.linalg.layout import Array, Halo, Layout, largest
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.linalg.streams import RandomStream

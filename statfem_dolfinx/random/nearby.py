@@ -11,7 +11,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from scipy.sparse import vstack
 
-from statfem_dolfinx.linalg.cost import Cost
+from statfem_dolfinx.linalg.factors.cost import Cost
 from statfem_dolfinx.linalg.layout import Array, Halo, Indices, Layout, largest
 from statfem_dolfinx.linalg.selected.pencil import Resolvent, sampled, selected_entries
 from statfem_dolfinx.linalg.sparse import Sparse

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from statfem_dolfinx.errors import TooLarge
-from statfem_dolfinx.linalg.cost import Cost
+from statfem_dolfinx.linalg.factors.cost import Cost
 from statfem_dolfinx.linalg.layout import Array, chunks
 from statfem_dolfinx.random.maps import LinearMap, Solved
 from statfem_dolfinx.random.markov import MarkovSystem

@@ -9,7 +9,7 @@ from dolfinx import fem, mesh
 
 import statfem_dolfinx as sf
 from statfem_dolfinx.fields import estimate, spread
-from statfem_dolfinx.linalg.cost import Cost
+from statfem_dolfinx.linalg.factors.cost import Cost
 from statfem_dolfinx.random import markov, nearby
 from statfem_dolfinx.runtime import progress
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from petsc4py import PETSc
 
-from statfem_dolfinx.linalg.eigen import leading_eigenpairs
 from statfem_dolfinx.linalg.layout import Layout
+from statfem_dolfinx.linalg.spectral.eigen import leading_eigenpairs
 
 from support import COMM, assert_close
 

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 import statfem_dolfinx as sf
 from statfem_dolfinx.linalg import layout, mumps, solver
-from statfem_dolfinx.linalg.factor import Factor
+from statfem_dolfinx.linalg.factors.factor import Factor
 from statfem_dolfinx.linalg.groups import RankGroups
 from statfem_dolfinx.linalg.layout import Layout, chunks
 from statfem_dolfinx.linalg.options import temporary_options

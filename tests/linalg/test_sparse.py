@@ -4,11 +4,11 @@ import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 
-from statfem_dolfinx.linalg.factor import Analysis, Factor
+from statfem_dolfinx.linalg.factors.factor import Analysis, Factor
 from statfem_dolfinx.linalg.layout import Layout
-from statfem_dolfinx.linalg.rational import inverse_power
 from statfem_dolfinx.linalg.solver import Settings, SingularMatrix
 from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.linalg.spectral.rational import inverse_power
 from statfem_dolfinx.linalg.streams import RandomStream
 
 from support import COMM, assert_close

@@ -23,11 +23,11 @@ from statfem_dolfinx.covariances.custom.hook import Hook
 from statfem_dolfinx.covariances.varying import placed
 from statfem_dolfinx.errors import Degenerate, InputError
 from statfem_dolfinx.linalg.blocks import BlockSystem, Combination
-from statfem_dolfinx.linalg.eigen import descending
-from statfem_dolfinx.linalg.factor import Analysis, Factor
+from statfem_dolfinx.linalg.factors.factor import Analysis, Factor
 from statfem_dolfinx.linalg.layout import Array, inner, largest
 from statfem_dolfinx.linalg.solver import Settings, SingularMatrix
 from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.linalg.spectral.eigen import descending
 from statfem_dolfinx.linalg.streams import Keys, RandomStream
 from statfem_dolfinx.parameters import Parameter, Values
 from statfem_dolfinx.random.maps import LinearMap

@@ -16,10 +16,10 @@ import numpy as np
 
 from statfem_dolfinx.covariances.kernels.correlations import Correlation
 from statfem_dolfinx.errors import InputError, failing_together
-from statfem_dolfinx.linalg.lattice import Lattice
 from statfem_dolfinx.linalg.layout import Array, inner, largest
-from statfem_dolfinx.linalg.low_rank import pivoted_cholesky, root_times
 from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.linalg.spectral.lattice import Lattice
+from statfem_dolfinx.linalg.spectral.low_rank import pivoted_cholesky, root_times
 from statfem_dolfinx.linalg.streams import Keys, RandomStream, uniform
 from statfem_dolfinx.random.sources import Distribution
 from statfem_dolfinx.spaces.space import Space

@@ -12,8 +12,8 @@ import numpy as np
 
 from statfem_dolfinx.covariances.kernels.distribution import KernelField
 from statfem_dolfinx.errors import InputError, TooLarge
-from statfem_dolfinx.linalg.eigen import leading_eigenpairs
 from statfem_dolfinx.linalg.layout import Array, chunks, summed
+from statfem_dolfinx.linalg.spectral.eigen import leading_eigenpairs
 from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.random.laws import Product, Single
 from statfem_dolfinx.random.maps import LinearMap

@@ -19,8 +19,8 @@ from statfem_dolfinx.covariances.arguments import shown
 from statfem_dolfinx.covariances.base import Covariance
 from statfem_dolfinx.covariances.modes.eigenproblem import onto
 from statfem_dolfinx.errors import InputError
-from statfem_dolfinx.linalg.eigen import is_apart, settled
 from statfem_dolfinx.linalg.layout import Array, Layout
+from statfem_dolfinx.linalg.spectral.eigen import is_apart, settled
 from statfem_dolfinx.linalg.tall import Tall
 from statfem_dolfinx.parameters import Free, Parameter, Values, checked_number
 from statfem_dolfinx.random.maps import LinearMap

@@ -28,8 +28,8 @@ from statfem_dolfinx.covariances.modes.hierarchical import (
 from statfem_dolfinx.covariances.modes.karhunen_loeve import KarhunenLoeve
 from statfem_dolfinx.covariances.random_field import independent
 from statfem_dolfinx.errors import InputError, warn
-from statfem_dolfinx.linalg.eigen import descending, orthonormal, settled
 from statfem_dolfinx.linalg.layout import Array, inner
+from statfem_dolfinx.linalg.spectral.eigen import descending, orthonormal, settled
 from statfem_dolfinx.parameters import Free, checked_count, checked_number
 from statfem_dolfinx.runtime import progress_bar, single_threaded
 from statfem_dolfinx.spaces.identity import node_keys

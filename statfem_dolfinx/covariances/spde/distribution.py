@@ -26,13 +26,13 @@ from statfem_dolfinx.covariances.spde.order import (
     unit_variance_factor,
 )
 from statfem_dolfinx.linalg.blocks import BlockSystem, Combination, times
-from statfem_dolfinx.linalg.cost import Cost
-from statfem_dolfinx.linalg.factor import Analysis, Factor
+from statfem_dolfinx.linalg.factors.cost import Cost
+from statfem_dolfinx.linalg.factors.factor import Analysis, Factor
 from statfem_dolfinx.linalg.layout import Array, Indices, chunks, inner, largest, summed
-from statfem_dolfinx.linalg.rational import PartialFractions
 from statfem_dolfinx.linalg.selected.pencil import Resolvent
 from statfem_dolfinx.linalg.solver import Settings
 from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.linalg.spectral.rational import PartialFractions
 from statfem_dolfinx.linalg.streams import Keys, RandomStream
 from statfem_dolfinx.random.nearby import NearbyCovariance
 from statfem_dolfinx.random.sources import Markov

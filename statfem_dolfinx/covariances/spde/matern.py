@@ -30,10 +30,10 @@ from statfem_dolfinx.covariances.spde.operator import Metric
 from statfem_dolfinx.covariances.spde.subspace import MaternFamily
 from statfem_dolfinx.covariances.varying import placed
 from statfem_dolfinx.errors import InputError, warn
-from statfem_dolfinx.linalg.factor import Analysis
-from statfem_dolfinx.linalg.rational import MAX_DEGREE
+from statfem_dolfinx.linalg.factors.factor import Analysis
 from statfem_dolfinx.linalg.solver import Settings
 from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.linalg.spectral.rational import MAX_DEGREE
 from statfem_dolfinx.parameters import Free, Parameter, Values, checked_number
 from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.random.sources import Markov, Source

@@ -11,7 +11,7 @@ import math
 import numpy as np
 from scipy.special import gammaln
 
-from statfem_dolfinx.linalg.rational import MAX_DEGREE, PartialFractions, inverse_power
+from statfem_dolfinx.linalg.spectral.rational import MAX_DEGREE, PartialFractions, inverse_power
 
 
 def split_order(nu: float, dimension: int) -> tuple[int, float]:

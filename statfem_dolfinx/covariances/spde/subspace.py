@@ -25,8 +25,8 @@ from statfem_dolfinx.covariances.spde.order import (
     split_order,
     unit_variance_factor,
 )
-from statfem_dolfinx.linalg.cost import DENSE_FLOPS, Cost
-from statfem_dolfinx.linalg.factor import Analysis, Factor
+from statfem_dolfinx.linalg.factors.cost import DENSE_FLOPS, Cost
+from statfem_dolfinx.linalg.factors.factor import Analysis, Factor
 from statfem_dolfinx.linalg.layout import Array, inner, summed
 from statfem_dolfinx.linalg.solver import Settings
 from statfem_dolfinx.linalg.sparse import Sparse

@@ -63,7 +63,7 @@ class _Visit:
         return self.log_posterior - other.log_posterior
 
 
-class Newton:
+class NewtonSearch:
     """A climber for an objective on the sparse route, without sampling. Everything is collective.
 
     Args:

@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from statfem_dolfinx.inference.fitting.axes import Axis, ScaleSearch, shape_search
-from statfem_dolfinx.inference.fitting.newton import Newton
+from statfem_dolfinx.inference.fitting.newton import NewtonSearch
 from statfem_dolfinx.inference.fitting.objective import Objective, Peak
 from statfem_dolfinx.inference.fitting.pace import STEPS, Pace
 from statfem_dolfinx.inference.gaussian.choice import choose_route
@@ -42,7 +42,7 @@ def search(
         pace = Pace(bar, len(shapes), _evaluations(len(axes), differenced, is_newton))
         objective = Objective(route, list(axes.values()), {}, pace.tick)
         if is_newton:
-            peaks = _newton_peaks(Newton(objective, middle), scales, shapes, pace)
+            peaks = _newton_peaks(NewtonSearch(objective, middle), scales, shapes, pace)
         else:
             profile = []
             for shape in shapes:
@@ -61,7 +61,7 @@ def _evaluations(numbers: int, differenced: int, is_newton: bool) -> int:
 
 
 def _newton_peaks(
-    newton: Newton, scales: ScaleSearch, shapes: Sequence[Values], pace: Pace
+    newton: NewtonSearch, scales: ScaleSearch, shapes: Sequence[Values], pace: Pace
 ) -> list[Peak]:
     """Compare the starts for one factorisation each, and climb the hills that they show."""
     as_given, profile = [], []

@@ -12,8 +12,8 @@ from statfem_dolfinx.inference.gaussian.sensor.surrogates import SHAPES, plan
 from statfem_dolfinx.inference.gaussian.sparse.bordered import singles
 from statfem_dolfinx.inference.gaussian.sparse.route import SparseRoute
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
-from statfem_dolfinx.linalg.cost import DENSE_FLOPS, Cost
-from statfem_dolfinx.linalg.factor import Factor
+from statfem_dolfinx.linalg.factors.cost import DENSE_FLOPS, Cost
+from statfem_dolfinx.linalg.factors.factor import Factor
 from statfem_dolfinx.parameters import Values
 from statfem_dolfinx.random.families import Family
 from statfem_dolfinx.random.laws import Product, Single

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from statfem_dolfinx.linalg.cost import DENSE_FLOPS
+from statfem_dolfinx.linalg.factors.cost import DENSE_FLOPS
 from statfem_dolfinx.linalg.layout import Array, Indices, Layout
 
 _PATH_BITS = 52  # a float holds this many bits exactly

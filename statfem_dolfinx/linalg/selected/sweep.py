@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from statfem_dolfinx.errors import failing_together
-from statfem_dolfinx.linalg.cost import SLOW_SECONDS
+from statfem_dolfinx.linalg.factors.cost import SLOW_SECONDS
 from statfem_dolfinx.linalg.layout import Array, Indices
 from statfem_dolfinx.linalg.messages import alltoall
 from statfem_dolfinx.linalg.selected.dissection import Dissection

@@ -13,7 +13,7 @@ from statfem_dolfinx.inference.gaussian.sensor.interpolation import LengthSpline
 from statfem_dolfinx.inference.gaussian.sensor.route import SensorRoute
 from statfem_dolfinx.inference.model.declaration import declare
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
-from statfem_dolfinx.linalg.factor import Factor
+from statfem_dolfinx.linalg.factors.factor import Factor
 
 from support import COMM, Grid, lagrange, matern, square
 

@@ -9,7 +9,7 @@ import statfem_dolfinx as sf
 from statfem_dolfinx.inference.gaussian.sensor.route import SensorRoute
 from statfem_dolfinx.inference.model.declaration import declare
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
-from statfem_dolfinx.linalg.factor import Factor
+from statfem_dolfinx.linalg.factors.factor import Factor
 from statfem_dolfinx.random.correction import Correction
 
 from support import (

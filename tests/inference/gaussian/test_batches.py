@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import statfem_dolfinx as sf
-from statfem_dolfinx.linalg.factor import Factor
+from statfem_dolfinx.linalg.factors.factor import Factor
 
 from support import Grid, assert_close, dense_posterior, everywhere, lagrange, poisson_prior, square
 

@@ -7,7 +7,8 @@ from dolfinx import fem, mesh
 from petsc4py import PETSc
 
 import statfem_dolfinx as sf
-from statfem_dolfinx.linalg import factor, solver
+from statfem_dolfinx.linalg import solver
+from statfem_dolfinx.linalg.factors import factor
 from statfem_dolfinx.linalg.groups import group_count
 from statfem_dolfinx.linalg.selected import inverse as selected
 

@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from statfem_dolfinx.inference.gaussian.sensor.interpolation import LengthSpline
-from statfem_dolfinx.linalg.cost import DENSE_FLOPS
+from statfem_dolfinx.linalg.factors.cost import DENSE_FLOPS
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.parameters import Free
 from statfem_dolfinx.random.families import Family, Shape, Subspace

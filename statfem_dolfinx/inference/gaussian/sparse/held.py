@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from statfem_dolfinx.linalg.factor import Analysis, Factor
+from statfem_dolfinx.linalg.factors.factor import Analysis, Factor
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.random.sources import Blocks

@@ -12,7 +12,7 @@ from statfem_dolfinx.covariances.white_noise import WhiteLoad
 from statfem_dolfinx.errors import Degenerate
 from statfem_dolfinx.inference.gaussian.sparse.held import FactorSeries
 from statfem_dolfinx.linalg.blocks import BlockSystem, Numbering
-from statfem_dolfinx.linalg.factor import Factor
+from statfem_dolfinx.linalg.factors.factor import Factor
 from statfem_dolfinx.linalg.layout import Array, Layout, largest, send
 from statfem_dolfinx.linalg.selected.inverse import inverse_diagonal
 from statfem_dolfinx.linalg.solver import Settings, SingularMatrix

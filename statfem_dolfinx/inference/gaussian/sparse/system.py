@@ -14,8 +14,8 @@ from statfem_dolfinx.errors import Degenerate
 from statfem_dolfinx.inference.gaussian.sparse.held import FactorSeries, HeldSystem
 from statfem_dolfinx.inference.gaussian.sparse.load_system import LoadSystem, reads_loads
 from statfem_dolfinx.linalg.blocks import Combination, Numbering, times
-from statfem_dolfinx.linalg.condensed import CondensedFactor
-from statfem_dolfinx.linalg.factor import Analysis, Factor
+from statfem_dolfinx.linalg.factors.condensed import CondensedFactor
+from statfem_dolfinx.linalg.factors.factor import Analysis, Factor
 from statfem_dolfinx.linalg.layout import Array, Indices, send
 from statfem_dolfinx.linalg.selected.inverse import inverse_diagonal
 from statfem_dolfinx.linalg.solver import Settings, SingularMatrix

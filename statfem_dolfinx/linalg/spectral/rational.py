@@ -52,7 +52,7 @@ def inverse_power(exponent: float, top: float, degree: int) -> PartialFractions:
 
     Example:
         >>> import numpy as np
-        >>> from statfem_dolfinx.linalg.rational import inverse_power
+        >>> from statfem_dolfinx.linalg.spectral.rational import inverse_power
         >>> inverse_power(0.5, 100.0, 4)(np.array([4.0, 25.0])).round(3).tolist()
         [0.5, 0.2]
     """

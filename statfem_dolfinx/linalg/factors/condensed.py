@@ -10,7 +10,7 @@ The determinant is det D · det S (Golub and Van Loan, Matrix computations, on b
 
 import numpy as np
 
-from statfem_dolfinx.linalg.factor import Analysis, Factor
+from statfem_dolfinx.linalg.factors.factor import Analysis, Factor
 from statfem_dolfinx.linalg.layout import Array, Indices
 from statfem_dolfinx.linalg.solver import Settings
 from statfem_dolfinx.linalg.sparse import Sparse

@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from statfem_dolfinx.linalg.eigen import orthonormal
-from statfem_dolfinx.linalg.factor import Factor
+from statfem_dolfinx.linalg.factors.factor import Factor
 from statfem_dolfinx.linalg.layout import Array, largest
 from statfem_dolfinx.linalg.solver import Settings, SingularMatrix
 from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.linalg.spectral.eigen import orthonormal
 from statfem_dolfinx.linalg.streams import RandomStream
 
 # Round-off leaves a singular matrix with a huge condition number, seldom an infinite one.

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from statfem_dolfinx.errors import InputError
-from statfem_dolfinx.linalg.cost import Cost
+from statfem_dolfinx.linalg.factors.cost import Cost
 from statfem_dolfinx.linalg.groups import RankGroups, group_count
 from statfem_dolfinx.linalg.layout import Array, Layout, chunks
 from statfem_dolfinx.linalg.solver import Settings, Solver
@@ -65,7 +65,7 @@ class Factor:
     Example:
         >>> from mpi4py import MPI
         >>> import numpy as np
-        >>> from statfem_dolfinx.linalg.factor import Factor
+        >>> from statfem_dolfinx.linalg.factors.factor import Factor
         >>> from statfem_dolfinx.linalg.layout import Layout
         >>> from statfem_dolfinx.linalg.solver import Settings
         >>> from statfem_dolfinx.linalg.sparse import Sparse

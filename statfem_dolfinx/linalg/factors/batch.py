@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from statfem_dolfinx.errors import failing_together
-from statfem_dolfinx.linalg.factor import group_count_for
+from statfem_dolfinx.linalg.factors.factor import group_count_for
 from statfem_dolfinx.linalg.groups import RankGroups
 from statfem_dolfinx.linalg.layout import Array, Indices, Layout
 from statfem_dolfinx.linalg.solver import Settings, SingularMatrix, Solver

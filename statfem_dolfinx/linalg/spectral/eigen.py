@@ -51,7 +51,7 @@ def leading_eigenpairs(
     Example:
         >>> from mpi4py import MPI
         >>> import numpy as np
-        >>> from statfem_dolfinx.linalg.eigen import leading_eigenpairs
+        >>> from statfem_dolfinx.linalg.spectral.eigen import leading_eigenpairs
         >>> from statfem_dolfinx.linalg.layout import Layout
         >>> K, rows = np.diag([0.1, 0.6, 0.3]), Layout(MPI.COMM_SELF, 3)
         >>> leading_eigenpairs(lambda x: K @ x, rows, np.arange(3), 2)[0].round(6).tolist()
