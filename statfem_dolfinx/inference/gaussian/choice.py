@@ -21,8 +21,8 @@ from statfem_dolfinx.random.maps import Solved
 from statfem_dolfinx.random.sources import Markov
 from statfem_dolfinx.runtime import memory_per_rank
 
-# The typical number, in a fit, of evaluations of the evidence on each route.
-_SENSOR_EVALUATIONS, _SPARSE_EVALUATIONS = 300, 20
+# The typical number of evaluations of the evidence in a fit on the sensor route.
+_SENSOR_EVALUATIONS = 300
 # The sensor route copes with any noise, so the sparse one has to save at least this many seconds.
 _QUICK = 0.5
 
@@ -134,7 +134,16 @@ def _sparse_estimate(model: DiscreteModel, values: Values) -> _RouteCost:
     total += 2 * sum(factor.layout.size for factor in _pde_factors(model))
     nodes = max(space.layout.size // space.components, 1)
     cost = Cost(nodes, math.ceil(total / nodes), space.cells.tdim)
-    # Finite differences take two evaluations a number, in as many steps as there are numbers.
-    evaluations = max(_SPARSE_EVALUATIONS, 2 * len(model.frees) ** 2) if model.frees else 1
+    evaluations = _sparse_evaluations(model)
     seconds = (cost.factor_seconds + 0.02) * evaluations
     return _RouteCost(seconds, cost.bytes / model.comm.size)
+
+
+def _sparse_evaluations(model: DiscreteModel) -> int:
+    """Return the typical number of factorisations on the sparse route."""
+    if not (numbers := len(model.frees)):
+        return 1
+    if model.non_gaussian is None:
+        return 5 + 5 * numbers
+    # Finite differences take two evaluations a number, in as many steps as there are numbers.
+    return max(120, 2 * numbers**2)
