@@ -75,10 +75,8 @@ class SpdeField(Markov):
         self._whole, fraction = split_order(nu, dimension)
         self._fractions, self._radius = PartialFractions(), 1.0
         if fraction:
-            radius = 1 + reach**2 * operator.stiffness_radius
-            radius += robin * operator.boundary_radius if robin else 0.0
+            self._radius = radius = operator.radius(reach**2, robin)
             self._fractions, self.error = rational_part(nu, dimension, radius, tolerance, degree)
-            self._radius = radius
 
         # L and M share a factor that gives L a diagonal near one, whatever the units.
         diagonal = operator.mass.diagonal() + reach**2 * operator.stiffness.diagonal()
