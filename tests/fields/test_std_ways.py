@@ -18,7 +18,6 @@ from support import (
     Grid,
     assert_close,
     clamped,
-    dense_posterior,
     everywhere,
     lagrange,
     poisson_prior,
@@ -137,8 +136,11 @@ def poisson_posterior(comm=COMM, noise=1e-3, batches=1):
         field = sf.condition(field, data, discrepancy=own, method="sensor").response
     A = grid.inverse(grid.stiffness) @ grid.mass
     C = A @ grid.matern(1.0, 0.2, 1.0) @ A.T + grid.matern(1e-3, 0.2, 1.0)
-    G, zeros = np.eye(len(C))[sensors], np.zeros(len(sensors))
-    covariance = dense_posterior(np.zeros(len(C)), C, G, zeros, noise**2 * np.eye(len(G)))[1]
+    G, errors = np.eye(len(C))[sensors], noise**2 * np.eye(len(sensors))
+    gain = np.linalg.solve(G @ C @ G.T + errors, G @ C).T
+    # Joseph's form: at a precise sensor, C − gain G C would keep only three digits.
+    rest = np.eye(len(C)) - gain @ G
+    covariance = rest @ C @ rest.T + gain @ errors @ gain.T
     return field, grid, np.sqrt(covariance.diagonal())[:, None]
 
 
