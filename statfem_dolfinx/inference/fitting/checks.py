@@ -8,13 +8,13 @@ import math
 
 import numpy as np
 
-from statfem_dolfinx.inference.fitting.objective import Objective, Peak
+from statfem_dolfinx.inference.fitting.objective import NEGLIGIBLE, Objective, Peak
 from statfem_dolfinx.inference.gaussian.route import Route
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.parameters import Free
 
 # The ε at which that loss is no more than the gain that a climb neglects.
-_TOLERANCE, _NEGLIGIBLE = 1e-2, 1e-4
+_TOLERANCE = 1e-2
 # How often the approximation is refined at one peak before it is given up.
 _REFINEMENTS = 4
 # A peak this far below the best, in log evidence, cannot owe that to the approximation.
@@ -68,7 +68,7 @@ def _checked(route: Route, objective: Objective, peak: Peak) -> Peak:
         peak = objective.climb(peak.values)
         # Two refinements side by side fix the derivative too. The peak that they confirm has its
         # exact block already, so it is kept in place of one that is no higher to speak of.
-        is_confirmed = count and peak.log_posterior - here.log_posterior < _NEGLIGIBLE
+        is_confirmed = count and peak.log_posterior - here.log_posterior < NEGLIGIBLE
         if is_confirmed and route.approximation_error(here.values).of_value <= _TOLERANCE:
             return Peak(here.values, here.log_posterior, peak.converged)
     route.make_exact()
