@@ -81,7 +81,7 @@ class Free:
 
 type Number = float | Free
 type Values = Mapping[Free, float]
-type Kind = Literal["scale", "length", "smoothness", "stretch", "rho", "noise"]
+type Kind = Literal["scale", "length", "time", "smoothness", "stretch", "rho", "noise"]
 
 
 @dataclass(frozen=True, eq=False)

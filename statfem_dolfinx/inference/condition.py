@@ -1,15 +1,16 @@
 """`condition`: the posterior when every hyperparameter is given."""
 
 from collections.abc import Sequence
+from typing import cast
 
 from statfem_dolfinx.covariances.base import Covariance
-from statfem_dolfinx.errors import Degenerate, InputError
+from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.field import Field
-from statfem_dolfinx.inference.gaussian.choice import choose_route
-from statfem_dolfinx.inference.model.declaration import declare
-from statfem_dolfinx.inference.model.discrete import DiscreteModel
+from statfem_dolfinx.inference.interfaces import Outcome
+from statfem_dolfinx.inference.kinds import statistical_model
+from statfem_dolfinx.inference.model.declaration import Arguments
 from statfem_dolfinx.inference.model.trend import Trend
-from statfem_dolfinx.inference.posterior import Posterior, finished
+from statfem_dolfinx.inference.posterior import Posterior
 from statfem_dolfinx.observations.readings import Data
 from statfem_dolfinx.parameters import Free
 from statfem_dolfinx.runtime import single_threaded
@@ -61,8 +62,8 @@ def condition(
         >>> print(f"{there.mean[0]:.3f} ± {there.std[0]:.3f}")
         1.000 ± 0.707
     """
-    model = DiscreteModel(
-        declare(prior, observations, discrepancy, rho, trend, discrepancy_varies, outside)
+    model = statistical_model(
+        Arguments(prior, observations, discrepancy, rho, trend, discrepancy_varies, outside)
     )
     if model.frees:
         names = ", ".join(p.name for p in model.parameters if isinstance(p.number, Free))
@@ -70,11 +71,4 @@ def condition(
             f"condition needs numbers, but these are Free: {names}. "
             "Call fit with the same arguments to learn them."
         )
-    route = choose_route(model, method, {})
-    try:
-        return finished(Posterior(route.condition({})))
-    except Degenerate:
-        if method != "auto" or route.name == "sensor":
-            raise
-    # Readings that fix each other to within their noise defeat the sparse route alone.
-    return finished(Posterior(choose_route(model, "sensor", {}).condition({})))
+    return cast(Posterior, model.posterior(Outcome([model.conditioned(method)])))

@@ -1,6 +1,6 @@
 """The result of conditioning, as the user sees it."""
 
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,14 +14,13 @@ from statfem_dolfinx.inference.diagnostics.conflict import Conflict
 from statfem_dolfinx.inference.diagnostics.leave_one_out import LeaveOneOut, leave_one_out
 from statfem_dolfinx.inference.gaussian.route import Conditioning
 from statfem_dolfinx.inference.gaussian.update import updated
-from statfem_dolfinx.inference.result import Record, Result
-from statfem_dolfinx.parameters import Free
+from statfem_dolfinx.inference.interfaces import Outcome
+from statfem_dolfinx.inference.result import BasePosterior, Record
 from statfem_dolfinx.random.affine import Affine
-from statfem_dolfinx.random.correction import Correction
 from statfem_dolfinx.runtime import single_threaded
 
 
-class Posterior(Result):
+class Posterior(BasePosterior):
     """The model given the readings. It comes from `condition` or `fit`; print it for a summary.
 
     Attributes:
@@ -40,13 +39,9 @@ class Posterior(Result):
         snapped: The indices of sensors outside the mesh that were moved onto it.
     """
 
-    def __init__(
-        self,
-        conditioning: Conditioning,
-        converged: bool = True,
-        at_bounds: dict[str, str] | None = None,
-    ):
-        self.conditioning = conditioning
+    def __init__(self, outcome: Outcome[Conditioning] | Conditioning):
+        outcome = outcome if isinstance(outcome, Outcome) else Outcome([outcome])
+        self.conditioning = conditioning = outcome.central
         model, values, law = conditioning.model, conditioning.values, conditioning.law
         solution = model.declared.prior.under(law)
         response = solution.scaled(model.rho(values)).plus(model.discrepancy + model.trend.map)
@@ -62,43 +57,15 @@ class Posterior(Result):
         record = Record(
             model.comm, sets, inputs, sensors.dropped, sensors.snapped, model.trend_at_sensors
         )
-        super().__init__(record, model.declared.observations)
-
-        self.hyperparameters = {p.name: float(p.value(values)) for p in model.parameters}
-        self.method = conditioning.route.name
-        self.converged, self.at_bounds = converged, dict(at_bounds or {})
+        super().__init__(record, model.declared.observations, model.parameters, outcome)
         self.conflict = Conflict.of(conditioning)
         self.p_value, self.scatter_p_value = (test.p_value for test in self.conflict)
         self._covariance_error = law.error
-        # The evidence can take a further factorisation. Only one rank alone may put that off: among
-        # several, the user may well ask for it on rank 0 and no other.
-        if model.comm.size > 1:
-            _ = conditioning.log_evidence
 
     @property
     def solution(self) -> Field:
         """The prior's field u given the readings."""
         return self._solution
-
-    @cached_property
-    def _correction(self) -> Correction:
-        return self.conditioning.correction(rough=False)
-
-    @property
-    @single_threaded
-    def log_evidence(self) -> float:
-        """The log density of all readings, with every constant.
-
-        A trend's coefficients have a prior density of one. For a chaos prior it comes from
-        importance sampling. Any other prior counts as the Gaussian with its moments.
-        """
-        return self.conditioning.log_evidence + self._correction.log
-
-    @property
-    @single_threaded
-    def evidence_error(self) -> float:
-        """The standard error of `log_evidence`, which is zero unless that was sampled."""
-        return self._correction.error
 
     def input(self, coefficient: fem.Function | fem.Constant) -> Field:
         """Look up an uncertain coefficient given the readings.
@@ -129,7 +96,7 @@ class Posterior(Result):
             A new posterior. This one stays as it is.
         """
         conditioning = updated(self.conditioning, values, keep)
-        return finished(Posterior(conditioning, self.converged, self.at_bounds))
+        return finished(Posterior(replace(self.outcome, components=[conditioning])))
 
     @single_threaded
     def at_sensors(self) -> AtSensors:
@@ -153,21 +120,8 @@ class Posterior(Result):
 
     def __repr__(self) -> str:
         model = self.conditioning.model
-        learnt = [p.name for p in model.parameters if isinstance(p.number, Free)]
-        lines = [
-            f"Posterior given {self.observations!r}",
-            f"  {self.method} route, log evidence {self.log_evidence:.3f}",
-        ]
-        if self.evidence_error:
-            lines[-1] += f" ± {self.evidence_error:.3f}"
-        if learnt:
-            lines[-1] += ", fit converged" if self.converged else ", fit NOT converged"
-        width = max(map(len, self.hyperparameters))
-        for name, value in self.hyperparameters.items():
-            note = "learnt" if name in learnt else "given"
-            note += f", on its {self.at_bounds[name]} bound" if name in self.at_bounds else ""
-            lines.append(f"  {name:<{width}}  {value:<11.5g} {note}")
-        lines += [f"  {finding}" for finding in self.conflict.findings()]
+        lines = [f"Posterior given {self.observations!r}"]
+        lines += [f"  {line}" for line in (*self._summary(), *self.conflict.findings())]
         if error := self._covariance_error:
             lines.append(f"  covariances approximated to {error:.1e} of the variance")
         if distance := model.sensors.projection:

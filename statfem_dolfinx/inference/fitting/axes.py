@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from statfem_dolfinx.errors import InputError
-from statfem_dolfinx.inference.gaussian.route import Route
-from statfem_dolfinx.inference.model.discrete import DiscreteModel
+from statfem_dolfinx.inference.interfaces import BaseRoute, StatisticalModel
 from statfem_dolfinx.linalg.layout import Array
-from statfem_dolfinx.parameters import Free, Parameter, Values
+from statfem_dolfinx.parameters import Free, Kind, Parameter, Values
 
 _LENGTH_STARTS = 5
 # The signal's and the noise's share of the readings' scatter, in the starts for each length.
@@ -80,7 +79,7 @@ def _axis(parameter: Parameter, typical: float, low: float, high: float) -> Axis
     return Axis(free, typical, low, high)
 
 
-def shape_search(model: DiscreteModel) -> tuple[dict[Free, Axis], list[dict[Free, float]]]:
+def shape_search(model: StatisticalModel) -> tuple[dict[Free, Axis], list[dict[Free, float]]]:
     """Return axes for the free shape parameters, and starts from short lengths to long."""
     axes: dict[Free, Axis] = {}
     plain: dict[Free, float] = {}
@@ -88,7 +87,8 @@ def shape_search(model: DiscreteModel) -> tuple[dict[Free, Axis], list[dict[Free
     for source in (part.source for part in model.free_sources):
         # A length's range depends on the anisotropy, so it comes last.
         for parameter in sorted(source.shape, key=lambda p: p.kind == "length"):
-            if not isinstance(free := parameter.number, Free) or free in axes:
+            free = parameter.number
+            if not isinstance(free, Free) or free in axes or parameter.kind == "time":
                 continue
             if parameter.kind == "length":
                 spacing, extent = source.length_range(plain)
@@ -101,6 +101,12 @@ def shape_search(model: DiscreteModel) -> tuple[dict[Free, Axis], list[dict[Free
                 limits = (0.25, 8.0) if parameter.kind == "smoothness" else (1e-4, 1e4)
                 axes[free] = _axis(parameter, 1.0, *limits)
                 plain[free] = axes[free].start(1.0)
+    for parameter in model.parameters:
+        if parameter.kind == "time" and isinstance(free := parameter.number, Free):
+            step, duration = model.time_range()
+            axis = axes.setdefault(free, _axis(parameter, duration, step / 10, 100 * duration))
+            shortest = axis.start(max(3 * step, duration / 100))
+            lengths[free] = np.geomspace(shortest, axis.start(duration), _LENGTH_STARTS)
     starts = [
         plain | {x: float(grid[i]) for x, grid in lengths.items()} for i in range(_LENGTH_STARTS)
     ]
@@ -111,18 +117,17 @@ def shape_search(model: DiscreteModel) -> tuple[dict[Free, Axis], list[dict[Free
 class ScaleSearch:
     """Axes and starts for ρ, the scales and the noise. Construction is collective."""
 
-    def __init__(self, route: Route, shapes: Values):
-        self._route, model = route, route.model
-        self._rho, self._scatter, size = _reading_scales(model)
+    def __init__(self, model: StatisticalModel, route: BaseRoute, shapes: Values):
+        self._model, self._route = model, route
+        self._rho, self._scatter, size = model.reading_scales()
         self.axes: dict[Free, Axis] = {}
         rho = abs(self._rho)
-        for parameter in model.declared.rhos:
+        for parameter in self._of_kind("rho"):
             self._add(parameter, shapes, rho, rho / 1e3, rho * 1e3)
-        for parameter in model.likelihood.parameters:
-            if not isinstance(parameter.number, Free):
-                continue
+        for parameter in self._of_kind("noise"):
+            assert isinstance(parameter.number, Free)
             # A set that was dropped whole has no channel, and then any scale will do.
-            effect = model.likelihood.unit_effect(parameter.number)
+            effect = model.noise_effect(parameter.number)
             channel = effect.argmax()
             scatter, most = (x[channel] / (effect[channel] or 1.0) for x in (self._scatter, size))
             self._add(parameter, shapes, scatter, scatter / 1e6, 10 * most)
@@ -142,6 +147,9 @@ class ScaleSearch:
                 )
             self._add(scale, shapes, 1 / gain, 1e-5 / gain, headroom / gain)
 
+    def _of_kind(self, kind: Kind) -> list[Parameter]:
+        return [p for p in self._model.parameters if p.kind == kind and isinstance(p.number, Free)]
+
     def _add(self, parameter: Parameter, shapes: Values, *defaults: float) -> None:
         free = parameter.number
         if isinstance(free, Free) and free not in self.axes and free not in shapes:
@@ -149,10 +157,10 @@ class ScaleSearch:
 
     def _gains(self, shapes: Values) -> dict[Free, float]:
         """Return the share of the readings' scatter that a unit of each free scale brings."""
-        model, gains = self._route.model, dict[Free, float]()
+        gains = dict[Free, float]()
         for part, scale in self._scaled:
             assert isinstance(scale.number, Free)
-            rho = self._rho if part in model.prior_law.parts else 1.0
+            rho = self._rho if self._model.is_scaled_by_rho(part) else 1.0
             shares = np.maximum(self._route.variances(part, shapes), 0.0) / self._scatter**2
             gains[scale.number] = math.hypot(
                 gains.get(scale.number, 0.0), rho * math.sqrt(shares.mean())
@@ -162,52 +170,13 @@ class ScaleSearch:
     def starts(self, shapes: Values) -> list[dict[Free, float]]:
         """Return starts that put most of the scatter down to the signal, and most to the noise."""
         gains = self._first_gains if shapes == self._first_shapes else self._gains(shapes)
-        model = self._route.model
-        noises = [p.number for p in model.likelihood.parameters if p.number in self.axes]
+        noises, rhos = ([p.number for p in self._of_kind(x)] for x in ("noise", "rho"))
         starts = []
         for signal, noise in _SHARES:
             wanted = {x: noise * axis.typical for x, axis in self.axes.items() if x in noises}
-            wanted |= {
-                p.number: self._rho for p in model.declared.rhos if isinstance(p.number, Free)
-            }
+            wanted |= {x: self._rho for x in self.axes if x in rhos}
             each = signal / math.sqrt(max(len(gains), 1))
             wanted |= {free: each / gain for free, gain in gains.items() if gain > 0}
             start = {x: axis.start(wanted.get(x, axis.typical)) for x, axis in self.axes.items()}
             starts += [start] if start not in starts else []
         return starts
-
-
-def _reading_scales(model: DiscreteModel) -> tuple[float, Array, Array]:
-    """Return a least-squares ρ, and each channel's set's scatter about that fit and about ρ = 0.
-
-    Sets are sized apart because they may be in different units, as strains and forces are.
-    """
-    channels = model.channels
-
-    def by_set(squares: Array) -> Array:
-        sets = channels.set_index
-        return np.sqrt(np.bincount(sets, squares)[sets] / np.bincount(sets)[sets])
-
-    mean = np.nanmean(channels.values, axis=0)
-    within = np.nanmean((channels.values - mean) ** 2, axis=0)
-    expected = model.expected(dict.fromkeys(model.frees, 1.0))
-    noise = model.likelihood.std(dict.fromkeys(model.frees, 0.0)).min(axis=0)
-    level = by_set(mean**2 + within + expected**2 + noise**2)
-    if not level.all():
-        raise InputError(
-            "The readings and the prior's mean are all zero, so there is no scale to fit. "
-            "Give the noise as a number."
-        )
-    basis = np.linalg.qr(model.trend_at_sensors / level[:, None])[0]
-    data, prior = (x / level - basis @ (basis.T @ (x / level)) for x in (mean, expected))
-    rho, factor = float(np.abs(model.rho(dict.fromkeys(model.frees, 1.0))).mean()), 1.0
-    if (
-        any(isinstance(p.number, Free) for p in model.declared.rhos)
-        and prior @ prior > 1e-20 * ((expected / level) ** 2).sum()
-    ):
-        rho = factor = float(data @ prior / (prior @ prior))
-    # Readings that the model fits to round-off, or to within their noise, still have a size.
-    floor = np.maximum(1e-7 * level, 0.1 * by_set(noise**2))
-    scatter = np.maximum(by_set((level * (data - factor * prior)) ** 2 + within), floor)
-    size = np.maximum(scatter, level * by_set(np.maximum(data**2, (factor * prior) ** 2)))
-    return model.comm.bcast((rho or 1.0, scatter, size))

@@ -10,6 +10,7 @@ import numpy as np
 
 from statfem_dolfinx.inference.fitting.objective import NEGLIGIBLE, Objective, Peak
 from statfem_dolfinx.inference.gaussian.route import Route
+from statfem_dolfinx.inference.interfaces import BaseRoute
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.parameters import Free
 
@@ -26,7 +27,7 @@ _TOLERANCE_OF_DRAWS = 0.05
 _QUANTILES = (0.5, 0.025, 0.975)
 
 
-def highest_checked(route: Route, objective: Objective, peaks: list[Peak]) -> Peak:
+def highest_checked(route: BaseRoute, objective: Objective, peaks: list[Peak]) -> Peak:
     """Return the exact evidence's highest peak, given a search's, highest first. Collective."""
     if not route.is_approximate:
         return peaks[0]
@@ -58,7 +59,7 @@ def refine_over(route: Route, draws: dict[Free, Array]) -> bool:
     return was_poor
 
 
-def _checked(route: Route, objective: Objective, peak: Peak) -> Peak:
+def _checked(route: BaseRoute, objective: Objective, peak: Peak) -> Peak:
     """Refine the approximation and climb again until the peak holds, at last with exact blocks."""
     for count in range(_REFINEMENTS if math.isfinite(peak.log_posterior) else 0):
         if route.approximation_error(peak.values).of_derivative <= _TOLERANCE:

@@ -4,6 +4,7 @@ This is the papers' method (empirical Bayes). The fitted numbers are then treate
 """
 
 from collections.abc import Sequence
+from typing import cast
 
 from statfem_dolfinx.covariances.base import Covariance
 from statfem_dolfinx.errors import warn
@@ -11,10 +12,11 @@ from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.inference.fitting.checks import highest_checked
 from statfem_dolfinx.inference.fitting.objective import Objective
 from statfem_dolfinx.inference.fitting.search import search
-from statfem_dolfinx.inference.model.declaration import declare
-from statfem_dolfinx.inference.model.discrete import DiscreteModel
+from statfem_dolfinx.inference.interfaces import Outcome
+from statfem_dolfinx.inference.kinds import statistical_model
+from statfem_dolfinx.inference.model.declaration import Arguments
 from statfem_dolfinx.inference.model.trend import Trend
-from statfem_dolfinx.inference.posterior import Posterior, finished
+from statfem_dolfinx.inference.posterior import Posterior
 from statfem_dolfinx.observations.readings import Data
 from statfem_dolfinx.parameters import Free, Number
 from statfem_dolfinx.runtime import single_threaded
@@ -59,8 +61,8 @@ def fit(
         >>> print(f"{sf.fit(prior, data, progress=False).hyperparameters['noise']:.2f}")
         0.10
     """
-    model = DiscreteModel(
-        declare(prior, observations, discrepancy, rho, trend, discrepancy_varies, outside)
+    model = statistical_model(
+        Arguments(prior, observations, discrepancy, rho, trend, discrepancy_varies, outside)
     )
     route, axes, peaks = search(model, method, progress)
     peak = highest_checked(route, Objective(route, list(axes.values()), {}, lambda _: None), peaks)
@@ -72,9 +74,7 @@ def fit(
         for end, bound in (("lower", axes[free].low), ("upper", axes[free].high))
         if peak.values[free] == bound
     }
-    posterior = Posterior(route.condition(peak.values), peak.converged, ends)
-    for law in (model.prior_law, model.discrepancy_law):
-        law.review(peak.values)
     if not peak.converged:
         warn("fit did not converge. Give the Free numbers starts or bounds, or fix some of them.")
-    return finished(posterior)
+    outcome = Outcome([route.condition(peak.values)], converged=peak.converged, at_bounds=ends)
+    return cast(Posterior, model.posterior(outcome))

@@ -27,6 +27,7 @@ from statfem_dolfinx.inference.fitting.trust_region import (
 )
 from statfem_dolfinx.inference.gaussian.sparse.local import LocalEvidence, common_scales
 from statfem_dolfinx.inference.gaussian.sparse.route import SparseConditioning
+from statfem_dolfinx.inference.model.discrete import DiscreteModel
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.parameters import Values
 
@@ -67,18 +68,17 @@ class NewtonSearch:
     """A climber for an objective on the sparse route, without sampling. Everything is collective.
 
     Args:
+        model: The model.
         objective: The log posterior over all free numbers.
         shapes: Any values of the free shape parameters.
     """
 
-    def __init__(self, objective: Objective, shapes: Values):
-        self._objective, self._comm = objective, objective.model.comm
+    def __init__(self, model: DiscreteModel, objective: Objective, shapes: Values):
+        self._objective, self._comm = objective, model.comm
         self._low, self._high = objective.low, objective.high
         # The curvature grows with the readings, so with many a larger gain moves the numbers less.
-        self._left = min(_LEFT * max(len(objective.model.channels) / 100, 1), NEGLIGIBLE / 2)
-        scales = common_scales(
-            objective.model, {x.free: x.typical for x in objective.axes} | dict(shapes)
-        )
+        self._left = min(_LEFT * max(len(model.channels) / 100, 1), NEGLIGIBLE / 2)
+        scales = common_scales(model, {x.free: x.typical for x in objective.axes} | dict(shapes))
         is_logarithmic = all(axis.low > 0 for axis in objective.axes if axis.free in scales)
         self._common = np.array(
             [float(is_logarithmic and x.free in scales) for x in objective.axes]

@@ -12,7 +12,7 @@ import scipy.optimize
 
 from statfem_dolfinx.errors import Degenerate
 from statfem_dolfinx.inference.fitting.axes import Axis
-from statfem_dolfinx.inference.gaussian.route import Conditioning, Route
+from statfem_dolfinx.inference.interfaces import BaseConditioning, BaseRoute
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.parameters import Free, Values
 from statfem_dolfinx.random.correction import Correction
@@ -44,7 +44,6 @@ class Objective:
         tick: Called with each new log posterior.
 
     Attributes:
-        model: The route's model.
         axes: The free numbers that move.
         low: The lowest coordinate on each axis.
         high: The highest.
@@ -52,10 +51,9 @@ class Objective:
     """
 
     def __init__(
-        self, route: Route, axes: Sequence[Axis], fixed: Values, tick: Callable[[float], None]
+        self, route: BaseRoute, axes: Sequence[Axis], fixed: Values, tick: Callable[[float], None]
     ):
-        self.model = route.model
-        self.is_sampled = route.model.non_gaussian is not None
+        self.is_sampled = route.is_sampled
         self._negligible = _NEGLIGIBLE_IF_SAMPLED if self.is_sampled else NEGLIGIBLE
         self._route, self.axes, self._fixed, self._tick = route, axes, dict(fixed), tick
         ends = [(axis.coordinate(axis.low), axis.coordinate(axis.high)) for axis in axes]
@@ -70,18 +68,18 @@ class Objective:
         """Return the log density of the free numbers' priors, without communicating."""
         return sum(_log_prior(*entry) for entry in self.values(point).items())
 
-    def evaluate(self, point: Array) -> tuple[float, Conditioning | None]:
+    def evaluate(self, point: Array) -> tuple[float, BaseConditioning | None]:
         """Return the log posterior, and the conditioned model unless that is singular."""
         return self._evaluate(point)[:2]
 
-    def _evaluate(self, point: Array) -> tuple[float, Conditioning | None, Correction]:
+    def _evaluate(self, point: Array) -> tuple[float, BaseConditioning | None, Correction]:
         try:
             conditioning = self._route.condition(self.values(point))
             log_posterior = conditioning.log_evidence + self.log_prior(point)
         except Degenerate:
             return -math.inf, None, Correction()
         correction = conditioning.correction(rough=True)
-        log_posterior = self.model.comm.bcast(log_posterior + correction.log)
+        log_posterior = self._route.comm.bcast(log_posterior + correction.log)
         log_posterior = log_posterior if math.isfinite(log_posterior) else -math.inf
         self._tick(log_posterior)
         return log_posterior, conditioning, correction
@@ -152,7 +150,7 @@ class Objective:
                 logs = [self._evaluate(end)[0] for end in ends]
             if math.isfinite(sum(logs)):
                 gradient[index] += (logs[1] - logs[0]) / (ends[1] - ends[0])[index]
-        return log_posterior, self.model.comm.bcast(gradient)
+        return log_posterior, self._route.comm.bcast(gradient)
 
     def climb(self, start: Values, *, rough: bool = False) -> Peak:
         """Climb from a start. A `rough` climb only serves to compare starts."""

@@ -8,15 +8,16 @@ factorisation, so each start is tried only once, and `newton` does the climbing.
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from statfem_dolfinx.inference.fitting.axes import Axis, ScaleSearch, shape_search
 from statfem_dolfinx.inference.fitting.newton import NewtonSearch
 from statfem_dolfinx.inference.fitting.objective import Objective, Peak
 from statfem_dolfinx.inference.fitting.pace import STEPS, Pace
-from statfem_dolfinx.inference.gaussian.choice import choose_route
-from statfem_dolfinx.inference.gaussian.route import Route
 from statfem_dolfinx.inference.gaussian.sparse.route import SparseRoute
+from statfem_dolfinx.inference.interfaces import BaseRoute, StatisticalModel
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
+from statfem_dolfinx.inference.steady import SteadyModel
 from statfem_dolfinx.parameters import Free, Values
 from statfem_dolfinx.runtime import progress_bar
 
@@ -25,24 +26,28 @@ _HOPELESS = 5.0
 
 
 def search(
-    model: DiscreteModel, method: str, progress: bool
-) -> tuple[Route, dict[Free, Axis], list[Peak]]:
+    model: StatisticalModel | DiscreteModel, method: str, progress: bool
+) -> tuple[Any, dict[Free, Axis], list[Peak]]:
     """Return the route, the axes, and the peaks that were climbed, highest first. Collective."""
+    model = SteadyModel(model) if isinstance(model, DiscreteModel) else model
     shape_axes, shapes = shape_search(model)
     middle = shapes[len(shapes) // 2]
-    route = choose_route(model, method, middle)
+    route = model.route(method, middle)
     if not model.frees:
         return route, {}, [Peak({}, math.nan, converged=True)]
 
     with progress_bar(model.comm, "fit", STEPS, progress) as bar:
-        scales = ScaleSearch(route, middle)
+        scales = ScaleSearch(model, route, middle)
         axes = shape_axes | scales.axes
-        is_newton = isinstance(route, SparseRoute) and model.non_gaussian is None
+        is_newton = isinstance(route, SparseRoute) and not route.is_sampled
         differenced = len(shape_axes if route.scales_are_cheap else axes)
         pace = Pace(bar, len(shapes), _evaluations(len(axes), differenced, is_newton))
         objective = Objective(route, list(axes.values()), {}, pace.tick)
         if is_newton:
-            peaks = _newton_peaks(NewtonSearch(objective, middle), scales, shapes, pace)
+            assert isinstance(route, SparseRoute)
+            peaks = _newton_peaks(
+                NewtonSearch(route.model, objective, middle), scales, shapes, pace
+            )
         else:
             profile = []
             for shape in shapes:
@@ -82,7 +87,7 @@ def _newton_peaks(
 
 
 def _best_scales(
-    route: Route, scales: ScaleSearch, shape: Values, tick: Callable[[float], None]
+    route: BaseRoute, scales: ScaleSearch, shape: Values, tick: Callable[[float], None]
 ) -> Peak:
     """Return the best ρ, scales and noise for one shape, as far as they are cheap to find."""
     objective = Objective(route, list(scales.axes.values()), shape, tick)

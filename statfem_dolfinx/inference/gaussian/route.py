@@ -11,16 +11,18 @@ random fields for large-scale Gaussian process regression and statistical finite
 """
 
 import copy
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
+from statfem_dolfinx.inference.interfaces import BaseConditioning, BaseRoute
+from statfem_dolfinx.inference.interfaces import EvidenceError as EvidenceError
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
 from statfem_dolfinx.linalg.layout import Array, Indices
-from statfem_dolfinx.parameters import Free, Values
+from statfem_dolfinx.parameters import Values
 from statfem_dolfinx.random.correction import Correction, Shrinkage
-from statfem_dolfinx.random.laws import Law, Product, Renewed, Single
+from statfem_dolfinx.random.laws import Law, Product, Renewed
 
 
 class ReadingPrecision(NamedTuple):
@@ -38,14 +40,7 @@ class ReadingPrecision(NamedTuple):
     times: Callable[[Array], Array]
 
 
-class EvidenceError(NamedTuple):
-    """The estimated error of an approximate log evidence, and of its derivative by log(length)."""
-
-    of_value: float = 0.0
-    of_derivative: float = 0.0
-
-
-class Conditioning(ABC):
+class Conditioning(BaseConditioning):
     """A model conditioned at one set of hyperparameters. It is collective unless a method says not.
 
     Attributes:
@@ -54,13 +49,10 @@ class Conditioning(ABC):
         values: The values of the free numbers.
     """
 
+    route: "Route"
+
     def __init__(self, route: "Route", values: Values):
         self.route, self.model, self.values = route, route.model, values
-
-    @property
-    @abstractmethod
-    def log_evidence(self) -> float:
-        """The log density of the readings under a Gaussian prior, the same on every rank."""
 
     @abstractmethod
     def misfits(self) -> tuple[float, float]:
@@ -90,10 +82,6 @@ class Conditioning(ABC):
     def shrinkage(self) -> Shrinkage:
         """Return what the readings say of the non-Gaussian source, without communicating."""
 
-    def gradient(self, correction: Correction) -> dict[Free, float]:
-        """Return those derivatives of the corrected log evidence that are cheap."""
-        return {}
-
     def correction(self, *, rough: bool) -> Correction:
         """Return what a non-Gaussian prior adds to `log_evidence`, without communicating."""
         if (part := self.model.non_gaussian) is None:
@@ -101,27 +89,16 @@ class Conditioning(ABC):
         return (part.correction.rough if rough else part.correction.accurate)(self.shrinkage())
 
 
-class Route(ABC):
-    """A model's algebra, with the work that other hyperparameters can reuse. It is collective.
-
-    Attributes:
-        name: What the user passes as `method`.
-        scales_are_cheap: Whether changing only ρ, σ and the noise needs no PDE solve.
-    """
-
-    name: str
-    scales_are_cheap: bool
+class Route(BaseRoute):
+    """A way to do a `DiscreteModel`'s algebra. It is collective."""
 
     def __init__(self, model: DiscreteModel):
-        self.model = model
+        self.model, self.comm = model, model.comm
+        self.is_sampled = model.non_gaussian is not None
 
     @abstractmethod
     def condition(self, values: Values) -> Conditioning:
         """Condition the model with its free numbers set to these values."""
-
-    @abstractmethod
-    def variances(self, part: Single, values: Values) -> Array:
-        """Return roughly the variance that one source, at scale one, has at each channel."""
 
     def with_model(self, model: DiscreteModel) -> "Route":
         """Return the route for new readings of the same sensors, with what work it can keep."""
@@ -130,21 +107,3 @@ class Route(ABC):
         other = copy.copy(self)
         other.model = model
         return other
-
-    @property
-    def is_approximate(self) -> bool:
-        """Whether `condition` approximates the evidence, which a search must then check."""
-        return False
-
-    def approximation_error(self, values: Values) -> EvidenceError:
-        """Compare the evidence that `condition` gives at these values with the exact one."""
-        return EvidenceError()
-
-    def refine(self, values: Values) -> None:  # noqa: B027
-        """Make the approximation accurate near these values."""
-
-    def make_exact(self) -> None:  # noqa: B027
-        """Stop approximating, as is needed before a posterior is made."""
-
-    def tidy(self) -> None:  # noqa: B027
-        """Free what only other values of the free numbers would need."""

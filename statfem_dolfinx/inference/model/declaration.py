@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,18 @@ from statfem_dolfinx.inference.model.trend import Trend
 from statfem_dolfinx.observations.readings import Data, Observations, copied_sets
 from statfem_dolfinx.parameters import Number, Parameter, real_number
 from statfem_dolfinx.spaces.placement import Outside
+
+
+class Arguments(NamedTuple):
+    """The arguments of `condition`, `fit` or `infer` that describe the model, not yet checked."""
+
+    prior: Any
+    observations: Any
+    discrepancy: Any
+    rho: Any
+    trend: Any
+    discrepancy_varies: Any
+    outside: Outside
 
 
 @dataclass(frozen=True, eq=False)

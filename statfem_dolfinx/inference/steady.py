@@ -1,0 +1,94 @@
+"""The usual kind of model: one `Field` as the prior, and readings that have no times."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from statfem_dolfinx.errors import Degenerate, InputError
+from statfem_dolfinx.inference.gaussian.choice import choose_route
+from statfem_dolfinx.inference.gaussian.route import Conditioning, Route
+from statfem_dolfinx.inference.interfaces import Outcome, ReadingScales, StatisticalModel
+from statfem_dolfinx.inference.model.discrete import DiscreteModel
+from statfem_dolfinx.inference.posterior import Posterior, finished
+from statfem_dolfinx.inference.result import BasePosterior
+from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.parameters import Free, Values
+from statfem_dolfinx.random.laws import Single
+
+
+class SteadyModel(StatisticalModel):
+    """A `DiscreteModel`, as `condition`, `fit` and `infer` see it."""
+
+    def __init__(self, discrete: DiscreteModel):
+        self.discrete, self.comm, self.parameters = discrete, discrete.comm, discrete.parameters
+
+    @property
+    def free_sources(self) -> Sequence[Single]:
+        return self.discrete.free_sources
+
+    def is_scaled_by_rho(self, part: Single) -> bool:
+        return part in self.discrete.prior_law.parts
+
+    def reading_scales(self) -> ReadingScales:
+        return reading_scales(self.discrete)
+
+    def noise_effect(self, free: Free) -> Array:
+        return self.discrete.likelihood.unit_effect(free)
+
+    def route(self, method: str, values: Values) -> Route:
+        return choose_route(self.discrete, method, values)
+
+    def conditioned(self, method: str) -> Conditioning:
+        route = self.route(method, {})
+        try:
+            conditioning = route.condition({})
+            conditioning.misfits()
+        except Degenerate:
+            if method != "auto" or route.name == "sensor":
+                raise
+            # Readings that fix each other to within their noise defeat the sparse route alone.
+            return self.route("sensor", {}).condition({})
+        return conditioning
+
+    def posterior(self, outcome: Outcome[Conditioning]) -> BasePosterior:
+        posterior = Posterior(outcome)
+        if self.frees:
+            for law in (self.discrete.prior_law, self.discrete.discrepancy_law):
+                law.review(outcome.values)
+        return finished(posterior)
+
+
+def reading_scales(model: DiscreteModel) -> ReadingScales:
+    """Return a least-squares ρ, and each channel's set's scatter about that fit and about ρ = 0.
+
+    Sets are sized apart because they may be in different units, as strains and forces are.
+    """
+    channels = model.channels
+
+    def by_set(squares: Array) -> Array:
+        sets = channels.set_index
+        return np.sqrt(np.bincount(sets, squares)[sets] / np.bincount(sets)[sets])
+
+    mean = np.nanmean(channels.values, axis=0)
+    within = np.nanmean((channels.values - mean) ** 2, axis=0)
+    expected = model.expected(dict.fromkeys(model.frees, 1.0))
+    noise = model.likelihood.std(dict.fromkeys(model.frees, 0.0)).min(axis=0)
+    level = by_set(mean**2 + within + expected**2 + noise**2)
+    if not level.all():
+        raise InputError(
+            "The readings and the prior's mean are all zero, so there is no scale to fit. "
+            "Give the noise as a number."
+        )
+    basis = np.linalg.qr(model.trend_at_sensors / level[:, None])[0]
+    data, prior = (x / level - basis @ (basis.T @ (x / level)) for x in (mean, expected))
+    rho, factor = float(np.abs(model.rho(dict.fromkeys(model.frees, 1.0))).mean()), 1.0
+    if (
+        any(isinstance(p.number, Free) for p in model.declared.rhos)
+        and prior @ prior > 1e-20 * ((expected / level) ** 2).sum()
+    ):
+        rho = factor = float(data @ prior / (prior @ prior))
+    # Readings that the model fits to round-off, or to within their noise, still have a size.
+    floor = np.maximum(1e-7 * level, 0.1 * by_set(noise**2))
+    scatter = np.maximum(by_set((level * (data - factor * prior)) ** 2 + within), floor)
+    size = np.maximum(scatter, level * by_set(np.maximum(data**2, (factor * prior) ** 2)))
+    return model.comm.bcast(ReadingScales(rho or 1.0, scatter, size))
