@@ -1,14 +1,15 @@
 """The declaration `uncertain={coefficient: distribution}` as random variables.
 
-Each uncertain coefficient is `mean + map(variables)`, where the variables follow a law. The
-inputs know nothing of the forms, so one declaration can serve any number of equations.
+Each uncertain coefficient is `offset + map(variables)`, where the variables follow a law. A
+distribution brings new sources, which remember their origin so that priors can share them; see
+`random.sharing`. A `Field` brings its own variables and law, whose mean need not be zero.
 """
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, count
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,15 @@ from statfem_dolfinx.compat import share_values
 from statfem_dolfinx.covariances.base import Normal, checked_covariance
 from statfem_dolfinx.covariances.random_field import independent, random_constant
 from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.linalg.layout import Array, Layout
 from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.pde.field_inputs import field_value, inherited_inputs
+from statfem_dolfinx.pde.origins import mark_origin
 from statfem_dolfinx.random.affine import Affine
 from statfem_dolfinx.random.laws import Law
-from statfem_dolfinx.random.maps import LinearMap, Term
+from statfem_dolfinx.random.maps import LinearMap
+from statfem_dolfinx.random.sharing import merged, name_stems
 from statfem_dolfinx.random.sources import Source
 from statfem_dolfinx.spaces.assembly import as_real, is_complex
 from statfem_dolfinx.spaces.expressions import nodal_values
@@ -48,18 +53,21 @@ class Input:
         name: What its hyperparameters and error messages call it.
         value: The coefficient as a random function. A Constant is one with the same value in
             every cell.
-        components: For a Constant, the source of each of its components.
     """
 
     coefficient: Coefficient
     name: str
     value: Affine
-    components: tuple[Source, ...] = ()
 
     @property
     def is_constant(self) -> bool:
         """Whether the coefficient is a Constant."""
         return isinstance(self.coefficient, fem.Constant)
+
+    @property
+    def components(self) -> range:
+        """The indices of a Constant's components. A Function has none."""
+        return range(len(self.value.space.scalars) if self.is_constant else 0)
 
     @property
     def sources(self) -> list[Source]:
@@ -79,59 +87,88 @@ class Input:
         return joined(own, self.value.space.parts)
 
     def times_components(self, block: Array, rows: Layout) -> LinearMap:
-        """Return the product of a block with a Constant's deviation from its mean.
+        """Return the product of a block with a Constant's random part. Collective.
 
         Args:
             block: Shape (owned rows, components of the Constant).
             rows: The layout of the block.
         """
-        terms = (
-            Term(1.0, Sparse.from_block(column[:, None], rows, source.layout), source)
-            for column, source in zip(block.T, self.components, strict=True)
-        )
-        return LinearMap(rows, tuple(terms))
+        components = self.value.of_components()
+        return components.then(Sparse.from_block(block, rows, components.layout))
 
 
 class Inputs:
     """All uncertain coefficients of a problem, in the order of their declaration.
 
+    Args:
+        members: The coefficients.
+        law: The joint law of their variables. By default these are independent sources.
+        inherited: The uncertain coefficients of the `Field`s among the members.
+
     Attributes:
         by_coefficient: Each one's random function, keyed by the user's object.
+        known: Those, and the inherited ones. They are the `inputs` of a prior.
         means: Each one's mean, shape (owned rows,).
+        offsets: Each one's value where the variables are zero, which a `Field`'s mean may not be.
     """
 
-    def __init__(self, members: Iterable[Input]):
-        self._members = tuple(members)
+    def __init__(
+        self,
+        members: Iterable[Input],
+        law: Law | None = None,
+        inherited: Mapping[Any, Affine | None] | None = None,
+    ):
+        self._members, self._law = tuple(members), law
         self.by_coefficient = {x.coefficient: x.value for x in self}
-        self.means = [x.value.offset for x in self]
+        self.known = {**self.by_coefficient, **(inherited or {})}
+        self.means = self.offsets = [x.value.offset for x in self]
+        if law is not None and (mean := law.mean):
+            self.means = [x.value.values(mean, 1)[:, 0] for x in self]
 
     @classmethod
-    def declared(cls, uncertain: Mapping[Any, Any], near: Space) -> "Inputs":
+    def declared(cls, uncertain: Mapping[Any, Any], near: Space, used_in: Any = None) -> "Inputs":
         """Check and discretise a declaration. Collective.
 
         Args:
-            uncertain: A distribution for each coefficient, whose current value is its mean.
+            uncertain: For each coefficient a distribution, about its current value, or a `Field`.
             near: The solution's space, whose mesh carries the Constants.
+            used_in: The problem's forms and conditions, in any nesting of lists and tuples. A
+                method that leaves it out takes no `Field`s, and has new, independent sources.
 
         Returns:
-            Inputs that are independent of each other.
+            Inputs that are independent of each other, but for what their `Field`s share.
         """
         if not isinstance(uncertain, Mapping):
             raise InputError(
                 "uncertain must be a dict, such as {f: Matern(1.0, 0.3), E: Normal(2e4)}."
             )
-        given = [getattr(coefficient, "name", None) for coefficient in uncertain]
-        counts = Counter([*given, *_RESERVED_NAMES])
-        names = [x if x and counts[x] == 1 else f"input{i}" for i, x in enumerate(given)]
-        entries = zip(uncertain.items(), names, strict=True)
-        inputs = cls(_input(*entry, name, near) for entry, name in entries)
-        for first, second in combinations(inputs, 2):
+        named = list(zip(_names(uncertain), uncertain.items(), strict=True))
+        fields = {name: x.discrete for name, (_, x) in named if isinstance(x, Field)}
+        if fields and used_in is None:
+            raise InputError(
+                f"{next(iter(fields))} is declared with a Field, which this method does not take. "
+                "Use pde_prior or monte_carlo, or declare it with a distribution."
+            )
+        members = [_input(*entry, name, near) for name, entry in named]
+        for first, second in combinations(members, 2):
             if share_values(first.coefficient, second.coefficient):
                 raise InputError(
                     f"{first.name} and {second.name} share one vector, so they cannot be "
                     "independent. Declare only one of them."
                 )
-        return inputs
+        if not fields:
+            return cls(members)
+        law, renaming = merged(
+            {
+                x.name: fields[x.name].law if x.name in fields else independent([x.value.map])
+                for x in members
+            }
+        )
+        return cls(
+            (replace(x, value=renaming.function(x.value)) for x in members),
+            law,
+            inherited_inputs(fields.values(), renaming, uncertain, used_in, near),
+        )
 
     def __iter__(self) -> Iterator[Input]:
         return iter(self._members)
@@ -142,35 +179,53 @@ class Inputs:
     @cached_property
     def law(self) -> Law:
         """The joint distribution of all their variables. Its first use is collective."""
-        return independent(x.value.map for x in self)
+        return self._law or independent(x.value.map for x in self)
+
+
+def _names(uncertain: Mapping[Any, Any]) -> list[str]:
+    """Give each coefficient its own name, unless that is taken, and otherwise a number."""
+    fields = (x for x in uncertain.values() if isinstance(x, Field))
+    taken = {*_RESERVED_NAMES, *(stem for x in fields for stem in name_stems(x.discrete.law))}
+    given = [getattr(coefficient, "name", None) for coefficient in uncertain]
+    counts = Counter([*given, *taken])
+    numbered = (f"input{i}" for i in count() if f"input{i}" not in taken)
+    return [x if x and counts[x] == 1 else other for x, other in zip(given, numbered, strict=False)]
 
 
 def _input(coefficient: Any, distribution: Any, name: str, near: Space) -> Input:
-    if isinstance(coefficient, fem.Constant):
-        if not isinstance(distribution, Normal):
-            raise InputError(
-                f"{name} is a Constant, so it needs Normal(std), not {distribution!r}. "
-                "To let it vary in space, make it a Function."
-            )
-        value, sources = random_constant(coefficient, distribution, near, name)
-        return Input(coefficient, name, value, tuple(sources))
-    if not isinstance(coefficient, fem.Function):
+    if not isinstance(coefficient, fem.Function | fem.Constant):
         raise InputError(
             f"The keys of uncertain must be dolfinx Functions or Constants; {name} is a "
             f"{type(coefficient).__name__}. Wrap a number in dolfinx.fem.Constant."
         )
-    V = coefficient.function_space
-    if len(V.component()):
+    if isinstance(coefficient, fem.Function) and len(coefficient.function_space.component()):
         raise InputError(
             f"{name} is a view such as g.sub(0). Declare the whole Function g, with a sigma of "
             "zero for its certain components, as in Matern([0.1, 0.0], length)."
         )
-    covariance = checked_covariance(distribution, name)
+    if (value := field_value(coefficient, distribution, name, near)) is not None:
+        return Input(coefficient, name, value)
+    discretise = _of_constant if isinstance(coefficient, fem.Constant) else _of_function
+    given = Input(coefficient, name, discretise(coefficient, distribution, name, near))
+    mark_origin(given.sources, coefficient, distribution, name, given.value)
+    return given
+
+
+def _of_constant(constant: Any, distribution: Any, name: str, near: Space) -> Affine:
+    if not isinstance(distribution, Normal):
+        raise InputError(
+            f"{name} is a Constant, so it needs Normal(std), not {distribution!r}. "
+            "To let it vary in space, make it a Function."
+        )
+    return random_constant(constant, distribution, near, name)[0]
+
+
+def _of_function(function: Any, distribution: Any, name: str, near: Space) -> Affine:
+    V, covariance = function.function_space, checked_covariance(distribution, name)
     space = near if V is near.V and near.parts == 1 else Space(V, near.cells)
     deviation = covariance.discretise(space, name)
-    if is_complex(space.comm, coefficient):  # only its real part is random
+    if is_complex(space.comm, function):  # only its real part is random
         real, space = space.layout, Space(V, near.cells, is_complex=True)
         identity = Sparse.diagonal_of(np.ones(real.owned), real)
         deviation = deviation.then(as_real(identity, space.layout, real))
-    mean = nodal_values(coefficient, space, name)
-    return Input(coefficient, name, Affine(space, mean, deviation))
+    return Affine(space, nodal_values(function, space, name), deviation)

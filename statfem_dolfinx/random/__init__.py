@@ -4,5 +4,6 @@ A random function is an `affine` function of some variables: an offset plus one 
 `maps`. The variables are independent `sources` until readings correlate them, and one of the `laws`
 gives their joint distribution. Conditioning changes the law and keeps the maps. `markov` writes
 sources as one sparse system. `germ` and `chaos` serve sources of few variables, `draws` is a law of
-samples, and `correction` is what a source that is not Gaussian adds to the evidence.
+samples, and `correction` is what a source that is not Gaussian adds to the evidence. `sharing`
+joins the laws of fields that were made apart.
 """

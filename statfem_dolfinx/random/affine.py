@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from dolfinx import fem
 
-from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.linalg.layout import Array, Layout
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.random.sources import Blocks
@@ -59,6 +59,12 @@ class Affine:
     def uniform(self, rows: Array) -> Array:
         """Return one cell's rows on every rank, if it stands for a `Constant`. Collective."""
         return max(self.space.comm.allgather(rows[: self.space.components]), key=len)
+
+    def of_components(self) -> LinearMap:
+        """Return the map to the real part of each component, if it is a `Constant`. Collective."""
+        space = self.space
+        first_cell = Layout.even(space.comm, len(space.scalars)).indices * space.parts
+        return self.map.then(Sparse.selection(first_cell, space.layout))
 
     def function(self, values: Array, name: str) -> fem.Function:
         """Return owned rows on its space as a `Function`. Collective."""

@@ -5,6 +5,8 @@ multiply by C and how to sample. If it is `Markov` or `Finite`, further methods 
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -145,8 +147,40 @@ class StandardNormal(Finite):
         return self.layout.unit_columns(slice(None))
 
 
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """The entry `coefficient: distribution` of `uncertain` that a source came from.
+
+    Attributes:
+        coefficient: The user's object, which serves only as a key.
+        distribution: Likewise.
+        index: Which of the entry's sources it is.
+        name: What messages call the coefficient.
+        mean: A digest of the coefficient's values on this rank, when it was declared.
+        spread: A digest of the distribution's attributes then.
+    """
+
+    coefficient: Any
+    distribution: Any
+    index: int
+    name: str
+    mean: bytes
+    spread: bytes
+
+    @property
+    def key(self) -> tuple[int, int, int]:
+        """What is equal for two sources that stand for the same random numbers."""
+        return id(self.coefficient), id(self.distribution), self.index
+
+
 class Variable:
-    """A vector that maps take as input. Maps that share one are correlated."""
+    """A vector that maps take as input. Maps that share one are correlated.
+
+    Attributes:
+        origin: Its declaration, if it stands for an uncertain coefficient.
+    """
+
+    origin: Origin | None = None
 
     def __init__(self, layout: Layout):
         self.layout = layout

@@ -1,0 +1,47 @@
+"""Priors share the inputs that they declare alike, and the factorisation of one operator."""
+
+import numpy as np
+import pytest
+from dolfinx import fem
+
+import statfem_dolfinx as sf
+from statfem_dolfinx.random.sharing import merged
+
+from support import assert_close, bar
+
+
+def prior_of(p, uncertain):
+    return sf.pde_prior(p.a, p.L, bcs=p.bcs, uncertain=uncertain)
+
+
+def joined(**priors):
+    return merged({name: prior.discrete.law for name, prior in priors.items()})
+
+
+@pytest.mark.parallel
+def test_two_priors_are_correlated_through_what_they_declare_alike_and_nothing_else():
+    p, modulus = bar(4), sf.SquaredExponential(0.1, 0.3)
+    first = prior_of(p, {p.kappa: modulus, p.force: sf.Normal(0.2)})
+    p.force.value = 3.0
+    second = prior_of(p, {p.force: sf.Normal(0.2), p.kappa: modulus})
+    law, renaming = joined(first=first, second=second)
+    maps = [renaming.map(x.discrete.value.map) for x in (first, second)]
+    kernel = 0.01 * np.exp(-0.5 * ((p.centres - p.centres[:, None]) / 0.3) ** 2)
+    assert_close(law.covariance_matrix(*maps).max(), 3 * kernel.mean())
+    assert len(law.variables) == 3
+
+
+@pytest.mark.parametrize("changed", ["value", "number", "function"])
+def test_a_shared_declaration_that_was_changed_in_between_is_refused(changed):
+    p = bar(4)
+    sigma = fem.Function(p.Q)
+    sigma.x.array[:] = 0.1
+    modulus = sf.SquaredExponential(2 * sigma, 0.3)
+    first = prior_of(p, {p.kappa: modulus})
+    if changed == "number":
+        modulus.length = 0.4
+    else:
+        (p.kappa if changed == "value" else sigma).interpolate(lambda x: 0.1 + (x[0] > 0.75))
+    second = prior_of(p, {p.kappa: modulus})
+    with pytest.raises(sf.InputError, match=r"first and second declare kappa .* was changed"):
+        joined(first=first, second=second)
