@@ -6,10 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
+from numpy.typing import ArrayLike
 
 from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.parameters import Free, Kind, Parameter, checked_number, real_number
+from statfem_dolfinx.spaces.points import real_array
 from statfem_dolfinx.spaces.space import Space
+
+# The round-off allowed in a correlation, as after inverting a matrix, and in a share of a variance.
+_SLACK, _ROUND_OFF = 1e-8, 1e-13
 
 
 class ComponentArgument(NamedTuple):
@@ -100,6 +106,36 @@ class PerComponent:
 def checked_sigma(given: Any) -> PerComponent:
     """Check a standard deviation, which may be zero and may vary in space."""
     return PerComponent(given, "sigma", zero=True, varying=True)
+
+
+def covariance_root(given: ArrayLike) -> Array:
+    """Check a covariance matrix C, and return R with R Rᵀ = C, shape (n, rank).
+
+    Everything is judged on the correlations, since the components may be in different units.
+    """
+    matrix = np.atleast_2d(real_array(given, "cov"))
+    if matrix.shape != (len(matrix),) * 2 or not matrix.size or not np.isfinite(matrix).all():
+        raise InputError(
+            f"cov must be a square matrix of finite numbers, and has shape {np.shape(given)}. For "
+            "independent components, give Normal their standard deviations."
+        )
+    stds = np.sqrt(np.abs(np.diag(matrix)))
+    units = np.where(stds > 0, stds, 1.0)
+    correlations = matrix / np.outer(units, units)
+    if np.abs(correlations - correlations.T).max() > _SLACK:
+        raise InputError("cov is not symmetric. Give the whole matrix, not a triangle or a root.")
+    if matrix[stds == 0].any() or np.linalg.eigvalsh(correlations)[0] < -_SLACK:
+        raise InputError(
+            "cov is not positive semidefinite, so it is no covariance. Its diagonal holds the "
+            "variances, and its other entries are std[i] * std[j] * correlation[i, j]."
+        )
+    # Cholesky's method. Its pivots are chosen coarsely, so that round-off does not reorder them.
+    root = np.empty((len(matrix), 0))
+    while (left := np.diag(correlations)).max() > _ROUND_OFF:
+        pivot = np.argmax(left > 0.37 * left.max())
+        column = np.clip(correlations[pivot], -left.max(), left.max()) / np.sqrt(left[pivot])
+        root, correlations = np.c_[root, column], correlations - np.outer(column, column)
+    return stds[:, None] * root
 
 
 def copied(given: Any) -> Any:

@@ -7,14 +7,23 @@ from typing import Any
 
 import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
-from statfem_dolfinx.covariances.arguments import PerComponent, checked_sigma, copied, shown
+from statfem_dolfinx.covariances.arguments import (
+    PerComponent,
+    checked_sigma,
+    copied,
+    covariance_root,
+    shown,
+)
 from statfem_dolfinx.covariances.custom.functions import functions_field
 from statfem_dolfinx.covariances.custom.hook import checked_hook_number
 from statfem_dolfinx.covariances.custom.precision import precision_field
 from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.parameters import Free, Number, checked_number
 from statfem_dolfinx.random.maps import LinearMap
+from statfem_dolfinx.spaces.points import real_array
 from statfem_dolfinx.spaces.space import Space
 
 
@@ -163,24 +172,47 @@ def checked_covariance(covariance: object, name: str) -> Covariance:
 class Normal:
     """The distribution of an uncertain `Constant`, whose current value is the mean.
 
+    Several Constants are correlated by declaring them together, as in
+    `uncertain={(E, nu): Normal(cov=matrix)}`.
+
     Args:
         std: The standard deviation, as a number or `Free()`: one for all components, or a list
             with one for each. Components are independent.
+        cov: In its place, a covariance matrix of numbers, shape (n, n), which may be singular. Its
+            rows run through the Constants in turn, and through a tensor's components row by row.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> import statfem_dolfinx as sf
+        >>> sf.Normal(cov=[[4.0, -0.3], [-0.3, 0.09]])  # a correlation of -0.5
+        Normal(cov=[[4.0, -0.3], [-0.3, 0.09]])
     """
 
-    __slots__ = ("__weakref__", "std")
+    __slots__ = ("__weakref__", "cov", "std")
 
-    def __init__(self, std: Number | Sequence[Number]):
-        self.std = copied(std)
-        _ = self.entries  # refuses a bad value here
+    def __init__(
+        self, std: Number | Sequence[Number] | None = None, *, cov: ArrayLike | None = None
+    ):
+        self.std, self.cov = copied(std), None if cov is None else real_array(cov, "cov")
+        if std is None and cov is None:
+            raise InputError("Normal needs a standard deviation, or a matrix as cov=....")
+        _ = self.entries if cov is None else self.root  # refuses a bad value here
 
     @property
     def entries(self) -> PerComponent:
         """The standard deviations as they are now, checked. This is internal."""
         return PerComponent(self.std, "std", zero=True)
 
+    @property
+    def root(self) -> Array:
+        """A matrix R with R Rᵀ = `cov` as it is now, shape (n, rank). This is internal."""
+        if self.std is not None or self.cov is None:
+            raise InputError("Give Normal either std or cov, not both.")
+        return covariance_root(self.cov)
+
     def __repr__(self) -> str:
-        return f"Normal({shown(self.std)})"
+        given = shown(self.std) if self.cov is None else f"cov={shown(self.cov)}"
+        return f"Normal({given})"
 
 
 def log_normal(mean: float, std: float) -> tuple[float, float]:

@@ -28,7 +28,7 @@ def random_field(V: fem.FunctionSpace, covariance: Covariance, mean: Any = 0.0) 
     """Make a Gaussian random field. Conditioning it is Gaussian process regression. Collective.
 
     Args:
-        V: A Lagrange space, scalar or vector, on any mesh or submesh.
+        V: A space of scalars, vectors or tensors, on any mesh or submesh.
         covariance: For example `Matern(sigma, length)`.
         mean: A number, a vector, a `Function`, a UFL expression, or a function of x with shape
             (3, n). On the complex build, a complex one makes the field complex, with independent

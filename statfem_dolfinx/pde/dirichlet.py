@@ -1,7 +1,8 @@
 """Dirichlet conditions as arrays.
 
 The prescribed values are g = g₀ + Σ Gᵢ θᵢ, where g₀ holds the certain ones and the matrix Gᵢ copies
-entries of the uncertain coefficient θᵢ to the rows that it prescribes.
+entries of the uncertain coefficient θᵢ to the rows that it prescribes. A pair `(U, bc)` in place of
+a condition prescribes the Constant U times the values of `bc`, which are then the column Gᵢ of U.
 """
 
 from collections.abc import Sequence
@@ -17,12 +18,35 @@ from statfem_dolfinx.pde.inputs import Input, Inputs, array_of
 from statfem_dolfinx.spaces.assembly import as_real, as_rows
 from statfem_dolfinx.spaces.space import Space
 
+type Condition = fem.DirichletBC | tuple[fem.Constant, fem.DirichletBC]
+"""A Dirichlet condition, or a scalar amplitude and the condition whose values it multiplies."""
 
-def check_conditions(bcs: Sequence[fem.DirichletBC], V: fem.FunctionSpace) -> None:
+
+def plain(bcs: Sequence[Condition]) -> list[fem.DirichletBC]:
+    """Return the conditions without their amplitudes, and refuse anything but a list of them."""
+    if not isinstance(bcs, Sequence) or not all(map(_is_condition, bcs)):
+        raise InputError(
+            "bcs must be a list of conditions from dolfinx.fem.dirichletbc. To multiply one's "
+            "values by a scalar Constant U, put the pair (U, bc) in its place."
+        )
+    return [_parts(bc)[1] for bc in bcs]
+
+
+def _parts(condition: Condition) -> tuple[fem.Constant | None, fem.DirichletBC]:
+    return condition if isinstance(condition, tuple) else (None, condition)
+
+
+def _is_condition(given: object) -> bool:
+    if not isinstance(given, tuple) or len(given) != 2:
+        return isinstance(given, fem.DirichletBC)
+    amplitude, bc = given
+    is_scalar = isinstance(amplitude, fem.Constant) and amplitude.ufl_shape == ()
+    return is_scalar and isinstance(bc, fem.DirichletBC)
+
+
+def check_conditions(bcs: Sequence[Condition], V: fem.FunctionSpace) -> None:
     """Refuse anything but a list of conditions on a space or its subspaces."""
-    if not isinstance(bcs, Sequence) or not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
-        raise InputError("bcs must be a list of conditions from dolfinx.fem.dirichletbc.")
-    if not all(constrains(bc, V) for bc in bcs):
+    if not all(constrains(bc, V) for bc in plain(bcs)):
         raise InputError(
             "A Dirichlet condition is on another function space than the forms. "
             "Build it with the forms' own space, or a V.sub(i) of it."
@@ -30,7 +54,7 @@ def check_conditions(bcs: Sequence[fem.DirichletBC], V: fem.FunctionSpace) -> No
 
 
 def dirichlet_values(
-    bcs: Sequence[fem.DirichletBC], V: fem.FunctionSpace, counted: Sequence[bool] | None = None
+    bcs: Sequence[Condition], V: fem.FunctionSpace, counted: Sequence[bool] | None = None
 ) -> Array:
     """Return the current values of some conditions. Where two meet, the later one holds.
 
@@ -44,8 +68,9 @@ def dirichlet_values(
     """
     index_map, width = V.dofmap.index_map, V.dofmap.index_map_bs
     values = np.zeros((index_map.size_local + index_map.num_ghosts) * width, default_scalar_type)
-    for index, bc in enumerate(bcs):
-        bc.set(values, alpha=float(counted is None or counted[index]))
+    for index, (amplitude, bc) in enumerate(map(_parts, bcs)):
+        factor = 1.0 if amplitude is None else amplitude.value.item()
+        bc.set(values, alpha=factor if counted is None or counted[index] else 0.0)
     return values[: index_map.size_local * width]
 
 
@@ -54,20 +79,22 @@ class Dirichlet:
 
     Attributes:
         free: One for each owned row that no condition prescribes, and zero for the others.
-        derivatives: The matrix Gᵢ of each input that is the value of a condition.
+        derivatives: The matrix Gᵢ of each input that is a condition's value or amplitude.
     """
 
-    def __init__(self, bcs: Sequence[fem.DirichletBC], space: Space, inputs: Inputs):
+    def __init__(self, bcs: Sequence[Condition], space: Space, inputs: Inputs):
         free = np.ones(space.dofs.owned)
-        for bc in bcs:
+        for bc in plain(bcs):
             dofs, owned = bc.dof_indices()
             free[dofs[:owned]] = 0.0
         self.free, self._inputs = np.repeat(free, space.parts), inputs
-        uses = {x: [takes_values_from(bc, x.coefficient) for bc in bcs] for x in inputs}
+        drivers = [_driver(condition, inputs) for condition in bcs]
         self.derivatives = {
-            x: _derivative(bcs, counted, space, x) for x, counted in uses.items() if any(counted)
+            x: _derivative(bcs, [driver is x for driver in drivers], space, x)
+            for x in inputs
+            if x in drivers
         }
-        is_certain = [not any(own[index] for own in uses.values()) for index in range(len(bcs))]
+        is_certain = [driver is None for driver in drivers]
         self._certain = as_rows(dirichlet_values(bcs, space.V, is_certain), space)
 
     def values(self, blocks: Sequence[Array], count: int) -> Array:
@@ -87,8 +114,21 @@ class Dirichlet:
         return total
 
 
+def _driver(condition: Condition, inputs: Inputs) -> Input | None:
+    """Return the input that is a condition's value or its amplitude, if there is one."""
+    amplitude, bc = _parts(condition)
+    found = [x for x in inputs if x.coefficient is amplitude]
+    found += [x for x in inputs if takes_values_from(bc, x.coefficient)]
+    if len(found) > 1:
+        raise InputError(
+            f"The amplitude {found[0].name} of a Dirichlet condition and its values "
+            f"{found[1].name} are both uncertain. Declare only one of them."
+        )
+    return found[0] if found else None
+
+
 def _derivative(
-    bcs: Sequence[fem.DirichletBC], counted: Sequence[bool], space: Space, given: Input
+    bcs: Sequence[Condition], counted: Sequence[bool], space: Space, given: Input
 ) -> Sparse:
     """Return the matrix from an input's rows to the values of the conditions that use it."""
     # DOLFINx does not say which entry goes where, so send each entry's index through it.
@@ -96,10 +136,14 @@ def _derivative(
     array, own = array_of(given.coefficient), given.value.space
     original = array.copy()
     try:
-        array[:] = 1 + (np.arange(len(array)) if given.is_constant else own.global_dofs)
-        origins = dirichlet_values(bcs, space.V, counted).real.astype(np.int64) - 1
+        array[:] = 1
+        weights = dirichlet_values(bcs, space.V, counted)
+        array[:] = np.arange(len(array)) if given.is_constant else own.global_dofs
+        products = dirichlet_values(bcs, space.V, counted)
     finally:
         array[:] = original
-    ones = 1.0 * (origins >= 0)
-    matrix = Sparse.from_broadcast(space.dofs.indices, origins, ones, space.dofs, own.dofs)
+    with np.errstate(invalid="ignore"):  # what is not finite is refused with the values
+        origins = np.nan_to_num(products / np.where(weights == 0, 1, weights))
+    origins = np.rint(origins.real).astype(np.int64)
+    matrix = Sparse.from_broadcast(space.dofs.indices, origins, weights, space.dofs, own.dofs)
     return as_real(matrix, space.layout, own.layout)
