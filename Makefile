@@ -10,7 +10,7 @@ export UCX_TLS ?= self,sm,tcp
 YIELD := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=100
 PYTEST := $(BIN)/python -m pytest -q
 
-.PHONY: install demo test test-all test-complex lint bench
+.PHONY: install demo test test-all test-complex lint docs bench
 
 install: $(VENV)/installed
 
@@ -43,6 +43,12 @@ COMPLEX_TESTS := $(addprefix tests/,covariances fields io linalg mesh_error obse
 
 test-complex: $(VENV)-complex/installed
 	timeout $(LIMIT) $(VENV)-complex/bin/mpiexec -n 2 $(VENV)-complex/bin/python -m pytest -q -m "not serial and not long" $(COMPLEX_TESTS)
+
+# The manual, in build/site. A warning fails the build.
+docs: install
+	$(BIN)/python -m pip install --quiet --editable '.[docs]'
+	rm -rf docs/api build/site
+	$(BIN)/python -m sphinx --quiet --fail-on-warning docs build/site
 
 bench: install
 	$(BIN)/python -m pip install --quiet --editable '.[bench]'

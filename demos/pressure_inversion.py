@@ -2,6 +2,10 @@
 
 Nine wells pump into a square whose boundary is at zero pressure. The readings are synthetic, of a
 field drawn from a full Karhunen-Loève expansion.
+
+As in the paper, the likelihood assumes a noise of variance 1e-3, while the readings get one of
+1e-6. The wider likelihood keeps the posterior close enough to the prior for the chains to mix. It
+also makes the error bars wider than these readings would warrant.
 """
 
 from pathlib import Path
@@ -18,7 +22,8 @@ import common
 import darcy
 from common import say
 
-SHORTEST, SIGMA, NOISE = 0.3, 0.5**0.5, 1e-3**0.5
+SHORTEST, SIGMA = 0.3, 0.5**0.5
+SIMULATED_NOISE, ASSUMED_NOISE = 1e-6**0.5, 1e-3**0.5
 SENSORS = (np.indices((7, 7)).reshape(2, -1).T + 1) / 8
 
 
@@ -43,7 +48,8 @@ def study(cells, terms, length, **options):
     truth = sf.random_field(Q, modes).sample(seed=1)[0]
     rock.theta.x.array[:] = truth.x.array
     pressures = sf.pde_prior(rock.a, L, bcs=bcs, uncertain={}).at(SENSORS).mean
-    data = sf.Observations(SENSORS, pressures + np.random.default_rng(0).normal(0, 1e-3, 49), NOISE)
+    errors = np.random.default_rng(0).normal(0, SIMULATED_NOISE, len(SENSORS))
+    data = sf.Observations(SENSORS, pressures + errors, ASSUMED_NOISE)
 
     result = sf.invert(prior, data, **options)
     return result, result.input(rock.theta), truth
@@ -78,6 +84,7 @@ def main(arguments=None):
     parser.add_argument("--draws", type=common.positive, default=400)
     parser.add_argument("--checkpoint", type=Path, help="a file from which a killed run resumes")
     options = parser.parse_args(arguments)
+    say(f"As in the paper, the noise is {SIMULATED_NOISE:.2g} and taken as {ASSUMED_NOISE:.2g}.")
     results = study(
         options.cells,
         options.terms,

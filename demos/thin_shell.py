@@ -3,10 +3,14 @@
 The shell stands on its base under a vertical load. The synthetic truth is 0.085 thick and has a
 random load; the model is 0.1 thick. Sensors on the lower body read all three displacements. For
 the paper's case: --mesh bunny.off --up y --vertices 40000.
+
+The error is the mean distance over the vertices, by two measures: from the one structure that was
+read, and, as in the paper, from the mean of all such structures.
 """
 
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -24,6 +28,16 @@ from common import say
 NOISE = 0.005
 FITTED = {"discrepancy": sf.Matern(sf.Free(), 3.5), "rho": sf.Free()}
 PAPERS = {"discrepancy": sf.Matern([0.2, 0.3, 0.2], 3.5)}
+
+
+class Row(NamedTuple):
+    """One estimate of the displacement, with its two errors and the time for its mean."""
+
+    sensors: sf.Observations | None
+    field: sf.Field
+    from_structure: float
+    from_mean: float
+    seconds: float
 
 
 def surface(path, up, vertices):
@@ -59,31 +73,30 @@ def mean_distance(first, second):
 
 
 def study(points, triangles, counts, hyperparameters=FITTED):
-    """Yields the sensors, a field, its error and the seconds for its mean, the model's first."""
+    """Yield a `Row` for the model alone, and then one for each number of sensors."""
     domain, rng = (
         meshes.distributed(MPI.COMM_WORLD, lambda: (points, triangles), 3),
         np.random.default_rng(0),
     )
-    truth = displacement(domain, 0.085, sf.Matern([0.05, 0.05, 1.0], 1.5)).sample(seed=0)
+    population = displacement(domain, 0.085, sf.Matern([0.05, 0.05, 1.0], 1.5))
+    truth = population.sample(seed=0)
     body = points[(points[:, 2] > 0.6) & (points[:, 2] < 0.62 * points[:, 2].max())]
     if max(counts) > len(body):
         raise sf.InputError(f"There are only {len(body)} vertices for sensors. Raise --vertices.")
     places = rng.permutation(body)[: max(counts)]
     values = truth.at(places)[0] + rng.normal(0, NOISE, places.shape)
 
+    def errors(field):
+        return [mean_distance(field.mean, x) for x in (truth[0], population.mean)]
+
     start = time.perf_counter()
     prior = displacement(domain, 0.1, sf.Matern([0.025, 0.6, 0.025], 2.5))
     setting_up = time.perf_counter() - start
-    yield None, prior, mean_distance(prior.mean, truth[0]), setting_up
+    yield Row(None, prior, *errors(prior), setting_up)
     for count in counts:
         start, data = time.perf_counter(), sf.Observations(places[:count], values[:count], NOISE)
         response = sf.fit(prior, data, **hyperparameters).response
-        yield (
-            data,
-            response,
-            mean_distance(response.mean, truth[0]),
-            setting_up + time.perf_counter() - start,
-        )
+        yield Row(data, response, *errors(response), setting_up + time.perf_counter() - start)
 
 
 def main(arguments=None):
@@ -99,18 +112,23 @@ def main(arguments=None):
         say("The bunny is the Stanford Computer Graphics Laboratory's.")
 
     points, triangles = surface(options.mesh, options.up, options.vertices)
-    say(f"On {len(points)} vertices\nsensors  mean error  of the model's  seconds")
-    rows = study(points, triangles, options.sensors, PAPERS if options.no_fit else FITTED)
-    for data, field, error, seconds in rows:
-        if data is None:
-            prior, model_error = field, error
-        say(f"{len(data or ()):7}{error:12.4f}{error / model_error:16.2f}{seconds:9.1f}")
-    say("The paper: about a half, then a quarter or less, in 135 to 204 s on its own machine.")
+    say(f"On {len(points)} vertices: each error, and its ratio to the model's")
+    say("sensors  from the structure  from the mean  seconds")
+    for row in study(points, triangles, options.sensors, PAPERS if options.no_fit else FITTED):
+        if row.sensors is None:
+            model = row
+        say(
+            f"{len(row.sensors or ()):7}"
+            f"{row.from_structure:14.4f}{row.from_structure / model.from_structure:6.2f}"
+            f"{row.from_mean:9.4f}{row.from_mean / model.from_mean:6.2f}{row.seconds:9.1f}"
+        )
+    say("The paper's errors from the mean, on the bunny: 0.0411, 0.0167 and 0.0145.")
 
     folder = common.fresh_folder(options.output)
-    means = {"model": prior.mean, "posterior": field.mean}
+    means = {"model": model.field.mean, "posterior": row.field.mean}
     sf.write_paraview(folder / "displacement.pvd", means)
-    common.picture(means, folder / "sag.png", observations=data, component=2, view=(0.25, -1, 0.25))
+    view = (0.25, -1, 0.25)
+    common.picture(means, folder / "sag.png", observations=row.sensors, component=2, view=view)
 
 
 if __name__ == "__main__":

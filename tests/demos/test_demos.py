@@ -129,10 +129,10 @@ def test_the_shell_element_passes_its_checks():
 
 
 def test_sensors_mend_the_shells_wrong_thickness():
-    model, posterior = (
-        row[2] for row in thin_shell.study(*thin_shell.surface(None, "z", 3000), [111])
-    )
-    assert posterior < model / 3
+    model, posterior = thin_shell.study(*thin_shell.surface(None, "z", 3000), [111])
+    assert posterior.from_structure < model.from_structure / 3
+    # The readings are of one structure, so they say less of the mean of all.
+    assert posterior.from_structure < posterior.from_mean < model.from_mean
 
 
 def test_greedy_placement_beats_random():
