@@ -16,8 +16,9 @@ import numpy as np
 from dolfinx import fem
 
 from statfem_dolfinx.compat import share_values
-from statfem_dolfinx.covariances.base import Normal, checked_covariance
-from statfem_dolfinx.covariances.random_field import independent, random_constant
+from statfem_dolfinx.covariances.base import checked_covariance
+from statfem_dolfinx.covariances.constants import flattened, members, random_constants
+from statfem_dolfinx.covariances.random_field import independent
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.linalg.layout import Array, Layout
@@ -101,9 +102,9 @@ class Inputs:
     """All uncertain coefficients of a problem, in the order of their declaration.
 
     Args:
-        members: The coefficients.
+        inputs: The coefficients.
         law: The joint law of their variables. By default these are independent sources.
-        inherited: The uncertain coefficients of the `Field`s among the members.
+        inherited: The uncertain coefficients of the `Field`s among them.
 
     Attributes:
         by_coefficient: Each one's random function, keyed by the user's object.
@@ -114,11 +115,11 @@ class Inputs:
 
     def __init__(
         self,
-        members: Iterable[Input],
+        inputs: Iterable[Input],
         law: Law | None = None,
         inherited: Mapping[Any, Affine | None] | None = None,
     ):
-        self._members, self._law = tuple(members), law
+        self._members, self._law = tuple(inputs), law
         self.by_coefficient = {x.coefficient: x.value for x in self}
         self.known = {**self.by_coefficient, **(inherited or {})}
         self.means = self.offsets = [x.value.offset for x in self]
@@ -142,32 +143,31 @@ class Inputs:
             raise InputError(
                 "uncertain must be a dict, such as {f: Matern(1.0, 0.3), E: Normal(2e4)}."
             )
-        named = list(zip(_names(uncertain), uncertain.items(), strict=True))
-        fields = {name: x.discrete for name, (_, x) in named if isinstance(x, Field)}
+        names = iter(_names(uncertain))
+        entries = [(key, x, [next(names) for _ in members(key)]) for key, x in uncertain.items()]
+        fields = {own[0]: x.discrete for _, x, own in entries if isinstance(x, Field)}
         if fields and used_in is None:
             raise InputError(
                 f"{next(iter(fields))} is declared with a Field, which this method does not take. "
                 "Use pde_prior or monte_carlo, or declare it with a distribution."
             )
-        members = [_input(*entry, name, near) for name, entry in named]
-        for first, second in combinations(members, 2):
+        groups = {own[0]: _inputs(key, x, own, near) for key, x, own in entries}
+        inputs = cls(x for group in groups.values() for x in group)
+        for first, second in combinations(inputs, 2):
             if share_values(first.coefficient, second.coefficient):
                 raise InputError(
                     f"{first.name} and {second.name} share one vector, so they cannot be "
                     "independent. Declare only one of them."
                 )
         if not fields:
-            return cls(members)
+            return inputs
         law, renaming = merged(
-            {
-                x.name: fields[x.name].law if x.name in fields else independent([x.value.map])
-                for x in members
-            }
+            {name: fields[name].law if name in fields else cls(x).law for name, x in groups.items()}
         )
         return cls(
-            (replace(x, value=renaming.function(x.value)) for x in members),
+            (replace(x, value=renaming.function(x.value)) for x in inputs),
             law,
-            inherited_inputs(fields.values(), renaming, uncertain, used_in, near),
+            inherited_inputs(fields.values(), renaming, inputs.by_coefficient, used_in, near),
         )
 
     def __iter__(self) -> Iterator[Input]:
@@ -186,38 +186,38 @@ def _names(uncertain: Mapping[Any, Any]) -> list[str]:
     """Give each coefficient its own name, unless that is taken, and otherwise a number."""
     fields = (x for x in uncertain.values() if isinstance(x, Field))
     taken = {*_RESERVED_NAMES, *(stem for x in fields for stem in name_stems(x.discrete.law))}
-    given = [getattr(coefficient, "name", None) for coefficient in uncertain]
+    given = [getattr(coefficient, "name", None) for coefficient in flattened(uncertain)]
     counts = Counter([*given, *taken])
     numbered = (f"input{i}" for i in count() if f"input{i}" not in taken)
     return [x if x and counts[x] == 1 else other for x, other in zip(given, numbered, strict=False)]
 
 
-def _input(coefficient: Any, distribution: Any, name: str, near: Space) -> Input:
-    if not isinstance(coefficient, fem.Function | fem.Constant):
+def _inputs(key: Any, distribution: Any, names: list[str], near: Space) -> list[Input]:
+    """Return the inputs of one entry, whose key is a coefficient or a tuple of Constants."""
+    coefficients, name = members(key), names[0]
+    if not isinstance(key, tuple):
+        _check_key(key, name)
+        if (value := field_value(key, distribution, name, near)) is not None:
+            return [Input(key, name, value)]
+    if isinstance(key, fem.Function):
+        values = [_of_function(key, distribution, name, near)]
+    else:
+        values = random_constants(key, distribution, near, names)
+    mark_origin(coefficients, distribution, name, values)
+    return [Input(*x) for x in zip(coefficients, names, values, strict=True)]
+
+
+def _check_key(key: Any, name: str) -> None:
+    if not isinstance(key, fem.Function | fem.Constant):
         raise InputError(
             f"The keys of uncertain must be dolfinx Functions or Constants; {name} is a "
-            f"{type(coefficient).__name__}. Wrap a number in dolfinx.fem.Constant."
+            f"{type(key).__name__}. Wrap a number in dolfinx.fem.Constant."
         )
-    if isinstance(coefficient, fem.Function) and len(coefficient.function_space.component()):
+    if isinstance(key, fem.Function) and len(key.function_space.component()):
         raise InputError(
             f"{name} is a view such as g.sub(0). Declare the whole Function g, with a sigma of "
             "zero for its certain components, as in Matern([0.1, 0.0], length)."
         )
-    if (value := field_value(coefficient, distribution, name, near)) is not None:
-        return Input(coefficient, name, value)
-    discretise = _of_constant if isinstance(coefficient, fem.Constant) else _of_function
-    given = Input(coefficient, name, discretise(coefficient, distribution, name, near))
-    mark_origin(given.sources, coefficient, distribution, name, given.value)
-    return given
-
-
-def _of_constant(constant: Any, distribution: Any, name: str, near: Space) -> Affine:
-    if not isinstance(distribution, Normal):
-        raise InputError(
-            f"{name} is a Constant, so it needs Normal(std), not {distribution!r}. "
-            "To let it vary in space, make it a Function."
-        )
-    return random_constant(constant, distribution, near, name)[0]
 
 
 def _of_function(function: Any, distribution: Any, name: str, near: Space) -> Affine:

@@ -1,6 +1,6 @@
 """Marking sources with their declaration, and with digests that tell if it was changed since."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from hashlib import blake2b
 from numbers import Real
 from typing import Any
@@ -17,14 +17,22 @@ from statfem_dolfinx.random.sources import Origin, Source
 
 
 def mark_origin(
-    sources: Iterable[Source], coefficient: Any, distribution: Any, name: str, value: Affine
+    coefficients: tuple[Any, ...], distribution: Any, name: str, values: Sequence[Affine]
 ) -> None:
-    """Record in new sources the entry of `uncertain` that made them. It does not communicate."""
+    """Record in new sources the entry of `uncertain` that made them. It does not communicate.
+
+    Args:
+        coefficients: The entry's Function, or its Constants.
+        distribution: Its distribution.
+        name: What messages call it.
+        values: The random function of each coefficient.
+    """
     # A Constant's rows depend on the mesh, and experiments on several meshes may share it.
-    mean = _digest(coefficient if value.is_uniform else value.offset)
+    mean = _digest(coefficients if values[0].is_uniform else values[0].offset)
     spread = _digest(distribution)
-    for index, source in enumerate(sources):
-        source.origin = Origin(coefficient, distribution, index, name, mean, spread)
+    operands = dict.fromkeys(x for value in values for x in value.map.operands())
+    for index, source in enumerate(x for x in operands if isinstance(x, Source)):
+        source.origin = Origin(coefficients, distribution, index, name, mean, spread)
 
 
 def _digest(thing: Any) -> bytes:

@@ -152,7 +152,7 @@ class Origin:
     """The entry `coefficient: distribution` of `uncertain` that a source came from.
 
     Attributes:
-        coefficient: The user's object, which serves only as a key.
+        coefficients: The user's Function or Constants, which serve only as keys.
         distribution: Likewise.
         index: Which of the entry's sources it is.
         name: What messages call the coefficient.
@@ -160,7 +160,7 @@ class Origin:
         spread: A digest of the distribution's attributes then.
     """
 
-    coefficient: Any
+    coefficients: tuple[Any, ...]
     distribution: Any
     index: int
     name: str
@@ -168,9 +168,9 @@ class Origin:
     spread: bytes
 
     @property
-    def key(self) -> tuple[int, int, int]:
+    def key(self) -> tuple[int, ...]:
         """What is equal for two sources that stand for the same random numbers."""
-        return id(self.coefficient), id(self.distribution), self.index
+        return *map(id, self.coefficients), id(self.distribution), self.index
 
 
 class Variable:
