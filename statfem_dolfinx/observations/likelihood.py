@@ -12,6 +12,7 @@ import numpy as np
 from statfem_dolfinx.errors import InputError, failing_together, listing
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.observations.channels import Channels
+from statfem_dolfinx.observations.readings import prefixes
 from statfem_dolfinx.observations.repeats import Pooled, ReadingGroup, grouped
 from statfem_dolfinx.parameters import Free, Parameter, Values
 from statfem_dolfinx.runtime import Last
@@ -28,18 +29,19 @@ class Likelihood:
         channels: The readings.
         parameters: The noise's hyperparameters. With several sets, each name has its set's in
             front.
+        dof: The degrees of freedom of each channel's `StudentT`, or infinity for Gaussian noise.
     """
 
     def __init__(self, channels: Channels):
         self.channels, comm = channels, channels.layout.comm
         parameters: list[Parameter] = []
-        for number, data in enumerate(channels.sets):
-            owner = data.name or (f"observations{number}" if len(channels.sets) > 1 else None)
-            own = data.noise_model.parameters
-            parameters += [replace(p, name=f"{owner}.{p.name}") if owner else p for p in own]
+        for data, prefix in zip(channels.sets, prefixes(channels.sets), strict=True):
+            parameters += [replace(p, name=prefix + p.name) for p in data.noise_model.parameters]
         self.parameters = tuple(parameters)
         self._frees = [*dict.fromkeys(p.number for p in parameters if isinstance(p.number, Free))]
         self._last = Last[Array]()
+        dofs = [np.array(data.noise_model.dof) for data in channels.sets]
+        self.dof = channels.tabulate(dofs)[0]
         with failing_together(comm):
             if len({p.name for p in parameters}) < len(parameters):
                 raise InputError("Two sets of observations have one name. Give each its own.")

@@ -4,6 +4,7 @@ To add one, subclass `NoiseModel` and pass an instance as the `noise` of `Observ
 routes, `fit` and the diagnostics see it through `Likelihood` alone.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -13,23 +14,27 @@ from numpy.typing import ArrayLike
 
 from statfem_dolfinx.errors import InputError, listing
 from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.observations.student import StudentT
 from statfem_dolfinx.parameters import Free, Number, Parameter, checked_number
-from statfem_dolfinx.spaces.points import real_array
+from statfem_dolfinx.spaces.points import real_array, with_nan
 
-type NoiseLevels = ArrayLike | Free | Sequence[Number] | NoiseModel
+type NoiseLevels = ArrayLike | Free | Sequence[Number] | StudentT | NoiseModel
 
 
 class NoiseModel(ABC):
-    """Independent Gaussian errors in the readings of one set of sensors. It never changes.
+    """Independent errors in the readings of one set of sensors. It never changes.
 
     Attributes:
         parameters: Its hyperparameters, each given or `Free`. They are positive.
         differs_between_readings: Whether it was given reading by reading, so that it says nothing
             of new readings.
+        dof: Infinite for Gaussian errors. Otherwise they follow Student's t with these degrees of
+            freedom, and `std` gives its scale.
     """
 
     parameters: tuple[Parameter, ...] = ()
     differs_between_readings = False
+    dof = math.inf
 
     @abstractmethod
     def std(self, readings: Array, numbers: Sequence[float]) -> Array:
@@ -59,10 +64,12 @@ class NoiseTable(NoiseModel):
     """
 
     def __init__(self, levels: Any, values: Array, repeated: bool):
+        if isinstance(levels, StudentT):
+            levels, self.dof = levels.scale, levels.dof
         if isinstance(levels, list | tuple):
-            levels = np.array(levels, dtype=object).tolist()
+            levels = with_nan(np.array(levels, dtype=object)).tolist()
         elif isinstance(levels, np.ndarray) or np.ndim(levels) > 0:
-            levels = np.array(levels, subok=True)
+            levels = with_nan(np.array(levels, subok=True))
             levels.flags.writeable = False
         self._levels = levels
         given, index, self.parameters = _split(levels)
@@ -87,6 +94,13 @@ def require_valid(model: NoiseModel, readings: Array) -> None:
         raise InputError(
             f"noise is a standard deviation, so it must be finite and not negative; it is "
             f"{std[bad][0]:g} at sensor {listing(np.flatnonzero(bad.any(axis=(0, 2))))}."
+        )
+    exact = (std == 0) & ~np.isnan(readings)
+    if math.isfinite(model.dof) and exact.any():
+        raise InputError(
+            "The scale of StudentT must be positive, and it is zero at sensor "
+            f"{listing(np.flatnonzero(exact.any(axis=(0, 2))))}. Give exact readings as a set of "
+            "their own, with noise=0."
         )
 
 

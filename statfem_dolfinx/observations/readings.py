@@ -1,7 +1,9 @@
 """Sensor readings as the user gives them, checked and copied."""
 
 import copy
+import math
 from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,21 +14,26 @@ from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.observations.noise import NoiseLevels, NoiseModel, NoiseTable, require_valid
+from statfem_dolfinx.observations.student import StudentT
+from statfem_dolfinx.observations.times import checked_times
+from statfem_dolfinx.parameters import Free, checked_number
 from statfem_dolfinx.spaces.points import checked_points, number_array, real_array
 from statfem_dolfinx.spaces.regions import checked_regions
 
 
 class Observations:
-    """Readings of sensors at points, with independent Gaussian noise.
+    """Readings of sensors at points, with independent noise and perhaps a bias.
 
     Pass the same arrays on every rank. They are copied, so changing them later has no effect.
 
     Args:
         points: Shape (n, gdim) or (n, 3); (n,) will do in 1D.
-        values: Shape (n,) or (n, components), with a leading axis of readings if `repeated`.
-            NaN means missing. They are complex if the field is, with this noise in each part.
+        values: Shape (n,) or (n, components), with a leading axis of readings if `repeated` or if
+            there are `times`. NaN, `None`, a masked entry and the `NA` of pandas mean missing. They
+            are complex if the field is, with this noise in each part.
         noise: The noise's standard deviation, broadcast against `values`. Shape (n,) is one a
-            sensor, also for vectors. It may be `Free()`, or a list that holds some.
+            sensor, also for vectors. It may be `Free()`, or a list that holds some. For readings
+            with outliers, give `StudentT(scale)`.
         repeated: Whether the sensors were read several times.
         quantity: What is read, if not the field itself: a linear UFL expression of it, such as
             `lambda u: ufl.sym(ufl.grad(u))`. It may hold uncertain coefficients.
@@ -35,6 +42,12 @@ class Observations:
             of a vector, and d·ε·d of a tensor, as a strain gauge does.
         name: In a list of several sets, the prefix of this one's hyperparameters.
         sensor_names: A name for each sensor, which `write_table` puts beside the results.
+        bias: An error of the sensors that all repeats and times share, and that is no part of the
+            response. A standard deviation or `Free()` gives each component of each sensor an
+            independent offset. A covariance such as `Matern(sigma, length)` gives errors that are
+            correlated in space, in the units of the readings.
+        times: For a `transient_prior`, the increasing time of each reading, shape (readings,). The
+            sensors then count as `repeated`. Each set in a list may have times of its own.
 
     Example:
         >>> import statfem_dolfinx as sf
@@ -56,6 +69,8 @@ class Observations:
         direction: ArrayLike | None = None,
         name: str | None = None,
         sensor_names: ArrayLike | None = None,
+        bias: Any = None,
+        times: ArrayLike | None = None,
     ):
         self.points = checked_points(points)
         self.points.flags.writeable = False
@@ -64,8 +79,19 @@ class Observations:
         self.quantity, self.component, self.name = quantity, component, name
         self.direction = None if direction is None else _unit_directions(direction, len(self))
         self.sensor_names = checked_names(sensor_names, len(self))
-        self.values, self.repeated = _checked_values(values, len(self), repeated), bool(repeated)
-        self.noise = noise
+        self.times = None if times is None else checked_times(times)
+        self.repeated = bool(repeated) or times is not None
+        self.values = _checked_values(values, len(self), self.repeated, self.times)
+        self.noise, self.bias = noise, bias
+
+    @property
+    def bias(self) -> Any:
+        """The bias: `None`, a standard deviation, a `Free` or a covariance."""
+        return self._bias
+
+    @bias.setter
+    def bias(self, bias: Any) -> None:
+        self._bias = _checked_bias(bias)
 
     @property
     def noise(self) -> Any:
@@ -73,7 +99,8 @@ class Observations:
         model = self.noise_model
         if not isinstance(model, NoiseTable):
             return model
-        return _copied(model.levels)
+        levels = _copied(model.levels)
+        return StudentT(levels, model.dof) if math.isfinite(model.dof) else levels
 
     @noise.setter
     def noise(self, noise: NoiseLevels) -> None:
@@ -106,8 +133,9 @@ class Observations:
 
     def __repr__(self) -> str:
         readings, sensors, components = self.as_table(self.values).shape
+        rows = "reading(s)" if self.times is None else "time(s)"
         return (
-            f"Observations({sensors} sensors, {components} component(s), {readings} reading(s), "
+            f"Observations({sensors} sensors, {components} component(s), {readings} {rows}, "
             f"{np.isnan(self.values).sum()} values missing)"
         )
 
@@ -140,6 +168,24 @@ def copied_sets(data: Data) -> tuple[Observations, ...]:
             f"Expected Observations(points, values, noise) or a list, not {data!r:.60}."
         )
     return tuple(copy.copy(x) for x in sets)
+
+
+def prefixes(sets: Sequence[Observations]) -> list[str]:
+    """Return what stands in front of the names of each set's hyperparameters."""
+    names = (x.name or (f"observations{i}" if len(sets) > 1 else "") for i, x in enumerate(sets))
+    return [name and f"{name}." for name in names]
+
+
+def require_static(sets: Sequence[Observations]) -> None:
+    """Refuse readings in time, for a prior that has no time."""
+    if any(data.times is not None for data in sets):
+        raise InputError(
+            "The observations have times, and the prior does not change in time. Make it with "
+            "transient_prior. If the readings are all of one state, give repeated=True in place of "
+            "times."
+        )
+    if any(data.bias is not None or math.isfinite(data.noise_model.dof) for data in sets):
+        raise InputError("This call takes neither a bias nor StudentT noise.")
 
 
 def read_again(data: Observations, values: ArrayLike, keep: bool) -> Observations:
@@ -181,8 +227,28 @@ def _copied(levels: Any) -> Any:
     return [_copied(x) for x in levels] if isinstance(levels, list) else levels
 
 
-def _checked_values(values: ArrayLike, sensors: int, repeated: bool) -> Array:
+def _checked_bias(bias: Any) -> Any:
+    if bias is None or (hasattr(bias, "discretise") and not isinstance(bias, type)):
+        return bias
+    if not isinstance(bias, Free | Real) and getattr(bias, "shape", None) != ():
+        raise InputError(
+            "bias must be one standard deviation, Free(), or a covariance such as "
+            f"Matern(sigma, length), not {bias!r:.60}. Subtract known offsets from the values, and "
+            "give sensors whose offsets differ in size as separate sets."
+        )
+    return checked_number(bias, "bias", zero=True)
+
+
+def _checked_values(
+    values: ArrayLike, sensors: int, repeated: bool, times: Array | None = None
+) -> Array:
     array = number_array(values, "values")
+    if times is not None and array.shape[:2] != (len(times), sensors):
+        raise InputError(
+            f"values has shape {array.shape}, but there are {len(times)} times and {sensors} "
+            f"points. Give it the shape ({len(times)}, {sensors}) or ({len(times)}, {sensors}, "
+            "components), with NaN where a sensor was not read."
+        )
     if array.shape[repeated:][:1] != (sensors,) or array.size == 0:
         lead = "readings, " if repeated else ""
         hint = "" if repeated else " For several readings of each sensor, pass repeated=True."

@@ -105,7 +105,7 @@ class Sensors:
         first = sets[0].matrices[None].rows
         self.layout = first if len(sets) == 1 else Layout.even(first.comm, len(self.sensor))
         keys = dict.fromkeys(key for x in sets for key in x.matrices)
-        self.input_matrices = {k: self._stacked([x.matrices.get(k) for x in sets]) for k in keys}
+        self.input_matrices = {k: self.stacked([x.matrices.get(k) for x in sets]) for k in keys}
         self.matrix = self.input_matrices.pop(None)
         sizes = zip(sets, counts * widths, strict=True)
         self.shift = np.concatenate([np.zeros(n) if x.shift is None else x.shift for x, n in sizes])
@@ -123,9 +123,9 @@ class Sensors:
 
     def read(self, expression: Pointwise, space: Space | None) -> Sparse:
         """Return what H reads of a field that is given as an expression, as `Probe.read` does."""
-        return self._stacked([sensors.read(expression, space) for sensors in self.sets])
+        return self.stacked([sensors.read(expression, space) for sensors in self.sets])
 
-    def _stacked(self, matrices: Sequence[Sparse | None]) -> Sparse:
+    def stacked(self, matrices: Sequence[Sparse | None]) -> Sparse:
         """Return a matrix for each set, where `None` is zero, one below the other."""
         own, terms = self.layout.indices, []
         for matrix, (start, stop) in zip(matrices, pairwise(self.starts), strict=True):

@@ -1,5 +1,7 @@
 """Checks on the arrays of points and numbers that users pass in."""
 
+import sys
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -23,12 +25,33 @@ def checked_points(points: ArrayLike) -> Array:
 
 
 def number_array(data: ArrayLike, name: str) -> Array:
-    """Return a copy of the data as real or complex numbers, with NaN for masked entries."""
+    """Return a copy of the data as real or complex numbers, with NaN for missing entries.
+
+    Those are masked entries, `None`, and the `NA` of pandas.
+    """
     try:
+        if hasattr(data, "to_numpy"):  # pandas and xarray
+            data = np.asarray(data)
+        data = np.ma.asarray(data)
+        if data.dtype.kind in "mM":
+            raise TypeError
+        if data.dtype == object:
+            data = np.array(with_nan(data).tolist())
         masked = np.ma.asarray(data, dtype=complex if np.iscomplexobj(data) else float)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a rectangular array of numbers.") from None
     return np.array(masked.filled(np.nan), order="C")
+
+
+def with_nan(array: np.ndarray) -> np.ndarray:
+    """Return an array with NaN in place of each missing entry that is an object, such as `None`."""
+    if array.dtype != object:
+        return array
+    # Only a program that has imported pandas can hold its NA.
+    markers = (None, np.ma.masked, getattr(sys.modules.get("pandas"), "NA", None))
+    is_missing = np.vectorize(lambda x: any(x is marker for marker in markers), otypes=[bool])
+    entries = np.ma.filled(array, np.nan)
+    return np.where(is_missing(entries), np.nan, entries)
 
 
 def real_array(data: ArrayLike, name: str) -> Array:

@@ -20,7 +20,7 @@ from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.observations.channels import Channels
 from statfem_dolfinx.observations.likelihood import Likelihood
-from statfem_dolfinx.observations.readings import Data, copied_sets
+from statfem_dolfinx.observations.readings import Data, copied_sets, require_static
 from statfem_dolfinx.observations.sensors import Sensors
 from statfem_dolfinx.parameters import Free, Values
 from statfem_dolfinx.random.correction import EvidenceCorrection
@@ -70,6 +70,7 @@ class DiscreteModel:
     """
 
     def __init__(self, declared: Model, readings: PriorReadings | None = None):
+        require_static(declared.sets)
         self.declared, prior = declared, declared.prior
         self.space, self.comm = prior.space, prior.space.comm
         if readings is None:

@@ -17,7 +17,7 @@ from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.messages import allgather, bcast
 from statfem_dolfinx.observations.channels import Channels
 from statfem_dolfinx.observations.likelihood import Likelihood
-from statfem_dolfinx.observations.readings import Data, copied_sets
+from statfem_dolfinx.observations.readings import Data, copied_sets, require_static
 from statfem_dolfinx.observations.repeats import LOG_2PI
 from statfem_dolfinx.parameters import Free
 from statfem_dolfinx.random.germ import Germ
@@ -51,6 +51,7 @@ class InverseProblem:
             return
 
         sets = copied_sets(observations)
+        require_static(sets)
         sensors = prior.discrete.sensors_for(sets, outside)
         if sensors.input_matrices:
             raise InputError(
