@@ -47,6 +47,7 @@ from statfem_dolfinx.io.tables.read import read_observations
 from statfem_dolfinx.io.tables.write import write_table
 from statfem_dolfinx.mesh_error.posterior import discretisation_error
 from statfem_dolfinx.observations.readings import Observations
+from statfem_dolfinx.observations.student import StudentT
 from statfem_dolfinx.parameters import Free
 from statfem_dolfinx.plotting.plot import plot
 from statfem_dolfinx.priors.chaos.prior import chaos_prior
@@ -72,6 +73,7 @@ __all__ = [
     "Observations",
     "Posterior",
     "SquaredExponential",
+    "StudentT",
     "WhiteNoise",
     "chaos_prior",
     "compare",
