@@ -132,8 +132,9 @@ class Posterior(BasePosterior):
         return "\n".join(lines)
 
 
-def finished(posterior: Posterior) -> Posterior:
+def finished[P: BasePosterior](posterior: P) -> P:
     """Make a posterior ready for the user: free what a search needed, and warn of any conflict."""
-    posterior.conditioning.route.tidy()
-    posterior.conflict.warn()
+    posterior.outcome.central.route.tidy()
+    if (conflict := getattr(posterior, "conflict", None)) is not None:
+        conflict.warn()
     return posterior

@@ -50,8 +50,12 @@ class SteadyModel(StatisticalModel):
             return self.route("sensor", {}).condition({})
         return conditioning
 
+    def result(self, outcome: Outcome[Conditioning]) -> BasePosterior:
+        """Return what `posterior` does, with no checks and no warnings."""
+        return Posterior(outcome)
+
     def posterior(self, outcome: Outcome[Conditioning]) -> BasePosterior:
-        posterior = Posterior(outcome)
+        posterior = self.result(outcome)
         if self.frees:
             for law in (self.discrete.prior_law, self.discrete.discrepancy_law):
                 law.review(outcome.values)

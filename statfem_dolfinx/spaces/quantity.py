@@ -20,7 +20,7 @@ from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.spaces.assembly import is_complex
 from statfem_dolfinx.spaces.expressions import snapshot
-from statfem_dolfinx.spaces.rewriting import substituted
+from statfem_dolfinx.spaces.rewriting import composed, substituted
 from statfem_dolfinx.spaces.space import Space
 from statfem_dolfinx.spaces.views import without_views
 
@@ -103,17 +103,30 @@ class Quantity:
         }
         self.parts = 1 + (space.parts == 2 or is_complex(space.comm, self.value))
         self._on_test_function = ufl.replace(expression, {u: ufl.TestFunction(space.V)})
+        self._field = field
 
-    def require_linear(self) -> None:
-        """Refuse a quantity that is not linear in the field."""
+    @property
+    def is_linear(self) -> bool:
+        """Whether it is linear in the field."""
         lowered = expand_derivatives(self._on_test_function)
         try:
             check_integrand_arity(lowered, extract_arguments(lowered))
         except ArityMismatch:
+            return False
+        return True
+
+    @property
+    def intercept(self) -> ufl.core.expr.Expr:
+        """q(ū, θ̄) − ∂q/∂u [ū], which is zero if the quantity is linear in the field."""
+        return self.value - composed(self.derivative, self._field)
+
+    def require_linear(self) -> None:
+        """Refuse a quantity that is not linear in the field."""
+        if not self.is_linear:
             raise InputError(
                 "A sensor's quantity must be linear in the field. Subtract any known offset from "
-                "the readings, or condition the field.derive(quantity), which linearises it."
-            ) from None
+                "the readings, or call infer, which linearises it at the most probable field."
+            )
 
 
 def _applied(operator: QuantityFunction, u: ufl.Coefficient) -> ufl.core.expr.Expr:

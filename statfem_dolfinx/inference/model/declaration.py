@@ -26,6 +26,7 @@ class Arguments(NamedTuple):
     trend: Any
     discrepancy_varies: Any
     outside: Outside
+    relinearises: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,8 @@ class Model:
         trend: The functions T.
         outside: What to do with sensors outside the mesh.
         settled: Numbers that went into the prior, to be reported among the hyperparameters.
+        relinearises: Whether the call will move the point of linearisation, as `infer` does. Only
+            then may a sensor's quantity be nonlinear in the field.
     """
 
     prior: DiscreteField
@@ -53,6 +56,7 @@ class Model:
     trend: Trend = None
     outside: Outside = "error"
     settled: tuple[Parameter, ...] = ()
+    relinearises: bool = False
 
     def as_given(self, by_set: list[Any]) -> Any:
         """Return a result for each set as a list, or the only one if no list of sets was given."""
@@ -67,6 +71,7 @@ def declare(
     trend: Trend,
     discrepancy_varies: bool,
     outside: Outside,
+    relinearises: bool = False,
 ) -> Model:
     """Check the arguments that `condition` describes, and return them as a model."""
     if not isinstance(prior, Field):
@@ -87,6 +92,7 @@ def declare(
         bool(discrepancy_varies),
         tuple(trend) if isinstance(trend, list) else trend,
         outside,
+        relinearises=relinearises,
     )
 
 
