@@ -19,7 +19,7 @@ from statfem_dolfinx.fields.discrete import DiscreteField
 from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.random.affine import Affine
-from statfem_dolfinx.random.sharing import Renaming, are_equal
+from statfem_dolfinx.random.sharing import Renaming, are_equal, require_same_ranks
 from statfem_dolfinx.spaces.space import Space
 
 
@@ -31,6 +31,7 @@ def field_value(
         _refuse_likeness(distribution, name)
         return None
     field = distribution.discrete
+    require_same_ranks({f"The Field of {name}": field.space.comm, "the forms": near.comm})
     if field.space.shape != coefficient.ufl_shape:
         raise InputError(
             f"{name} has shape {coefficient.ufl_shape}, but its Field has shape "
@@ -89,8 +90,6 @@ def _on_mesh(value: Affine, near: Space) -> Affine:
     own = value.space
     if own.mesh is near.mesh:
         return value
-    if own.comm.size != near.comm.size:
-        raise InputError("A Constant can pass only between meshes that are on the same ranks.")
     space = near.sibling(("DG", 0, own.shape), own.parts == 2)
     first_cell = Sparse.selection(space.row_components, own.layout)
     moved = value.then(Sparse(first_cell.csr, space.layout, own.layout), space)

@@ -8,6 +8,7 @@ origin become one source, and the maps are rewritten in terms of it.
 from collections import Counter
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from itertools import pairwise
 
 from mpi4py import MPI
 
@@ -32,6 +33,14 @@ class Renaming:
         self._names = dict(names)
         self._solves: dict[Solved, Solved] = {}
 
+    def afresh(self) -> "Renaming":
+        """Return the same renaming for other maps, which does not keep these maps' solves alive."""
+        return Renaming(self._names)
+
+    def variable(self, variable: Variable) -> Variable:
+        """Return the variable that stands for an old one."""
+        return self._names.get(variable, variable)
+
     def affects(self, output: LinearMap) -> bool:
         """Say whether a map uses any of the old variables."""
         return any(x in self._names for x in output.operands())
@@ -54,7 +63,7 @@ class Renaming:
 
     def _operand(self, operand: Variable | Solved) -> Variable | Solved:
         if isinstance(operand, Variable):
-            return self._names.get(operand, operand)
+            return self.variable(operand)
         if self.affects(operand.load) and operand not in self._solves:
             self._solves[operand] = replace(operand, load=self.map(operand.load), _gains={})
         return self._solves.get(operand, operand)
@@ -112,7 +121,25 @@ def merged(laws: Mapping[str, Law]) -> tuple[Product, Renaming]:
             del owners[part]
             if first is not variable:
                 names[variable] = first
+    corrected = [
+        name for x, name in owners.items() if isinstance(x, Single) and x.source.correction
+    ]
+    if len(corrected) > 1:
+        raise InputError(
+            f"{' and '.join(corrected)} come from different calls of chaos_prior, and the evidence "
+            "allows for one chaos only. Make the others with pde_prior."
+        )
     return Product(_with_distinct_names(owners)), Renaming(names)
+
+
+def require_same_ranks(comms: Mapping[str, MPI.Comm]) -> None:
+    """Refuse things, given by name with their communicators, that are not on the same ranks."""
+    for (name, comm), (other_name, other) in pairwise(comms.items()):
+        if comm.Compare(other) not in (MPI.IDENT, MPI.CONGRUENT):
+            raise InputError(
+                f"{name} and {other_name} are on meshes with different ranks. Make all meshes on "
+                "one communicator."
+            )
 
 
 def _require_unchanged(first: Variable, second: Variable, users: str) -> None:

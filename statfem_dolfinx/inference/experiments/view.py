@@ -1,0 +1,109 @@
+"""One experiment of a joint model, in the shape of a model that was conditioned alone.
+
+Its law is the joint one, and its arrays by channel are slices of the joint ones. So its fields and
+diagnostics are those given the readings of all experiments, and `Posterior` needs no special case.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from statfem_dolfinx.inference.experiments.joint import JointModel
+from statfem_dolfinx.inference.gaussian.choice import choose_route
+from statfem_dolfinx.inference.gaussian.route import Conditioning, ReadingPrecision, Route
+from statfem_dolfinx.inference.model.discrete import DiscreteModel
+from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.parameters import Values
+from statfem_dolfinx.random.correction import Correction, Shrinkage
+from statfem_dolfinx.random.laws import Law, Product, Single
+
+
+class ExperimentRoute(Route):
+    """The route of a joint model, as one of its experiments sees it.
+
+    Attributes:
+        joint: That route.
+        rows: The experiment's channels among all.
+    """
+
+    def __init__(self, joint: Route, experiment: str):
+        assert isinstance(joint.model, JointModel)
+        super().__init__(joint.model.experiments[experiment])
+        self.joint, self._joint_model, self._experiment = joint, joint.model, experiment
+        self.name, self.scales_are_cheap = joint.name, joint.scales_are_cheap
+        self.rows = joint.model.rows[experiment]
+
+    def condition(self, values: Values) -> "ExperimentConditioning":
+        return ExperimentConditioning(self, self.joint.condition(values))
+
+    def variances(self, part: Single, values: Values) -> Array:
+        return self.joint.variances(part, values)[self.rows]
+
+    def with_model(self, model: DiscreteModel) -> "ExperimentRoute":
+        joint = self._joint_model.with_experiments({self._experiment: model})
+        return ExperimentRoute(self.joint.with_model(joint), self._experiment)
+
+    def tidy(self) -> None:
+        self.joint.tidy()
+
+
+class ExperimentConditioning(Conditioning):
+    """One experiment given the readings of all.
+
+    Attributes:
+        joint: All the experiments given them.
+    """
+
+    def __init__(self, route: ExperimentRoute, joint: Conditioning):
+        super().__init__(route, joint.values)
+        self.joint, self._rows = joint, route.rows
+
+    @property
+    def log_evidence(self) -> float:
+        return self.joint.log_evidence
+
+    def correction(self, *, rough: bool) -> Correction:
+        return self.joint.correction(rough=rough)
+
+    def shrinkage(self) -> Shrinkage:
+        return self.joint.shrinkage()
+
+    @cached_property
+    def law(self) -> Product:
+        return self.joint.law
+
+    def _shared_law(self) -> Law:
+        raise NotImplementedError("The joint law is complete already.")
+
+    def misfits(self) -> tuple[float, float]:
+        """Return the misfits of this experiment alone.
+
+        If these are all small and the joint one is large, the experiments contradict each other.
+        """
+        return self._misfits
+
+    @cached_property
+    def _misfits(self) -> tuple[float, float]:
+        alone = choose_route(self.model, self.route.name, self.values)
+        return alone.condition(self.values).misfits()
+
+    def at_sensors(self) -> tuple[Array, Array]:
+        mean, variance = self.joint.at_sensors()
+        return mean[self._rows], variance[self._rows]
+
+    def precision(self) -> ReadingPrecision:
+        """Return this experiment's block of P, so that the others help to predict its sensors."""
+        joint, rows, first = self.joint.precision(), self._rows, np.zeros(1, dtype=int)
+        if joint is None or joint.entries(first, first) is None:
+            route = choose_route(self.joint.model, "sensor", self.values)
+            joint = route.condition(self.values).precision()
+        assert joint is not None
+
+        def times(columns: Array) -> Array:
+            padded = np.zeros((len(joint.weights), columns.shape[1]))
+            padded[rows] = columns
+            return joint.times(padded)[rows]
+
+        return ReadingPrecision(
+            joint.weights[rows], lambda i, j: joint.entries(i + rows.start, j + rows.start), times
+        )
