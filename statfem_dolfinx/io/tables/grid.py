@@ -108,6 +108,14 @@ class Grid:
         return f"{self.cells[row, column][:40]!r} in column {self.titles[column] or int(column)!r}"
 
 
+def require_rows(grid: Grid | None) -> Grid:
+    """Return a grid, unless it has only a header."""
+    assert grid is not None
+    if not len(grid.lines):
+        raise InputError(f"{grid.source} has no readings. It needs rows below its header.")
+    return grid
+
+
 def as_text(array: np.ndarray, decimal: str | None) -> np.ndarray:
     """Return the cells of a workbook or an array as a text file would hold them.
 

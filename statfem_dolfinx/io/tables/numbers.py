@@ -34,6 +34,11 @@ def starts_as_number(cell: str) -> bool:
     return _STARTS_AS_NUMBER.match(cell) is not None
 
 
+def looks_like_stamp(cell: str) -> bool:
+    """Return whether a cell is a date or a time of day."""
+    return _DATE_OR_TIME.fullmatch(cell) is not None
+
+
 def looks_missing(cell: str) -> bool:
     """Return whether a cell is one of the usual words for a missing value, such as NaN."""
     return cell.lower() in _MISSING

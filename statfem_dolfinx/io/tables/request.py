@@ -14,6 +14,8 @@ type ColumnKeys = ColumnKey | Sequence[ColumnKey]
 type RowCondition = Callable[[np.ndarray], np.ndarray] | str | float | Sequence[str | float]
 type Where = Mapping[Any, RowCondition]
 
+NUMBER_FORMATS = ("number", "excel", "unix")
+
 
 def is_list(given: Any) -> bool:
     """Return whether an argument holds several entries. A string is one entry."""
@@ -44,6 +46,11 @@ class Request:
     missing: str | float | Sequence[str | float] = ()
     repeated: bool | str = False
     reading: ColumnKey | None = None
+    times: Any = None
+    time_format: str | None = None
+    time_zone: Any = None
+    time_origin: Any = None
+    time_scale: float = 1.0
     coordinate_scale: float = 1.0
     value_scale: float = 1.0
     sheet: str | int | None = None
@@ -63,6 +70,7 @@ class Request:
                 "repeated must be 'long' (a row for each reading of a sensor) or 'wide' (a column "
                 f"for each reading), not {self.repeated!r}. With positions=, leave it out."
             )
+        self._check_times()
         if self.reading is not None and self.repeated != "long" and not self.is_logger:
             raise InputError("reading= is for a table in long form. Pass repeated='long' with it.")
         if not isinstance(self.where, Mapping | None):
@@ -91,6 +99,43 @@ class Request:
                     "lines must be the table's first and last line from 1, such as (5, 104), or "
                     "(5, None) to read to the end."
                 )
+
+    def _check_times(self) -> None:
+        require_scale(self.time_scale, "time_scale")
+        if self.times is None:
+            options = (self.time_format, self.time_zone, self.time_origin)
+            if self.time_scale != 1 or any(option is not None for option in options):
+                raise InputError("Say which column holds the times too: pass times=.")
+            return
+        if self.times is not True and not self.time_keys and np.ndim(self.times) != 1:
+            raise InputError(
+                "times must be a column, the columns of a date and a time, True to find them, or "
+                f"an array with a time for each row, not {self.times!r:.60}."
+            )
+        if self.reading is not None or self.repeated == "wide":
+            raise InputError(
+                "With times=, each row is read at its time. Leave out reading= and repeated=."
+            )
+        form = self.time_format
+        if form not in (None, "dmy", "mdy", "ymd", *NUMBER_FORMATS) and not (
+            isinstance(form, str) and "%" in form
+        ):
+            raise InputError(
+                "time_format must be 'dmy', 'mdy', 'ymd', 'excel', 'unix', 'number' or a pattern "
+                f"such as '%d/%m/%Y %H:%M', not {form!r}."
+            )
+
+    @property
+    def time_keys(self) -> list[ColumnKey]:
+        """The one or two columns that `times` names, and none if it is anything else."""
+        keys = list(self.times) if isinstance(self.times, list | tuple) else [self.times]
+        are_keys = all(isinstance(x, str | int | np.integer) and type(x) is not bool for x in keys)
+        return keys if are_keys and len(keys) <= 2 else []
+
+    @property
+    def is_long(self) -> bool:
+        """Whether a sensor has a row for each reading."""
+        return self.repeated == "long" or (self.times is not None and not self.is_logger)
 
     @property
     def is_logger(self) -> bool:
@@ -126,6 +171,7 @@ class Request:
         """Every header that an argument mentions, starting with those of the coordinates."""
         values = [key for keys in as_list(self.values) for key in as_list(keys)]
         keys = [*values, *self.noise_columns, self.sensor_names, self.reading, *(self.where or ())]
+        keys += self.time_keys
         return self.coordinate_headers + [key for key in keys if isinstance(key, str)]
 
     def ending_above(self, line: int) -> str:

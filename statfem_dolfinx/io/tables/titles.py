@@ -22,6 +22,7 @@ _TIME = re.compile(
     r"|date(?:[-_ /]*time)?|datum|uhrzeit|temps|tiempo|days?|hours?|seconds|x_value))"
     r"(?i:[-_ /]+(?:[mu]?s|sec|min|h|d|utc))?"
 )
+_DATE = re.compile(r"date(?:[-_ /]*time)?|datum", re.IGNORECASE)
 _REMARK = re.compile(r"(?:comment|remark|note)s?|kommentar|bemerkung(?:en)?", re.IGNORECASE)
 
 
@@ -54,6 +55,11 @@ def with_units(titles: Sequence[str], units: Sequence[str]) -> list[str]:
 def is_time(title: str) -> bool:
     """Return whether a title is that of a column of times or dates."""
     return _TIME.fullmatch(bare(title)) is not None
+
+
+def is_date(title: str) -> bool:
+    """Return whether a title is that of a column of dates, and states no unit to count them in."""
+    return _DATE.fullmatch(title) is not None
 
 
 def is_remark(title: str) -> bool:

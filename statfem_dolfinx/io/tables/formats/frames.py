@@ -10,6 +10,8 @@ from statfem_dolfinx.io.tables.grid import Conventions, Grid, as_text, require_s
 from statfem_dolfinx.io.tables.request import Request
 from statfem_dolfinx.io.tables.titles import tidy, with_units
 
+_TIMES = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "time")
+
 
 def is_frame(given: Any) -> bool:
     """Return whether an object is a DataFrame. Whoever has one has imported pandas."""
@@ -27,7 +29,8 @@ def read_frame(frame: Any, request: Request) -> Grid:
     """Return a DataFrame's cells.
 
     The index follows the columns, so that a column's number is the one that `iloc` takes. An index
-    without a name is left out, unless it holds text: that gives the sensors' names.
+    without a name is left out, unless it holds text, which gives the sensors' names, or the
+    timestamps that `times=True` looks for.
     """
     source = "the DataFrame"
     require_small(source, cells=frame.size)
@@ -43,6 +46,8 @@ def read_frame(frame: Any, request: Request) -> Grid:
         labels = frame.index.get_level_values(level)
         if name is None and labels.inferred_type == "string":
             name = "name"
+        if name is None and request.times is True and labels.inferred_type in _TIMES:
+            name = "time"
         if name is not None and _title(name) not in titles:
             titles.append(_title(name))
             columns.append(labels)

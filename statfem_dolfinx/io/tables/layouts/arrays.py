@@ -9,6 +9,7 @@ from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.io.tables.grid import TEXT, Grid
 from statfem_dolfinx.io.tables.numbers import NumberReader
 from statfem_dolfinx.io.tables.request import Request, as_list
+from statfem_dolfinx.io.tables.times.read import Instants
 from statfem_dolfinx.linalg.layout import Array, Indices
 
 _SUMMARY = re.compile(
@@ -26,16 +27,22 @@ class TableArrays(NamedTuple):
         values: Shape (sensors,) or (sensors, components), after an axis of readings if repeated.
         noise: The shape of `values`, or `None` if no column holds the noise.
         names: Shape (sensors,), or `None`.
+        times: When each reading was taken, earliest first, if `times` was given.
     """
 
     points: Array
     values: Array
     noise: Array | None
     names: np.ndarray | None
+    times: Instants | None = None
 
 
 def scaled_arrays(
-    points: Array, tables: list[Array], names: np.ndarray | None, request: Request
+    points: Array,
+    tables: list[Array],
+    names: np.ndarray | None,
+    request: Request,
+    times: Instants | None = None,
 ) -> TableArrays:
     """Apply the scales, and drop the axes that `Observations` does not expect.
 
@@ -44,13 +51,15 @@ def scaled_arrays(
         tables: The values and perhaps the noise, of shape (readings, sensors, components).
         names: Shape (sensors,), or `None`.
         request: The user's arguments.
+        times: When each reading was taken.
     """
-    is_repeated, is_scalar = request.repeated or request.is_logger, tables[0].shape[2] == 1
+    is_repeated = request.repeated or request.is_long or request.is_logger
+    is_scalar = tables[0].shape[2] == 1
     shape = tables[0].shape[(0 if is_repeated else 1) : (2 if is_scalar else 3)]
     with np.errstate(over="ignore"):  # `Observations` refuses an infinity
         values, *rest = (request.value_scale * table.reshape(shape) for table in tables)
         points = request.coordinate_scale * points
-    return TableArrays(points, values, rest[0] if rest else None, names)
+    return TableArrays(points, values, rest[0] if rest else None, names, times)
 
 
 def where_columns(grid: Grid, request: Request) -> list[int]:

@@ -12,6 +12,7 @@ from statfem_dolfinx.io.tables.layouts.arrays import noise_columns, spread_noise
 from statfem_dolfinx.io.tables.layouts.numbering import names_column, without_numbering
 from statfem_dolfinx.io.tables.numbers import is_words
 from statfem_dolfinx.io.tables.request import ColumnKeys, Request, as_list, is_list
+from statfem_dolfinx.io.tables.times.columns import time_columns
 from statfem_dolfinx.linalg.layout import Indices
 
 
@@ -43,15 +44,18 @@ def assign_roles(grid: Grid, request: Request, notes: Notes) -> Roles:
         for key in (request.sensor_names, request.reading)
     )
     values = None if request.values is None else _given_values(grid, request)
-    free = free_columns(grid, {*coordinates, *noise, names, reading})
+    timing = time_columns(grid, request)
+    free = free_columns(grid, {*coordinates, *noise, names, reading, *timing})
     if values is not None:
         free = [column for column in free if column not in values]
     if names is None:
         names = names_column(grid, free, needs_values=values is None)
     if values is None:
         free = [column for column in free if column != names]
+        if request.times is not None:  # such as the elapsed time beside a timestamp
+            free = [column for column in free if not titles.is_time(grid.titles[column])]
         values = _default_values(grid, request, data_columns(grid, free, request, notes))
-    used = [*coordinates, *values.ravel(), *set(noise)]
+    used = [*coordinates, *values.ravel(), *set(noise), *timing]
     if values.size == 0 or len(set(used)) < len(used):
         raise InputError(
             f"{grid.source} needs at least one column of values, and no column may be used twice. "

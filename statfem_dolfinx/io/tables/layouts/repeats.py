@@ -9,22 +9,16 @@ from statfem_dolfinx.io.tables.grid import Grid, require_small
 from statfem_dolfinx.linalg.layout import Array, Indices
 
 
-def arrange(
-    grid: Grid, points: Array, names: np.ndarray | None, reading_column: int | None, notes: Notes
-) -> tuple[Indices, Indices]:
-    """Find the sensor and the reading of each row. Both are numbered as they first appear.
+def sensors_of_rows(grid: Grid, points: Array, names: np.ndarray | None) -> tuple[Indices, Indices]:
+    """Number the sensors as they first appear.
 
     Args:
         grid: The table.
         points: Each row's position, of shape (rows, gdim).
         names: Each row's sensor, of shape (rows,). Without names, one position is one sensor.
-        reading_column: The column that labels the readings. Without it, a sensor's rows are its
-            readings in turn.
-        notes: The list that collects warnings.
 
     Returns:
-        Each sensor's first row, of shape (sensors,), and the row of each reading and sensor, of
-        shape (readings, sensors), with -1 where there is none.
+        Each row's sensor, of shape (rows,), and each sensor's first row, of shape (sensors,).
     """
     # Adding zero turns -0.0 into 0.0, which has other bytes.
     sensor, firsts = _numbered(points + 0.0 if names is None else names)
@@ -36,6 +30,16 @@ def arrange(
             f"the sensor of this name is elsewhere on {grid.place(firsts[sensor[row]])}. Give it "
             "one position, or read each row as a sensor with repeated=False, reading=None.",
         )
+    return sensor, firsts
+
+
+def readings_of_rows(
+    grid: Grid, sensor: Indices, reading_column: int | None, notes: Notes
+) -> Indices:
+    """Number the readings as they first appear, and return that of each row.
+
+    Without a column that labels the readings, a sensor's rows are its readings in turn.
+    """
     counts = np.bincount(sensor)
     if reading_column is None:
         reading = np.empty_like(sensor)
@@ -53,7 +57,12 @@ def arrange(
         with suppress(ValueError):  # 1 and 1.0 are one reading
             labels = np.strings.replace(labels, ",", ".").astype(float)
         reading = _numbered(labels)[0]
-    shape = (int(reading.max()) + 1, len(firsts))
+    return reading
+
+
+def arrange(grid: Grid, sensor: Indices, reading: Indices) -> Indices:
+    """Return the row of each reading and sensor, of shape (readings, sensors), or -1 for none."""
+    shape = (int(reading.max()) + 1, int(sensor.max()) + 1)
     require_small(
         f"{grid.source}, as {shape[0]} readings of each sensor,", cells=shape[0] * shape[1]
     )
@@ -67,7 +76,7 @@ def arrange(
             f"{grid.place(rows[reading[row], sensor[row]])} has the same sensor and reading. "
             "Delete one, or tell the sensors apart with sensor_names=.",
         )
-    return firsts, rows
+    return rows
 
 
 def _numbered(keys: np.ndarray) -> tuple[Indices, Indices]:

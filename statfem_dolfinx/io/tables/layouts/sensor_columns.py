@@ -1,7 +1,7 @@
 """Reading a logger's table, which has a column for each sensor and a row for each time.
 
-The rows become repeated readings, in the table's order. The columns of the time are set aside by
-`time_columns`, and are never taken for sensors.
+The rows become a time series if `times` is given, and otherwise repeated readings in the table's
+order. Either way, the columns of the time are never taken for sensors.
 """
 
 import re
@@ -30,6 +30,9 @@ from statfem_dolfinx.io.tables.layouts.columns import (
 from statfem_dolfinx.io.tables.layouts.positions import Positions
 from statfem_dolfinx.io.tables.numbers import is_words, starts_as_number
 from statfem_dolfinx.io.tables.request import Request, as_list
+from statfem_dolfinx.io.tables.times.axis import require_order
+from statfem_dolfinx.io.tables.times.columns import time_columns
+from statfem_dolfinx.io.tables.times.read import TimeReader
 from statfem_dolfinx.linalg.layout import Indices
 
 # A logger adds the component or the kind of sample to a sensor's name, as in G1_x or T3_Avg.
@@ -39,10 +42,12 @@ _SUFFIX = re.compile(r"[-_ .](?:[xyz]|avg|smp)$", re.IGNORECASE)
 def read_sensor_columns(
     grid: Grid, request: Request, positions: Positions, notes: Notes
 ) -> TableArrays:
-    """Return the points, values, noise and names, with the rows as repeated readings."""
-    noise, times = noise_columns(grid, request), time_columns(grid, request)
+    """Return the points, values, noise, names and times, with a reading for each row."""
+    noise, times = noise_columns(grid, request), _unread_columns(grid, request)
     if times:
         grid = _without_settings(grid, times[0], notes)
+    clock = None if request.times is None else TimeReader(grid, request)
+    timing = [] if clock is None else clock.columns
     free = free_columns(grid, {*noise, *times})
     named = _named_columns(grid, positions.names)
     if request.values is not None:
@@ -54,15 +59,23 @@ def read_sensor_columns(
         is_logged = [column for column in free if grid.titles[column] or not is_words(grid, column)]
         values = np.array(data_columns(grid, is_logged, request, notes), int)[:, None]
         sensors = _sensors_of(grid, values, {}, positions)
-    if len({*values.flat, *noise}) < values.size + len(set(noise)):
+    if len({*values.flat, *noise, *timing}) < values.size + len(set(noise)) + len(timing):
         raise InputError(
             f"A column of {grid.source} would be used twice. Choose values=[...] in the order of "
             f"positions, among {grid.choices}."
         )
     for alike in values.T.tolist():
         check_units(grid, alike + noise, notes)
-    grid, numbers = select_rows(grid, [*values.flat, *noise], request)
+    grid, numbers = select_rows(grid, [*values.flat, *noise, *timing], request)
     tables = read_tables(grid, values, spread_noise(values, noise), numbers)
+    instants = None
+    if clock is not None:
+        is_timed = clock.timed_rows(grid, ~np.isnan(tables[0]).all(axis=(0, 2)))
+        grid, one_sensor = grid.keeping(is_timed), np.zeros(is_timed.sum(), int)
+        instants = clock.read(grid, numbers, one_sensor, notes)
+        require_order(clock.text(grid), instants, one_sensor)
+        order = np.argsort(instants.values)
+        instants, tables = instants.taking(order), [x[:, is_timed][:, order] for x in tables]
     if positions.names:
         names = [positions.names[sensor] for sensor in sensors]
     else:
@@ -73,25 +86,32 @@ def read_sensor_columns(
         [table.transpose(1, 0, 2) for table in tables],
         np.array(names, TEXT) if any(names) else None,
         request,
+        instants,
     )
 
 
-def time_columns(grid: Grid, request: Request) -> list[int]:
-    """Return the columns that say when a row was logged, starting with `reading` if it is given."""
+def _unread_columns(grid: Grid, request: Request) -> list[int]:
+    """Return the columns that say when a row was logged, starting with any that were named."""
     given = [] if request.reading is None else grid.columns([request.reading])
+    given += time_columns(grid, request)
     return given + [i for i, x in enumerate(grid.titles) if titles.is_time(x) and i not in given]
 
 
 def _without_settings(grid: Grid, time: int, notes: Notes) -> Grid:
     """Drop the rows above the first time, in which a logger lists gauge factors and the like."""
     labels = grid.cells[:100, time].tolist()
-    first = next((row for row, label in enumerate(labels) if starts_as_number(label)), 0)
+    first = next((row for row, label in enumerate(labels) if _could_be_time(label)), 0)
     if not any(labels[:first]):
         return grid
     notes.append(
         f"Left out the rows {labels[:first]} of {grid.source}, which come before the first time."
     )
     return grid.keeping(np.arange(len(grid.lines)) >= first)
+
+
+def _could_be_time(label: str) -> bool:
+    """Return whether a cell starts as a number does, or as a date such as March 1, 2026."""
+    return starts_as_number(label) or re.search(r"\d,? \d{4}|\d:\d\d", label) is not None
 
 
 def _named_columns(grid: Grid, names: tuple[str, ...]) -> dict[int, list[int]]:

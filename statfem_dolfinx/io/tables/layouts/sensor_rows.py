@@ -15,15 +15,17 @@ from statfem_dolfinx.io.tables.layouts.arrays import (
 from statfem_dolfinx.io.tables.layouts.columns import assign_roles
 from statfem_dolfinx.io.tables.layouts.names import read_names
 from statfem_dolfinx.io.tables.layouts.positions import Positions
-from statfem_dolfinx.io.tables.layouts.repeats import arrange
+from statfem_dolfinx.io.tables.layouts.repeats import arrange, readings_of_rows, sensors_of_rows
 from statfem_dolfinx.io.tables.request import Request
+from statfem_dolfinx.io.tables.times.axis import joined, require_order
+from statfem_dolfinx.io.tables.times.read import TimeReader
 from statfem_dolfinx.linalg.layout import Array
 
 
 def read_sensor_rows(
     grid: Grid, request: Request, positions: Positions | None, notes: Notes
 ) -> TableArrays:
-    """Return the points, values, noise and names.
+    """Return the points, values, noise, names and times.
 
     Args:
         grid: The table.
@@ -33,7 +35,9 @@ def read_sensor_rows(
     """
     roles = assign_roles(grid, request, notes)
     noise = [] if roles.noise is None else [*roles.noise.flat]
-    grid, numbers = select_rows(grid, [*roles.coordinates, *roles.values.flat, *noise], request)
+    clock = None if request.times is None else TimeReader(grid, request)
+    used = [*roles.coordinates, *roles.values.flat, *noise, *(clock.columns if clock else ())]
+    grid, numbers = select_rows(grid, used, request)
     if grid.conventions.is_matrix:
         # A cell without any reading lies beside the specimen or in a hole, and is no sensor.
         is_read = ~np.isnan(read_tables(grid, roles.values, None, numbers)[0]).all(axis=(0, 2))
@@ -46,12 +50,21 @@ def read_sensor_rows(
     else:
         points = _looked_up(grid, names, positions)
     tables = read_tables(grid, roles.values, roles.noise, numbers)
-    if request.repeated == "long":
+    instants = None
+    if request.is_long:
         labelled = names if names is not None and (names != "").all() else None
-        firsts, rows = arrange(grid, points, labelled, roles.reading, notes)
+        sensor, firsts = sensors_of_rows(grid, points, labelled)
+        if clock is None:
+            reading = readings_of_rows(grid, sensor, roles.reading, notes)
+        else:
+            clock.timed_rows(grid, np.ones(len(sensor), bool))
+            instants = clock.read(grid, numbers, sensor, notes)
+            require_order(clock.text(grid), instants, sensor, is_any_order=True)
+            instants, (reading,) = joined([instants], [grid.source])
+        rows = arrange(grid, sensor, reading)
         points, names = points[firsts], None if names is None else names[firsts]
         tables = [np.where(rows[..., None] < 0, np.nan, table[0, rows]) for table in tables]
-    return scaled_arrays(points, tables, names, request)
+    return scaled_arrays(points, tables, names, request, instants)
 
 
 def _looked_up(grid: Grid, names: np.ndarray | None, positions: Positions) -> Array:
