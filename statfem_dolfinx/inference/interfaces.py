@@ -65,12 +65,14 @@ class BaseRoute(ABC):
         name: What the user passes as `method`.
         scales_are_cheap: Whether changing only ρ, σ and the noise needs no PDE solve.
         is_sampled: Whether `BaseConditioning.correction` adds a sampled term to the evidence.
+        is_light: Whether dozens of its conditionings may be kept in memory at once.
     """
 
     comm: MPI.Comm
     name: str
     scales_are_cheap: bool
     is_sampled = False
+    is_light = True
 
     @abstractmethod
     def condition(self, values: Values) -> BaseConditioning:
@@ -196,6 +198,18 @@ class StatisticalModel(ABC):
     def conditioned(self, method: str) -> BaseConditioning:
         """Condition a model in which nothing is free."""
         return self.route(method, {}).condition({})
+
+    def relinearised(self, method: str, values: Values, tolerance: float) -> "StatisticalModel":
+        """Return the model linearised at the inputs that are most probable for these values.
+
+        It is this very model if that would change its derivatives by less than a relative
+        tolerance. Otherwise it has the same free numbers.
+        """
+        return self
+
+    def linearisation_error(self, conditioning: Any) -> float:
+        """Return the error against a few true solves, in posterior standard deviations."""
+        return 0.0
 
     @abstractmethod
     def posterior(self, outcome: Outcome[Any]) -> "BasePosterior":

@@ -58,7 +58,7 @@ class Posterior(BasePosterior):
             model.comm, sets, inputs, sensors.dropped, sensors.snapped, model.trend_at_sensors
         )
         super().__init__(record, model.declared.observations, model.parameters, outcome)
-        self.conflict = Conflict.of(conditioning)
+        self.conflict = Conflict.of(outcome)
         self.p_value, self.scatter_p_value = (test.p_value for test in self.conflict)
         self._covariance_error = law.error
 
@@ -106,7 +106,7 @@ class Posterior(BasePosterior):
             The mean and standard deviation of the response at each sensor. On the sensor route they
             take no solve on the mesh.
         """
-        return at_sensors(self.conditioning)
+        return at_sensors(self.outcome)
 
     @single_threaded
     def leave_one_out(self) -> LeaveOneOut:
@@ -116,7 +116,7 @@ class Posterior(BasePosterior):
             The residuals with their standard deviations, and the sensors that the others
             contradict.
         """
-        return leave_one_out(self.conditioning)
+        return leave_one_out(self.outcome)
 
     def __repr__(self) -> str:
         model = self.conditioning.model

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from statfem_dolfinx.inference.gaussian.route import Conditioning
+from statfem_dolfinx.inference.interfaces import Outcome
+from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.observations.repeats import Pooled
 
 
@@ -30,13 +32,26 @@ class AtSensors(_MeanAndStd):
     noise: Any
 
 
-def at_sensors(conditioning: Conditioning) -> AtSensors:
-    """Return the response as the sensors see it. Collective."""
-    model, (mean, variance) = conditioning.model, conditioning.at_sensors()
-    result = AtSensors(model.shaped(mean), model.shaped(np.sqrt(np.maximum(variance, 0.0))))
-    pooled = Pooled(model.channels.values, model.likelihood.std(conditioning.values))
-    result.measured, result.noise = (
-        model.shaped(pooled.mean),
-        model.shaped(np.sqrt(pooled.variance)),
-    )
+def at_sensors(outcome: Outcome[Conditioning]) -> AtSensors:
+    """Return the response as the sensors see it, averaged over the components. Collective."""
+    model, weights = outcome.central.model, np.asarray(outcome.weights)
+    means, variances, measured, noise = np.stack([_by_channel(x) for x in outcome.components], 1)
+    mean, std = pooled_moments(weights[:, None], means, variances)
+    result = AtSensors(model.shaped(mean), model.shaped(std))
+    result.measured = model.shaped(weights @ measured)
+    result.noise = model.shaped(np.sqrt(weights @ noise))
     return result
+
+
+def _by_channel(conditioning: Conditioning) -> Array:
+    """Return four rows: the response's mean and variance, and those of the mean reading."""
+    model = conditioning.model
+    pooled = Pooled(model.channels.values, model.likelihood.std(conditioning.values))
+    return np.array([*conditioning.at_sensors(), pooled.mean, pooled.variance])
+
+
+def pooled_moments(weights: Array, means: Array, variances: Array) -> tuple[Array, Array]:
+    """Return the mean and standard deviation of mixtures, whose components are the rows."""
+    mean = (weights * means).sum(axis=0)
+    variance = (weights * (variances + (means - mean) ** 2)).sum(axis=0)
+    return mean, np.sqrt(np.maximum(variance, 0.0))

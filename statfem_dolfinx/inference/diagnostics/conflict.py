@@ -12,22 +12,24 @@ import scipy.special
 
 from statfem_dolfinx.errors import ConflictWarning, warn
 from statfem_dolfinx.inference.gaussian.route import Conditioning
+from statfem_dolfinx.inference.interfaces import Outcome
+from statfem_dolfinx.linalg.layout import Array
 
 _CONFLICT = 1e-4
 
 
 class ChiSquare(NamedTuple):
-    """A misfit, and its degrees of freedom."""
+    """A misfit, its degrees of freedom, and the chance of a misfit at least as large."""
 
     misfit: float
     freedom: int
+    p_value: float
 
-    @property
-    def p_value(self) -> float:
-        """The chance of a misfit at least as large."""
-        if self.freedom == 0:
-            return 1.0
-        return float(scipy.special.chdtrc(self.freedom, max(self.misfit, 0.0)))
+    @classmethod
+    def of(cls, misfits: Array, freedom: int, weights: Array) -> "ChiSquare":
+        """Average the test over the misfits that some components of a posterior have."""
+        chances = scipy.special.chdtrc(freedom, np.maximum(misfits, 0.0))
+        return cls(float(weights @ misfits), freedom, float(weights @ chances) if freedom else 1.0)
 
     def __str__(self) -> str:
         return f"their χ² is {self.misfit:.4g} for {self.freedom} degrees of freedom"
@@ -40,12 +42,16 @@ class Conflict(NamedTuple):
     scatter: ChiSquare
 
     @classmethod
-    def of(cls, conditioning: Conditioning) -> "Conflict":
+    def of(cls, outcome: Outcome[Conditioning]) -> "Conflict":
         """Carry out both tests. Collective."""
-        model, (means, scatter) = conditioning.model, conditioning.misfits()
+        model, weights = outcome.central.model, np.asarray(outcome.weights)
+        means, scatter = np.transpose([x.misfits() for x in outcome.components])
         channels, functions = model.trend_at_sensors.shape
         readings = int(np.isfinite(model.channels.values).sum())
-        return cls(ChiSquare(means, channels - functions), ChiSquare(scatter, readings - channels))
+        return cls(
+            ChiSquare.of(means, channels - functions, weights),
+            ChiSquare.of(scatter, readings - channels, weights),
+        )
 
     def findings(self) -> list[str]:
         """Return a line for a summary for each test that failed."""

@@ -4,20 +4,26 @@ Let P be the precision of the residuals r, and b the channels of one sensor. Giv
 sensors, that sensor's reading misses its prediction by P_bb⁻¹ (P r)_b, with the covariance P_bb⁻¹.
 This is the block form of Rasmussen and Williams, Gaussian processes for machine learning, section
 5.4.2. All of a sensor's components are left out together, or one would vouch for the other.
+
+After `infer`, leaving a sensor out also changes the posterior of the hyperparameters. Each
+component's weight is divided by the density that it gave that sensor's reading.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 import scipy.linalg
+import scipy.special
 import scipy.stats
 
 from statfem_dolfinx.errors import listing
+from statfem_dolfinx.inference.diagnostics.at_sensors import pooled_moments
 from statfem_dolfinx.inference.gaussian.choice import choose_route
 from statfem_dolfinx.inference.gaussian.route import Conditioning, ReadingPrecision
+from statfem_dolfinx.inference.interfaces import Outcome
 from statfem_dolfinx.linalg.layout import Array, Indices
 
 # The chance that a sound set of sensors has any suspect.
@@ -32,7 +38,8 @@ class LeaveOneOut:
     """Each sensor's mean reading against its prediction from all the other sensors.
 
     Arrays are shaped like one reading. They are NaN where there is no reading, and where the other
-    sensors leave the trend undetermined. The hyperparameters are not fitted again.
+    sensors leave the trend undetermined. The hyperparameters are not fitted again, but after
+    `infer` each sensor's own say in their average is taken out.
 
     Attributes:
         residuals: The reading less the prediction.
@@ -54,8 +61,37 @@ class LeaveOneOut:
         return f"Left out in turn, {self.coverage:.0%} are in their 95% band. Suspect: {suspects}"
 
 
-def leave_one_out(conditioning: Conditioning) -> LeaveOneOut:
+def leave_one_out(outcome: Outcome[Conditioning]) -> LeaveOneOut:
     """Leave out each sensor in turn. Collective."""
+    model, each = outcome.central.model, [_predicted(x) for x in outcome.components]
+    residuals, std, logs = np.stack([(x.residuals, x.std, x.log_density) for x in each], axis=1)
+    weights = scipy.special.softmax(np.log(outcome.weights)[:, None] - logs, axis=0)
+    residuals, std = pooled_moments(weights, residuals, std**2)
+    z = residuals / std
+
+    # A sensor is suspect if most of the posterior, as it is without that sensor, says so.
+    sensor = model.channels.sensor
+    votes = (weights * [np.isin(sensor, x.suspects) for x in each]).sum(axis=0)
+    named = np.array([*dict.fromkeys(np.concatenate([x.suspects for x in each]))], dtype=int)
+    return LeaveOneOut(
+        residuals=model.shaped(residuals),
+        std=model.shaped(std),
+        z=model.shaped(z),
+        coverage=float(np.mean(np.abs(z[std > 0]) <= 1.96)) if (std > 0).any() else np.nan,
+        suspects=named[np.isin(named, sensor[votes > 0.5])],
+    )
+
+
+class _Predicted(NamedTuple):
+    """For each channel a residual, its std and its sensor's log density; and the suspects."""
+
+    residuals: Array
+    std: Array
+    log_density: Array
+    suspects: Indices
+
+
+def _predicted(conditioning: Conditioning) -> _Predicted:
     model = conditioning.model
     sensors, first, counts = np.unique(model.channels.sensor, return_index=True, return_counts=True)
     slots = np.arange(counts.max())
@@ -64,18 +100,12 @@ def leave_one_out(conditioning: Conditioning) -> LeaveOneOut:
     if precision is None or (blocks := _diagonal_blocks(precision, members)) is None:
         # The sensor route copes with a varying discrepancy and any noise, if it fits in memory.
         route = choose_route(model, "sensor", conditioning.values)
-        return leave_one_out(route.condition(conditioning.values))
+        return _predicted(route.condition(conditioning.values))
 
     left_out = _LeftOut(members, blocks, precision.weights, model.trend_at_sensors)
     residuals, std = (x[members >= 0] for x in left_out.predictions())
-    z = residuals / std
-    return LeaveOneOut(
-        residuals=model.shaped(residuals),
-        std=model.shaped(std),
-        z=model.shaped(z),
-        coverage=float(np.mean(np.abs(z[std > 0]) <= 1.96)) if (std > 0).any() else np.nan,
-        suspects=sensors[_suspects(left_out, precision, model.comm)],
-    )
+    suspects = sensors[_suspects(left_out, precision, model.comm)]
+    return _Predicted(residuals, std, np.repeat(left_out.log_density, counts), suspects)
 
 
 def _diagonal_blocks(precision: ReadingPrecision, members: Indices) -> Array | None:
@@ -102,6 +132,7 @@ class _LeftOut:
         whitening: For each sensor a matrix W, with W Wᵀ the covariance of its residual.
         white: Wᵀ (P r)_b, whose squares add up to the sensor's χ².
         freedom: The degrees of freedom of each χ².
+        log_density: The log density of each sensor's residual, up to a constant.
     """
 
     def __init__(self, members: Indices, blocks: Array, weights: Array, trend: Array):
@@ -121,6 +152,10 @@ class _LeftOut:
         self.whitening = scale[:, :, None] * axes * roots[:, None, :]
         self.white = np.einsum("sij,si->sj", self.whitening, np.append(weights, 0.0)[members])
         self.freedom = rank - (members < 0).sum(axis=1)
+        # The pseudo-determinant of the residual's covariance is that of Wᵀ W on the columns used.
+        gram = self.whitening.mT @ self.whitening + np.eye(members.shape[1]) * ~is_used[:, None]
+        logs = 0.5 * np.linalg.slogdet(gram)[1]
+        self.log_density = -0.5 * (self.white**2).sum(axis=1) - logs
 
     def predictions(self) -> tuple[Array, Array]:
         """Return the residuals and their standard deviations, shaped like `members`."""

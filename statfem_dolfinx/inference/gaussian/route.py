@@ -24,6 +24,9 @@ from statfem_dolfinx.parameters import Values
 from statfem_dolfinx.random.correction import Correction, Shrinkage
 from statfem_dolfinx.random.laws import Law, Product, Renewed
 
+# With no more channels than this, a conditioning's dense matrices take a few megabytes.
+_FEW_CHANNELS = 500
+
 
 class ReadingPrecision(NamedTuple):
     """What leaving readings out needs of P.
@@ -95,6 +98,7 @@ class Route(BaseRoute):
     def __init__(self, model: DiscreteModel):
         self.model, self.comm = model, model.comm
         self.is_sampled = model.non_gaussian is not None
+        self.is_light = self.scales_are_cheap and len(model.channels) <= _FEW_CHANNELS
 
     @abstractmethod
     def condition(self, values: Values) -> Conditioning:
