@@ -20,6 +20,7 @@ from statfem_dolfinx.inference.diagnostics.at_sensors import AtSensors
 from statfem_dolfinx.inference.diagnostics.design import Design
 from statfem_dolfinx.inference.diagnostics.leave_one_out import LeaveOneOut
 from statfem_dolfinx.inference.diagnostics.ranking import Ranking
+from statfem_dolfinx.inference.experiments.posterior import JointPosterior
 from statfem_dolfinx.inference.posterior import Posterior
 from statfem_dolfinx.inference.result import Result
 from statfem_dolfinx.inference.sampling.chains import Chains
@@ -46,6 +47,7 @@ __all__ = [
     "Group",
     "HyperparameterChains",
     "Inversion",
+    "JointPosterior",
     "KarhunenLoeve",
     "LeaveOneOut",
     "MeshData",
