@@ -20,14 +20,26 @@ import numpy as np
 import scipy.sparse
 
 from statfem_dolfinx.linalg.layout import Array, Indices, Layout
+from statfem_dolfinx.linalg.mumps import dense_length
 from statfem_dolfinx.linalg.sparse import Sparse
 
 
 @dataclass(frozen=True, eq=False)
 class Unknown:
-    """One distributed vector among the unknowns of a system. It is equal only to itself."""
+    """One distributed vector among the unknowns of a system. It is equal only to itself.
+
+    Attributes:
+        layout: Its rows.
+        constraints: What `constraint_rows` gives for the matrix that it solves, if there is one.
+    """
 
     layout: Layout
+    constraints: np.ndarray | None = None
+
+
+def constraint_rows(matrix: Sparse) -> np.ndarray:
+    """Mark the owned rows that cannot be pivots before their neighbours are, or are dense."""
+    return (matrix.diagonal() == 0) | (np.diff(matrix.csr.indptr) > dense_length(matrix.rows))
 
 
 type Combination = list[tuple[float, Sparse | None, Unknown]]
@@ -64,13 +76,13 @@ class BlockSystem:
         self.condensable: list[Unknown] = []
         self.blocks: list[tuple[Unknown, Unknown, float, Sparse | None]] = []
 
-    def unknown(self, layout: Layout) -> Unknown:
+    def unknown(self, layout: Layout, constraints: np.ndarray | None = None) -> Unknown:
         """Add a vector of unknowns, which the caller scales to have entries of order one.
 
         Returns:
             The handle by which combinations refer to it.
         """
-        self.unknowns.append(Unknown(layout))
+        self.unknowns.append(Unknown(layout, constraints))
         return self.unknowns[-1]
 
     def add(self, row: Unknown, combination: Combination) -> None:
@@ -98,6 +110,7 @@ class Numbering:
         nodes: The local node of each owned row, or -1 if the row has no position, shape (owned,).
         points: The positions of the nodes, shape (nodes, 3).
         is_wide: Whether each node belongs to `wide`, shape (nodes,).
+        is_late: Whether each node holds constraints with nothing to pivot on, shape (nodes,).
     """
 
     def __init__(self, comm: MPI.Comm, unknowns: list[Unknown], wide: Unknown | None = None):
@@ -124,6 +137,11 @@ class Numbering:
         self.rows = dict(zip(unknowns, np.split(position, ends[:-1]), strict=True))
         self.nodes = np.repeat(np.arange(len(sizes)), padded)
         self.nodes[self.nodes >= len(self.points)] = -1
+        self.is_late = np.zeros(len(self.points), bool)
+        for unknown in unknowns:
+            if (marked := unknown.constraints) is not None and unknown.layout.points is not None:
+                nodes = node_of[unknown.layout]
+                self.is_late[np.setdiff1d(nodes[marked], nodes[~marked])] = True
         self._padding = np.delete(self.layout.indices, position).astype(position.dtype)
 
     def assemble(self, system: BlockSystem) -> Sparse:

@@ -11,6 +11,7 @@ from mpi4py import MPI  # noqa: F401  (MPI must start before PETSc)
 from petsc4py import PETSc
 
 from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.linalg.layout import Layout
 
 # Values of the status INFOG(1). Pivoting can outgrow the workspace that the analysis foresaw,
 # which a larger ICNTL(14) mends.
@@ -43,7 +44,14 @@ def require() -> None:
         )
 
 
-def options(dimension: int, block_size: int, extra: int, scalapack: bool) -> dict[str, int]:
+def dense_length(rows: Layout) -> float:
+    """Return the number of entries above which a row of a square matrix counts as dense."""
+    return max(2000.0, 10 * math.sqrt(rows.size))
+
+
+def options(
+    dimension: int, block_size: int, extra: int, scalapack: bool, has_dense_rows: bool = False
+) -> dict[str, int]:
     """Choose the controls for a factorisation.
 
     Args:
@@ -52,13 +60,15 @@ def options(dimension: int, block_size: int, extra: int, scalapack: bool) -> dic
         extra: The workspace beyond the analysis's estimate, in percent.
         scalapack: Whether the ranks may share the last front. That is quicker, but the front's
             negative pivots are then not counted.
+        has_dense_rows: Whether some rows are longer than `dense_length`, as a real space's are.
 
     Returns:
         The controls as PETSc options.
     """
     controls = {
         # The ordering AMF is found far quicker than METIS's. Only in 3D does its extra fill matter.
-        7: 5 if dimension == 3 else 2,
+        # Dense rows make it quadratic, and QAMD sets them aside.
+        7: 5 if dimension == 3 else 6 if has_dense_rows else 2,
         8: 0,  # no scaling, because our matrices come scaled
         13: 0 if scalapack else 1,
         14: extra,
@@ -67,6 +77,13 @@ def options(dimension: int, block_size: int, extra: int, scalapack: bool) -> dic
     if block_size > 1:  # order whole blocks, and let no matching split them
         controls |= {6: 0, 12: 1, 15: -block_size}
     return {f"mat_mumps_icntl_{index}": value for index, value in controls.items()}
+
+
+def status(factor: PETSc.Mat) -> int:
+    """Return INFOG(1), or the error for a singular matrix if ICNTL(24) let null pivots pass."""
+    code = factor.getMumpsInfog(1)
+    has_null_pivots = code >= 0 and factor.getMumpsIcntl(24) and factor.getMumpsInfog(28) > 0
+    return min(_SINGULAR_ERRORS) if has_null_pivots else code
 
 
 def check(status: int, rows: int) -> None:

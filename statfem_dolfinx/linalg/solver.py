@@ -18,7 +18,7 @@ from petsc4py import PETSc
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg import mumps
-from statfem_dolfinx.linalg.layout import Array, Indices, Layout, most_columns
+from statfem_dolfinx.linalg.layout import Array, Indices, Layout, largest, most_columns
 from statfem_dolfinx.linalg.mumps import SingularMatrix
 from statfem_dolfinx.linalg.options import temporary_options
 from statfem_dolfinx.linalg.sparse import Sparse
@@ -105,6 +105,7 @@ class Solver:
             self._mat.assemble()
         else:
             self._drop_ksp()
+            self._is_dense = largest(layout.comm, np.diff(pointers)) > mumps.dense_length(layout)
             size, csr = ((layout.owned, layout.size),) * 2, (pointers, indices, values)
             self._mat: PETSc.Mat = PETSc.Mat().createAIJ(size, csr=csr, comm=layout.comm)
 
@@ -132,7 +133,9 @@ class Solver:
         """Analyse and factorise, with more workspace until it is enough. Return MUMPS's status."""
         for extra in _EXTRA_WORKSPACE_PERCENT:
             self._drop_ksp()
-            self._ksp = _new_ksp(self._mat, self._layout, self._settings, extra, self._scalapack)
+            shape = (self._settings.dimension, self._settings.block_size)
+            controls = mumps.options(*shape, extra, self._scalapack, self._is_dense)
+            self._ksp = _new_ksp(self._mat, self._layout, self._settings, controls)
             if (status := self._status()) not in mumps.WORKSPACE_ERRORS:
                 break
         return status
@@ -155,7 +158,7 @@ class Solver:
         return pc.getFactorMatrix() if is_mumps else None
 
     def _status(self) -> int:
-        return 0 if (factor := self._mumps_factor()) is None else factor.getMumpsInfog(1)
+        return 0 if (factor := self._mumps_factor()) is None else mumps.status(factor)
 
     @property
     def negative_pivots(self) -> int:
@@ -207,7 +210,8 @@ class Solver:
                 raise InputError(
                     f"The solver {self._settings.prefix} failed after {ksp.getIterationNumber()} "
                     f"iterations (KSPConvergedReason {ksp.getConvergedReason()}). Check that the "
-                    "operator is not singular and suits the solver, or leave out the PETSc options."
+                    "operator suits the solver, or leave out the PETSc options. If it is singular, "
+                    "add Dirichlet conditions or give its nullspace=."
                 )
         return np.asfortranarray(result.real)
 
@@ -225,9 +229,9 @@ def _as_dense(block: Array, layout: Layout) -> Iterator[PETSc.Mat]:
 
 
 def _new_ksp(
-    mat: PETSc.Mat, layout: Layout, settings: Settings, extra: int, scalapack: bool
+    mat: PETSc.Mat, layout: Layout, settings: Settings, controls: Mapping[str, int]
 ) -> PETSc.KSP:
-    """Create a solver and set it up. The last two arguments are those of `mumps.options`."""
+    """Create a solver and set it up. The controls are for MUMPS, if that is used."""
     is_general = settings.structure == "general"
     if not is_general:
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -240,7 +244,7 @@ def _new_ksp(
             "ksp_type": "preonly",
             "pc_type": "lu" if is_general else "cholesky",
             "pc_factor_mat_solver_type": "mumps",
-            **mumps.options(settings.dimension, settings.block_size, extra, scalapack),
+            **controls,
         }
     else:
         defaults = {"ksp_type": "gmres" if is_general else "cg", "ksp_rtol": 1e-10, "ksp_atol": 0.0}
@@ -258,6 +262,7 @@ def _new_ksp(
     ksp.setOperators(mat)
     with temporary_options(settings.prefix, defaults, settings.options):
         ksp.setFromOptions()
+        ksp.setErrorIfNotConverged(False)  # failures are reported here, with their likely cause
         ksp.setUp()
         ksp.getPC().setUpOnBlocks()
     return ksp

@@ -10,24 +10,20 @@ random fields for large-scale Gaussian process regression and statistical finite
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
-from dolfinx import fem
 
 from statfem_dolfinx.errors import InputError, warn
-from statfem_dolfinx.linalg.factors.scaled_inverse import ScaledInverse
 from statfem_dolfinx.linalg.layout import Array, largest
-from statfem_dolfinx.linalg.solver import Settings, SingularMatrix
+from statfem_dolfinx.linalg.solver import SingularMatrix
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.pde import snes
 from statfem_dolfinx.pde.equation import Equation, Realisation
 from statfem_dolfinx.pde.inputs import Input
 from statfem_dolfinx.pde.newton import Newton
-from statfem_dolfinx.pde.steps import OneAtATime
+from statfem_dolfinx.pde.steps import OneAtATime, inverse_of, inverted, require_finite
 from statfem_dolfinx.random.affine import Affine
 from statfem_dolfinx.random.maps import LinearMap, Solved
-from statfem_dolfinx.spaces.space import Space
 
 _DOUBTFUL_CONDITION = 1e11
 
@@ -52,26 +48,37 @@ class Linearisation:
         self._equation, self._values, self.space = equation, values, equation.space
         self._realisation = realisation = equation.realisation(values)
         self.prescribed = realisation.prescribed
-        _require_finite(self.space, self.prescribed)
+        require_finite(self.space, self.prescribed)
         if equation.is_nonlinear:
             self.solution = _root(equation, realisation, equation.start if start is None else start)
             equation.move_to(realisation, self.solution)
             self._factorise()
         else:
             equation.move_to(realisation)
-            _require_finite(self.space, load := equation.load())
+            require_finite(self.space, load := equation.load())
             self._factorise()
             self.solution = self.solve(load[:, None], self.prescribed[:, None])[:, 0]
 
     def _factorise(self) -> None:
+        equation, null_space = self._equation, self._equation.null_space
+        self.matrix = equation.matrix(equation.jacobian)
+        if null_space is not None:
+            require_finite(self.space, self.matrix.csr.data)
+            null_space.require_null(self.matrix, equation.is_nonlinear)
         try:
-            self.matrix, self.operator = _inverted(self._equation, self._equation.jacobian)
+            self.operator = inverse_of(equation, self.matrix)
         except SingularMatrix:
+            more = "the functions that nullspace still lacks"
+            if null_space is None:
+                more = "nullspace='constant', 'rigid' or a list of Functions"
+            solver = " The PETSc options must solve it too." * bool(
+                equation.toolchain.petsc_options
+            )
             raise InputError(
                 "The operator is singular, so the problem has no unique solution. In a wave "
                 "problem this is an undamped resonance: add damping or change the frequency. "
                 "Otherwise add Dirichlet conditions (bcs=...) that hold every rigid motion or "
-                "constant, and check that no coefficient is zero."
+                f"constant, or give {more}. Check that no coefficient is zero.{solver}"
             ) from None
         if self.operator.condition > _DOUBTFUL_CONDITION:
             warn(
@@ -111,14 +118,14 @@ class Linearisation:
                 shift -= derivative @ given.entries(step[:, None]).real
                 continue
             if (matrix := equation.function_derivative(given)) is not None:
-                _require_finite(space, matrix.csr.data)
+                require_finite(space, matrix.csr.data)
                 function_load += -1.0 * given.value.map.then(matrix)
                 shift -= matrix @ step[:, None]
             if copier is not None:
                 direct += (copied := given.value.map.then(copier))
                 function_load += -1.0 * copied.then(self.matrix)
         mean = self.solution
-        gap = equation.realisation(equation.inputs.means).prescribed - self.prescribed
+        gap = equation.realisation(equation.inputs.offsets).prescribed - self.prescribed
         if largest(space.comm, np.append(shift, gap)):
             mean = mean + self.solve(shift, gap[:, None])[:, 0]
         deviation = direct + self.driven_by(function_load) + constant_change
@@ -127,7 +134,7 @@ class Linearisation:
     def _constant_derivatives(self, given: Input, copier: Sparse | None) -> tuple[Array, Array]:
         """Return the columns of ∂R/∂θ and of G for each component of a Constant."""
         derivative, own = self._equation.constant_derivative(given), given.value.space
-        _require_finite(self.space, derivative)
+        require_finite(self.space, derivative)
         if copier is None:
             return derivative, np.zeros_like(derivative)
         return derivative, copier @ own.constants()[:, :: own.parts]
@@ -136,9 +143,15 @@ class Linearisation:
 def _root(equation: Equation, realisation: Realisation, start: Array) -> Array:
     """Return the solution of a nonlinear equation."""
     comm, is_requested = equation.space.comm, snes.is_requested(equation)
+    if (null_space := equation.null_space) is not None:
+        if is_requested:
+            raise InputError(
+                "nullspace= needs the built-in Newton method. Leave out the snes_* options."
+            )
+        start = null_space.orthogonal(start)
     root = None if is_requested else _newton_root(equation, realisation, start)
     # SNES is a last resort too, since it can leave a start that is nearly singular.
-    if root is None or largest(comm, np.isnan(root)):
+    if null_space is None and (root is None or largest(comm, np.isnan(root))):
         root = snes.snes_root(equation, realisation, start)
     if root is None or largest(comm, np.isnan(root)):
         hint = " Without snes_* options, the load is stepped if need be." if is_requested else ""
@@ -146,7 +159,8 @@ def _root(equation: Equation, realisation: Realisation, start: Array) -> Array:
             hint += " J may be too far from the true Jacobian: try without it."
         raise InputError(
             "Newton's method did not converge. Check that the problem has a solution at this load, "
-            f"and check bcs. If F is NaN or singular at the start, give u other values.{hint}"
+            f"and check bcs and nullspace. If F is NaN or singular at the start, give u other "
+            f"values.{hint}"
         )
     return root
 
@@ -154,31 +168,9 @@ def _root(equation: Equation, realisation: Realisation, start: Array) -> Array:
 def _newton_root(equation: Equation, realisation: Realisation, start: Array) -> Array | None:
     equation.move_to(realisation, start)
     try:
-        matrix, first = _inverted(equation, equation.iteration_form)
+        matrix, first = inverted(equation, equation.iteration_form)
     except SingularMatrix:
         return None
     newton = Newton(equation, OneAtATime(equation, first), matrix, first.scaling)
     del first  # the solver frees this factorisation after one step
     return newton.roots([realisation], start)[:, 0]
-
-
-def _inverted(equation: Equation, form: fem.Form) -> tuple[Sparse, ScaledInverse]:
-    """Return the matrix of a form, and its inverse on the free rows."""
-    space, matrix = equation.space, equation.matrix(form)
-    _require_finite(space, matrix.csr.data)
-    options = equation.toolchain.petsc_options
-    settings = Settings("general", "statfem_pde_", options, space.block_size, space.cells.tdim)
-    if not settings.is_direct:
-        # Multigrid needs the modes that cost no energy; for a displacement, rotations too.
-        rotations = [space.rotations() / space.cells.diameter] if space.is_displacement else []
-        settings = replace(settings, near_kernel=np.hstack([space.constants(), *rotations]))
-    return matrix, ScaledInverse(matrix, equation.dirichlet.free, settings)
-
-
-def _require_finite(space: Space, values: Array) -> None:
-    if largest(space.comm, ~np.isfinite(values)):
-        raise InputError(
-            "The forms, their derivatives or the boundary values are NaN or infinite. Each "
-            "coefficient's current value is its mean, and a nonlinear problem starts from the "
-            "values of its unknown: check that they are all set."
-        )

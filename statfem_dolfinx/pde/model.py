@@ -12,10 +12,12 @@ from statfem_dolfinx.fields.discrete import DiscreteField
 from statfem_dolfinx.fields.forward_model import ForwardModel
 from statfem_dolfinx.linalg.layout import Array, chunks, largest, summed
 from statfem_dolfinx.pde.equation import Equation, Realisation
+from statfem_dolfinx.pde.inputs import Inputs
 from statfem_dolfinx.pde.linearisation import Linearisation
 from statfem_dolfinx.pde.newton import Newton
 from statfem_dolfinx.pde.steps import SideBySide
 from statfem_dolfinx.random.sources import Blocks
+from statfem_dolfinx.spaces.blocked import BlockedSpace
 
 
 class PdeModel(ForwardModel):
@@ -23,7 +25,13 @@ class PdeModel(ForwardModel):
 
     def __init__(self, equation: Equation):
         self._equation, self._has_warned = equation, False
-        spaces = (equation.space, *(x.value.space for x in equation.inputs))
+        self.idle = equation.idle
+        blocks = equation.space.blocks if isinstance(equation.space, BlockedSpace) else []
+        spaces = (
+            equation.space,
+            *(x.space for x in blocks),
+            *(x.value.space for x in equation.inputs),
+        )
         self._meshes = list(dict.fromkeys(space.cells for space in spaces))
 
     def linearise(self, at: Mapping[Any, Array] | None = None) -> DiscreteField:
@@ -32,12 +40,11 @@ class PdeModel(ForwardModel):
         if not point:
             linearisation = self._at_means
         else:
-            start = point.pop(None, None)
-            point = _completed(point, dict(zip(inputs.by_coefficient, inputs.means, strict=True)))
-            linearisation = Linearisation(self._equation, list(point.values()), start)
-            point[None] = linearisation.solution
+            own = completed_point(point, inputs)
+            linearisation = Linearisation(self._equation, list(own.values()), point.get(None))
+            point |= own | {None: linearisation.solution}
         value, _ = linearisation.first_order()
-        return DiscreteField(value, inputs.law, inputs.by_coefficient, self, linearised_at=point)
+        return DiscreteField(value, inputs.law, inputs.known, self, linearised_at=point)
 
     def values(self, sources: Blocks, count: int) -> Array:
         return self._evaluate(sources, count, ())[0]
@@ -131,8 +138,12 @@ class PdeModel(ForwardModel):
             cells.require_unmoved()
 
 
-def _completed(given: Mapping[Any, Array], means: Mapping[Any, Array]) -> dict[Any, Array]:
-    """Return a copy of each input's given rows, or of its mean, in the inputs' order."""
-    if not given.keys() <= means.keys():
+def completed_point(at: Mapping[Any, Array], inputs: Inputs) -> dict[Any, Array]:
+    """Return a copy of each input's given rows, or of its mean, in the inputs' order.
+
+    The rows of the field, and of what a `Field` among the inputs brings along, are left out.
+    """
+    if not at.keys() <= {None, *inputs.known}:
         raise InputError("A model can be linearised only at values of its own uncertain keys.")
-    return {key: np.array(given.get(key, mean), dtype=float) for key, mean in means.items()}
+    means = zip(inputs.by_coefficient, inputs.means, strict=True)
+    return {key: np.array(at.get(key, mean), dtype=float) for key, mean in means}

@@ -216,5 +216,5 @@ class Newton:
     def _by_component(self, vectors: Array) -> Array:
         """Return the norm of each component of each row of `vectors`, on every rank."""
         space = self._space
-        squares = [np.bincount(space.row_components, x * x, space.components) for x in vectors]
+        squares = [np.bincount(space.row_groups, x * x, space.groups) for x in vectors]
         return np.sqrt(summed(space.comm, np.array(squares, dtype=float)))

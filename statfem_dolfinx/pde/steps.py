@@ -6,21 +6,56 @@ is found with the scaled matrix D K D, where the diagonal D is that of a referen
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from dolfinx.fem import petsc
 from petsc4py import PETSc
+from scipy.sparse import csr_array
 
+from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.factors.batch import Batch
+from statfem_dolfinx.linalg.factors.constrained import Border, ConstrainedFactor, Constraints
 from statfem_dolfinx.linalg.factors.factor import Analysis, Factor
 from statfem_dolfinx.linalg.factors.scaled_inverse import ScaledInverse, is_symmetric
-from statfem_dolfinx.linalg.layout import Array, largest
-from statfem_dolfinx.linalg.solver import SingularMatrix
+from statfem_dolfinx.linalg.layout import Array, Halo, largest
+from statfem_dolfinx.linalg.solver import Settings, SingularMatrix
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.linalg.streams import RandomStream
+from statfem_dolfinx.pde.assemblers import Compiled
 from statfem_dolfinx.pde.equation import Equation, real_or_nan
+from statfem_dolfinx.spaces.space import Space
+
+
+def inverted(equation: Equation, form: Compiled) -> tuple[Sparse, ScaledInverse]:
+    """Return the matrix of a form, and its inverse on the free rows and off the null space."""
+    matrix = equation.matrix(form)
+    return matrix, inverse_of(equation, matrix)
+
+
+def inverse_of(equation: Equation, matrix: Sparse) -> ScaledInverse:
+    """Return the inverse that `inverted` does, for a matrix that is assembled already."""
+    space, null = equation.space, equation.null_space
+    require_finite(space, matrix.csr.data)
+    options = equation.toolchain.petsc_options
+    settings = Settings("general", "statfem_pde_", options, space.block_size, space.cells.tdim)
+    if not settings.is_direct:
+        # Multigrid needs the modes that cost no energy; for a displacement, rotations too.
+        rotations = [space.rotations() / space.cells.diameter] if space.is_displacement else []
+        settings = replace(settings, near_kernel=np.hstack([space.constants(), *rotations]))
+    border = None if null is None else (null.vectors, null.loads, null.weights)
+    return ScaledInverse(matrix, equation.dirichlet.free, settings, border)
+
+
+def require_finite(space: Space, values: Array) -> None:
+    """Refuse what was assembled on any rank if it is NaN or infinite."""
+    if largest(space.comm, ~np.isfinite(values)):
+        raise InputError(
+            "The forms, their derivatives or the boundary values are NaN or infinite. Each "
+            "coefficient's current value is its mean, and a nonlinear problem starts from the "
+            "values of its unknown: check that they are all set."
+        )
 
 
 class StepSystem(NamedTuple):
@@ -44,16 +79,12 @@ class StepSolver(ABC):
         self._equation = equation
         # In parallel, the matrices of earlier solvers are freed only when all ranks ask.
         PETSc.garbage_cleanup(equation.space.comm)
-        self._mat = petsc.create_matrix(equation.iteration_form)
-
-    def _assemble(self) -> None:
-        self._mat.zeroEntries()
-        petsc.assemble_matrix(self._mat, self._equation.iteration_form)
-        self._mat.assemble()
+        self._assemble = equation.assembler.reassembly(equation.iteration_form)
 
     def _assembled(self) -> Sparse:
-        self._assemble()
-        return self._equation.as_sparse(self._mat)
+        (pointers, indices, values), dofs = self._assemble(), self._equation.space.dofs
+        csr = csr_array((values, indices, pointers), (dofs.owned, dofs.size), copy=True)
+        return self._equation.in_real_rows(Sparse(csr, dofs, dofs))
 
     @abstractmethod
     def system(self, load: Array, gap: Array) -> StepSystem:
@@ -74,7 +105,8 @@ class OneAtATime(StepSolver):
 
     def __init__(self, equation: Equation, first: ScaledInverse):
         super().__init__(equation)
-        self._scaling, self._analysis = first.scaling, Analysis()
+        self._scaling, self._constraints = first.scaling, first.constraints
+        self._analysis = Analysis()
         self._settings = replace(first.factor.settings, structure="general")
         self._ready: Factor | None = first.factor
 
@@ -92,8 +124,12 @@ class OneAtATime(StepSolver):
             return failure
         factor, self._ready = self._ready, None
         if factor is None:
-            scaled = matrix.scaled(scaling, scaling).decoupled(self._equation.dirichlet.free)
-            factor = Factor(scaled, self._settings, self._analysis, many_columns=False)
+            scaled, border = matrix.scaled(scaling, scaling), self._constraints
+            free = self._equation.dirichlet.free * (1.0 if border is None else border.unpinned)
+            factor = Factor(
+                scaled.decoupled(free), self._settings, self._analysis, many_columns=False
+            )
+            factor = factor if border is None else ConstrainedFactor(scaled, factor, border)
         try:
             return gap[:, None] + scaling[:, None] * factor.solve((scaling * load)[:, None])
         except SingularMatrix:
@@ -115,13 +151,14 @@ class SideBySide(StepSolver):
 
     def __init__(self, equation: Equation, reference: ScaledInverse):
         super().__init__(equation)
-        self._vectors, settings = self._mat.createVecs(), reference.factor.settings
-        if equation.is_nonlinear:
-            self._assemble()  # only an assembled matrix tells its pattern
+        settings, layout = reference.factor.settings, equation.space.layout
+        self._scaling, self._constraints = reference.scaling, reference.constraints
         if equation.is_nonlinear or not self._sample_is_symmetric(reference.scaling):
             settings = replace(settings, structure="general")
-        pointers, indices, _ = self._mat.getValuesCSR()
-        self._batch = Batch(equation.space.layout, pointers, indices, reference.scaling, settings)
+        pointers, indices, _ = self._assemble()
+        unpinned = 1.0 if self._constraints is None else self._constraints.unpinned
+        self._batch = Batch(layout, pointers, indices, unpinned * reference.scaling, settings)
+        self._pattern, self._halo = (indices, pointers), Halo(layout, indices)
         self._is_definite = settings.structure != "general" and reference.factor.is_definite
         self.width, self.lost_definiteness = self._batch.width, False
 
@@ -136,15 +173,40 @@ class SideBySide(StepSolver):
         return is_symmetric(self._assembled().scaled(scaling, scaling))
 
     def system(self, load: Array, gap: Array) -> StepSystem:
-        self._assemble()
-        given, product = self._vectors
-        given.array[:] = gap
-        self._mat.mult(given, product)
-        entries = real_or_nan(self._mat.getValuesCSR()[2])
-        return StepSystem(entries, load - product.array_r.real, gap)
+        pointers, _, entries = self._assemble()
+        entries, halo = real_or_nan(entries), self._halo
+        if (given := np.concatenate([gap, *halo.exchange(gap)])).any():
+            load = load - csr_array((entries, halo.places, pointers), (len(gap), halo.size)) @ given
+        return StepSystem(entries, load, gap)
 
     def solve(self, systems: Sequence[StepSystem]) -> Array:
         entries, loads, gaps = zip(*systems, strict=True)
-        steps = self._batch.solve(entries, np.column_stack(loads))
+        if self._constraints is None:
+            steps = self._batch.solve(entries, np.column_stack(loads)[:, :, None])[:, :, 0]
+        else:
+            steps = self._constrained(entries, loads, self._constraints)
         self.lost_definiteness |= self._is_definite and bool(self._batch.negative_pivots.any())
         return np.column_stack(gaps) + steps
+
+    def _constrained(
+        self, entries: Sequence[Array], loads: Sequence[Array], constraints: Constraints
+    ) -> Array:
+        """Solve with the pinned matrices, for the loads and the borders at once."""
+        layout, scaling = self._equation.space.layout, self._scaling
+        # The batch scales its loads and solutions itself, and the borders work on scaled ones.
+        inverse = np.divide(1.0, scaling, out=np.zeros_like(scaling), where=scaling > 0)[:, None]
+        borders, columns = [], []
+        for values, load in zip(entries, loads, strict=True):
+            csr = csr_array((values, *self._pattern), (layout.owned, layout.size), copy=True)
+            borders.append(
+                Border(Sparse(csr, layout, layout).scaled(scaling, scaling), constraints)
+            )
+            columns.append(np.column_stack([load, inverse * borders[-1].columns]))
+        solved = self._batch.solve(entries, np.stack(columns, axis=1))
+        steps = np.full(solved.shape[:2], np.nan)
+        for index, (border, load) in enumerate(zip(borders, loads, strict=True)):
+            own = inverse * solved[:, index]
+            with suppress(SingularMatrix):
+                border.eliminate(own[:, 1:])
+                steps[:, index] = border.completed((scaling * load)[:, None], own[:, :1])[:, 0]
+        return scaling[:, None] * steps

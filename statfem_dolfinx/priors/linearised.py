@@ -12,15 +12,16 @@ element analysis". The covariance is never formed: S stays a product of sparse m
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
-import ufl
-from dolfinx import fem
-
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.field import Field
+from statfem_dolfinx.pde.calls import takes_forms
+from statfem_dolfinx.pde.dirichlet import Condition
 from statfem_dolfinx.pde.equation import Equation
 from statfem_dolfinx.pde.forms import Toolchain, solution_space
 from statfem_dolfinx.pde.inputs import Inputs
 from statfem_dolfinx.pde.model import PdeModel
+from statfem_dolfinx.pde.null_space import NullFunctions
+from statfem_dolfinx.pde.problem import Forms, Load
 from statfem_dolfinx.runtime import single_threaded
 from statfem_dolfinx.spaces.assembly import EntityMaps
 
@@ -32,15 +33,17 @@ class InferredInputs(Protocol):
         """Return an uncertain coefficient given the readings."""
 
 
+@takes_forms
 @single_threaded
 def pde_prior(
-    a: ufl.Form,
-    L: ufl.Form | fem.Function,
+    a: Forms,
+    L: Load,
     *,
-    bcs: Sequence[fem.DirichletBC] = (),
+    bcs: Sequence[Condition] = (),
     uncertain: Mapping[Any, Any],
     about: InferredInputs | None = None,
-    J: ufl.Form | None = None,
+    nullspace: NullFunctions = None,
+    J: Forms | None = None,
     entity_maps: EntityMaps = None,
     petsc_options: Mapping[str, Any] | None = None,
     form_compiler_options: Mapping[str, Any] | None = None,
@@ -54,24 +57,35 @@ def pde_prior(
     forms and coefficients are left as they were, and changing them later does not change the prior.
 
     Args:
-        a: A bilinear UFL form, symmetric or not, or a residual.
-        L: A linear UFL form, or the residual's unknown.
-        bcs: Dirichlet conditions.
+        a: A bilinear UFL form, symmetric or not, or a residual. It may be on a
+            `ufl.MixedFunctionSpace`, or be given in blocks as for DOLFINx: a list of lists, or for
+            a residual a list, with `None` for a block of zeros.
+        L: A linear UFL form or a list of its blocks. Or the residual's unknown, or a list with
+            that of each block.
+        bcs: Dirichlet conditions. A pair `(U, bc)` prescribes the Constant U times the values of
+            `bc`.
         uncertain: A covariance for each uncertain `Function`, and a `Normal` for each uncertain
             `Constant`. Their current values are the means, they are independent, and what is
-            random in them is real.
+            random in them is real. A `Field` on the coefficient's space, prior or posterior, gives
+            both its mean and its law, and stays correlated with the result. Priors that declare
+            one coefficient with one distribution object share it, as experiments.
         about: A `Posterior`, to linearise about its inputs' means instead. The distributions stay
             as declared. Conditioning and linearising in turn is the Gauss-Newton method.
+        nullspace: What a singular operator maps to zero: "constant", "rigid" or a list of
+            Functions. For blocks or a mixed element, a list with one of those or `None` for each.
+            The solution is the one L²-orthogonal to them, and the load loses its part along them.
         J: A Jacobian for the iteration of a nonlinear problem. It may be approximate, since the
             covariance always comes from the residual's true derivative.
-        entity_maps: As for `dolfinx.fem.form`, if a coefficient lives on a submesh.
+        entity_maps: As for `dolfinx.fem.form`, if a block or a coefficient lives on a submesh.
         petsc_options: For the solver in place of MUMPS, such as `{"pc_type": "gamg"}`. Any
             `snes_*` option hands the nonlinear solve to PETSc's SNES.
         form_compiler_options: As for `dolfinx.fem.form`.
         jit_options: As for `dolfinx.fem.form`.
 
     Returns:
-        A Gaussian field on the forms' space, which stays correlated with the coefficients.
+        A Gaussian field on the forms' space, which stays correlated with the coefficients. For
+        blocks, `.sub(i)` gives each. The field itself is then like that of a mixed element of the
+        blocks on the main mesh, without those on a submesh or a real space.
 
     Example:
         A bar of stiffness 2 ± 0.1 under a unit force has the displacement x/2, give or take 5%.
@@ -90,8 +104,13 @@ def pde_prior(
     """
     toolchain = Toolchain(entity_maps, petsc_options, form_compiler_options, jit_options)
     space = solution_space(a, L, bcs)
-    inputs = Inputs.declared(uncertain, space)
+    inputs = Inputs.declared(uncertain, space, used_in=(a, L, bcs))
     if about is not None and not hasattr(about, "input"):
         raise InputError("about must be a Posterior of a prior with the same uncertain keys.")
-    at = None if about is None else {x: about.input(x).discrete.mean for x in uncertain}
-    return Field(PdeModel(Equation(a, L, bcs, space, inputs, toolchain, J)).linearise(at))
+    at = (
+        {x: about.input(x).discrete.mean for x in inputs.by_coefficient}
+        if about is not None
+        else None
+    )
+    equation = Equation(a, L, bcs, space, inputs, toolchain, J, nullspace)
+    return Field(PdeModel(equation).linearise(at))

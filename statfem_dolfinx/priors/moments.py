@@ -95,8 +95,8 @@ class Sketch:
             [block - mean[:, None], np.sqrt(old * new / (old + new)) * (mean - self._mean)]
         )
         if old == 0:  # components may be in different units
-            components, squares = self._space.row_components, (columns**2).sum(axis=1)
-            sizes = summed(comm, np.bincount(components, squares, self._space.components) + 0.0)
+            components, squares = self._space.row_groups, (columns**2).sum(axis=1)
+            sizes = summed(comm, np.bincount(components, squares, self._space.groups) + 0.0)
             self._units = np.sqrt(np.where(sizes > 0, sizes, 1.0))[components, None]
         self._count, self._mean = old + new, self._mean + new / (old + new) * (mean - self._mean)
         columns /= self._units

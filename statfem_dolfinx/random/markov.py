@@ -16,9 +16,19 @@ from mpi4py import MPI
 
 import numpy as np
 
-from statfem_dolfinx.linalg.blocks import BlockSystem, Combination, Numbering, times
+from statfem_dolfinx.linalg.blocks import (
+    BlockSystem,
+    Combination,
+    Numbering,
+    Unknown,
+    constraint_rows,
+    times,
+)
+from statfem_dolfinx.linalg.factors.constrained import ConstrainedFactor
+from statfem_dolfinx.linalg.factors.factor import Factor
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.selected.inverse import inverse_diagonal
+from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.random.maps import LinearMap, Solved
 from statfem_dolfinx.random.sources import Markov, Variable
 
@@ -62,11 +72,22 @@ class MarkovSystem(BlockSystem):
             inputs = [x for x in self._scales if x in set(solved.load.operands())]
             size = math.hypot(*(self._scales[x] * solved.gain(x) for x in inputs))
             if size > 0:
-                solution, multiplier = self.unknown(solved.layout), self.unknown(solved.layout)
-                self.add(multiplier, [(1.0, solved.factor.matrix, solution)])
+                solution, multiplier = self._equations(solved.factor)
                 self.add(multiplier, times(-1 / size, None, self.express(solved.load)))
                 self.solutions[solved] = [(size, None, solution)]
         return self.solutions[solved]
+
+    def _equations(self, factor: Factor) -> tuple[Unknown, Unknown]:
+        """Add A u and its transpose, and return the unknowns for u and its multiplier."""
+        late = constraint_rows(factor.matrix)
+        solution, multiplier = (self.unknown(factor.layout, late) for _ in range(2))
+        self.add(multiplier, [(1.0, factor.matrix, solution)])
+        if isinstance(factor, ConstrainedFactor):
+            border, few = factor.constraints, factor.constraints.layout
+            for row, block in ((multiplier, border.loads), (solution, border.weights)):
+                columns = Sparse.from_block(block, factor.layout, few)
+                self.add(row, [(1.0, columns, self.unknown(few))])
+        return solution, multiplier
 
     @property
     def logdet(self) -> float:

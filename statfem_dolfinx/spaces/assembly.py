@@ -19,6 +19,7 @@ from ufl.algorithms.analysis import extract_constants
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.layout import Array, Layout
 from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.spaces.blocked import BlockedSpace
 from statfem_dolfinx.spaces.space import Space, split
 
 type EntityMaps = Sequence[EntityMap] | None
@@ -33,9 +34,14 @@ def assemble_matrix(
     rows.cells.require_unmoved()
     mat = petsc.assemble_matrix(fem.form(form, entity_maps=entity_maps))
     mat.assemble()
-    matrix = Sparse.from_petsc(mat, rows.dofs, columns.dofs)
+    matrix = Sparse.from_petsc(mat, rows.main.dofs, columns.main.dofs)
     mat.destroy()
-    return as_real(matrix, rows.layout, columns.layout)
+    matrix = as_real(matrix, rows.main.layout, columns.main.layout)
+    if isinstance(rows, BlockedSpace) and rows.outer:
+        matrix = rows.padding @ matrix
+    if isinstance(columns, BlockedSpace) and columns.outer:
+        matrix = matrix @ columns.padding.T
+    return matrix
 
 
 def mass_form(V: fem.FunctionSpace) -> ufl.Form:
@@ -57,7 +63,8 @@ def assemble_dofs(form: ufl.Form | fem.Form, space: Space, entity_maps: EntityMa
         return np.zeros(space.dofs.owned)
     vector = fem.assemble_vector(fem.form(form, entity_maps=entity_maps))
     vector.scatter_reverse(la.InsertMode.add)
-    return vector.array[: space.dofs.owned].copy()
+    owned = space.main.dofs.owned
+    return np.concatenate([vector.array[:owned], np.zeros(space.dofs.owned - owned)])
 
 
 def assemble_vector(form: ufl.Form, space: Space, entity_maps: EntityMaps = None) -> Array:

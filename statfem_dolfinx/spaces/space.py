@@ -34,6 +34,7 @@ class Space:
         scalars: The element of each entry of a value.
         parts: 2 for complex functions, else 1.
         components: The number of entries times the number of parts.
+        groups: The number of kinds of row, each with units of its own. See `row_groups`.
         has_point_values: Whether every unknown is the function's value at a point.
         dofs: How the ranks share the degrees of freedom.
         layout: How the ranks share the rows.
@@ -46,7 +47,7 @@ class Space:
         self.cells = cells if cells is not None and cells.mesh is V.mesh else Cells(V.mesh)
         self.shape = tuple(V.value_shape)
         self.parts = 1 + is_complex
-        self.components = len(self.scalars) * self.parts
+        self.components = self.groups = len(self.scalars) * self.parts
         self.degree = max(scalar.degree for scalar in self.scalars)
         self.is_mixed = V.ufl_element().is_mixed
         self.has_point_values = not any(scalar.is_derivative.any() for scalar in self.scalars)
@@ -55,6 +56,28 @@ class Space:
         self.layout = Layout(self.comm, owned * self.parts, locate)
         self.dofs = Layout(self.comm, owned) if is_complex else self.layout
         self.cache: dict[object, Any] = {}
+
+    @property
+    def main(self) -> "Space":
+        """The space of V alone. It is this one, unless this is a `BlockedSpace`."""
+        return self
+
+    def padded(self, rows: Array) -> Array:
+        """Return a block of the rows of `main` as one of this space, with zeros in the others."""
+        missing = self.layout.owned - len(rows)
+        return np.pad(rows, [(0, missing), *[(0, 0)] * (rows.ndim - 1)])
+
+    def places_of(self, part: "Space", picks: Indices) -> Indices:
+        """Find a part's owned degrees of freedom among this space's owned ones.
+
+        Args:
+            part: A space on the same mesh, whose element is a part of this one's.
+            picks: Where the part's degrees of freedom are among those of a cell.
+        """
+        places = np.empty(len(part.global_dofs), dtype=np.int32)
+        own, theirs = (unrolled(x.V.dofmap.list, x.V.dofmap.index_map_bs) for x in (self, part))
+        places[theirs] = own[:, picks]
+        return places[: part.dofs.owned]
 
     def sibling(self, element: Any, is_complex: bool = False) -> "Space":
         """Return the space of another element on the same mesh. Collective."""
@@ -92,6 +115,11 @@ class Space:
         return (entries[: self.dofs.owned, None] * self.parts + np.arange(self.parts)).ravel()
 
     @cached_property
+    def row_groups(self) -> Indices:
+        """Like `row_components`, but the components of a `BlockedSpace`'s outer blocks count on."""
+        return self.row_components
+
+    @cached_property
     def derivative_rows(self) -> np.ndarray:
         """Whether each owned row is a derivative of the function and not a value."""
         flags = np.zeros(len(self.global_dofs), dtype=bool)
@@ -112,9 +140,7 @@ class Space:
         return self.global_dofs[self._unrolled(self.V.dofmap.list[cells])]
 
     def _unrolled(self, nodes: Indices) -> Indices:
-        width = self.V.dofmap.index_map_bs
-        dofs = nodes[..., None] * width + np.arange(width)
-        return dofs.reshape(*nodes.shape[:-1], nodes.shape[-1] * width)
+        return unrolled(nodes, self.V.dofmap.index_map_bs)
 
     @cached_property
     def interior(self) -> Array:
@@ -125,8 +151,8 @@ class Space:
 
     def function(self, rows: Array, name: str, kind: type = fem.Function) -> fem.Function:
         """Return a new `Function` with these owned rows and its ghosts filled. Collective."""
-        function = kind(self.V, name=name)
-        function.x.array[: self.dofs.owned] = joined(rows, self.parts)
+        function, main = kind(self.V, name=name), self.main
+        function.x.array[: main.dofs.owned] = joined(rows[: main.layout.owned], self.parts)
         function.x.scatter_forward()
         return function
 
@@ -192,6 +218,12 @@ class Space:
                 rows, weights, carrier.cell_dofs(owned), self.layout, carrier.layout
             )
         return self.cache.get(key)
+
+
+def unrolled(nodes: Indices, width: int) -> Indices:
+    """Replace each index along the last axis by the `width` consecutive ones that it stands for."""
+    dofs = nodes[..., None] * width + np.arange(width)
+    return dofs.reshape(*nodes.shape[:-1], nodes.shape[-1] * width)
 
 
 def averaged(i: Indices, values: Array, j: Indices, rows: Layout, columns: Layout) -> Sparse:

@@ -70,15 +70,16 @@ class Batch:
 
         Args:
             entries: For each matrix, its values in the order of `indices`, shape (nonzeros,).
-            loads: A right-hand side for each matrix, shape (owned, matrices).
+            loads: The right-hand sides, shape (owned, matrices, columns for each).
 
         Returns:
-            The solutions, in the shape of `loads`. A column is NaN if its matrix is singular or its
-            system is not finite.
+            The solutions, in the shape of `loads`. They are NaN for a matrix that is singular or
+            whose system is not finite.
         """
         count = loads.shape[1]
         values = self._entries.share(self._scaled(entries))
-        own, layout = self._rows.share(self._scaling * loads), self._rows.layout
+        own = np.hstack([self._rows.share(self._scaling * x) for x in loads.transpose(2, 0, 1)])
+        layout = self._rows.layout
         solution, pivots = np.full(own.shape, np.nan, order="F"), np.zeros(count, dtype=int)
         is_finite = np.isfinite(values).all() and np.isfinite(own).all()
         with failing_together(self._comm):  # a group's ranks fail alike
@@ -95,4 +96,5 @@ class Batch:
                 except SingularMatrix:
                     pass
         self.negative_pivots = np.max(self._comm.allgather(pivots), axis=0)
-        return self._scaling * self._rows.collect(solution, count)
+        shares = np.hsplit(solution, loads.shape[2])
+        return np.dstack([self._scaling * self._rows.collect(x, count) for x in shares])

@@ -10,7 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from statfem_dolfinx.linalg.factors.constrained import ConstrainedFactor, Constraints
 from statfem_dolfinx.linalg.factors.factor import Factor
+from statfem_dolfinx.linalg.factors.shared import shared_factor
 from statfem_dolfinx.linalg.layout import Array, largest
 from statfem_dolfinx.linalg.solver import Settings, SingularMatrix
 from statfem_dolfinx.linalg.sparse import Sparse
@@ -19,6 +21,9 @@ from statfem_dolfinx.linalg.streams import RandomStream
 
 # Round-off leaves a singular matrix with a huge condition number, seldom an infinite one.
 _SINGULAR_CONDITION = 1e13
+# A random load has a part of about one along a null vector, and none is likely to have this little.
+_SMALL_RESIDUAL = 1e-5
+_MOST_REFINEMENTS = 30
 
 
 class ScaledInverse:
@@ -28,38 +33,41 @@ class ScaledInverse:
         matrix: Any square matrix.
         free: One for each owned row that takes part and zero for the others, shape (owned,).
         settings: How to solve. Symmetry is detected here, and the near kernel is scaled to match Â.
+        null: For a singular matrix, its null vectors and then B and C as in `constrained`, each of
+            shape (owned, k).
 
     Attributes:
         scaling: The diagonal of D, shape (owned,). It is zero in rows that take no part.
         factor: The factor of Â, which has the identity in those rows.
+        constraints: The border of Â, if the matrix is singular.
         condition: A rough estimate of the condition number of Â.
 
     Raises:
         SingularMatrix: If the matrix is singular to working precision.
     """
 
-    def __init__(self, matrix: Sparse, free: Array, settings: Settings):
+    def __init__(
+        self, matrix: Sparse, free: Array, settings: Settings, null: tuple[Array, ...] | None = None
+    ):
         self.scaling = free * _equilibration(matrix)
         identity = Sparse.diagonal_of(1.0 - free, matrix.rows)
         scaled = Sparse.sum([(1.0, matrix.scaled(self.scaling, self.scaling)), (1.0, identity)])
         if is_symmetric(scaled):
             settings = replace(settings, structure="symmetric")
+        inverse = np.divide(1.0, self.scaling, out=np.zeros_like(free), where=self.scaling > 0)
         if settings.near_kernel is not None:
-            inverse = np.divide(1.0, self.scaling, out=np.zeros_like(free), where=self.scaling > 0)
             modes = orthonormal(matrix.rows.comm, inverse[:, None] * settings.near_kernel)
             settings = replace(settings, near_kernel=modes)
-        self.factor = Factor(scaled, settings)
-        # Two steps of inverse iteration find a null vector if there is one.
-        vector = RandomStream(0, range(1)).normal(matrix.rows.indices)
-        for _ in range(2):
-            vector = self.factor.solve(vector)
-            growth = largest(matrix.rows.comm, np.nan_to_num(vector, nan=math.inf))
-            if growth > 1e100:
-                break
-            vector /= growth
-        if growth > _SINGULAR_CONDITION:
-            raise SingularMatrix
-        self.condition = growth
+        self.constraints: Constraints | None = None
+        if null is None:
+            self.factor = regular = shared_factor(scaled, settings)
+        else:
+            vectors, *border = null
+            border = [self.scaling[:, None] * x for x in border]
+            self.constraints = Constraints.of(matrix.rows, inverse[:, None] * vectors, *border)
+            regular = shared_factor(scaled.decoupled(self.constraints.unpinned), settings)
+            self.factor = ConstrainedFactor(scaled, regular, self.constraints)
+        self.condition = _condition(regular)
 
     def solve(self, loads: Array) -> Array:
         """Solve for right-hand sides of shape (owned, k).
@@ -70,17 +78,50 @@ class ScaledInverse:
         return self.scaling[:, None] * self.factor.solve(self.scaling[:, None] * loads)
 
 
+def _condition(factor: Factor) -> float:
+    """Estimate the condition number by two steps of inverse iteration, which find a null vector."""
+    comm, load = factor.layout.comm, RandomStream(0, range(1)).normal(factor.layout.indices)
+    vector = factor.solve(load)
+    growth = largest(comm, np.nan_to_num(vector, nan=math.inf))
+    if growth < 1e100:
+        _require_solved(factor, load - factor.matrix @ vector)
+        growth = largest(comm, np.nan_to_num(factor.solve(vector / (growth or 1.0)), nan=math.inf))
+    if growth > _SINGULAR_CONDITION:
+        raise SingularMatrix
+    return growth
+
+
+def _require_solved(factor: Factor, residual: Array) -> None:
+    """Refuse a matrix if iterative refinement cannot remove a random load's residual.
+
+    A solver that drops or shifts null pivots, or seeks a least-squares solution, gives a modest
+    answer for a singular matrix. But no solver can meet the part of a load that is out of range.
+    """
+    comm, left = factor.layout.comm, 1.0
+    for step in range(_MOST_REFINEMENTS):
+        size = math.sqrt(comm.allreduce(float((residual**2).sum())))
+        if (left := left * size) < _SMALL_RESIDUAL:
+            return
+        if step > 0 and not size < 0.9:
+            break
+        residual = residual / size
+        residual = residual - factor.matrix @ factor.solve(residual)
+    raise SingularMatrix
+
+
 def _equilibration(matrix: Sparse) -> Array:
     """The diagonal of D for all owned rows, including those with a zero on the diagonal."""
-    csr, diagonal = abs(matrix.csr), np.abs(matrix.diagonal())
-    pivotal = diagonal > 1e-13 * csr.sum(axis=1)
+    comm, diagonal = matrix.rows.comm, np.abs(matrix.diagonal())
+    sums = abs(matrix.csr).sum(axis=1)
+    pivotal = diagonal > 1e-13 * sums
     scaling = np.divide(1.0, np.sqrt(diagonal), out=np.zeros_like(diagonal), where=pivotal)
-    if matrix.rows.comm.allreduce(int((~pivotal).sum())) == 0:
-        return scaling
-    # A constraint has no diagonal: size its row by the unknowns that it constrains.
-    reach = (abs(matrix) @ scaling[:, None])[:, 0]
-    reach = np.where(reach > 0, reach, np.sqrt(csr.sum(axis=1)))
-    return np.divide(1.0, reach, out=scaling, where=~pivotal & (reach > 0))
+    # A constraint has no diagonal: size its row by the unknowns that it constrains. Those may be
+    # multipliers themselves, as for a constraint on the mean pressure.
+    for _ in range(2):
+        if comm.allreduce(int((scaling == 0).sum())):
+            reach = (abs(matrix) @ scaling[:, None])[:, 0]
+            np.divide(1.0, reach, out=scaling, where=(scaling == 0) & (reach > 0))
+    return np.divide(1.0, np.sqrt(sums), out=scaling, where=(scaling == 0) & (sums > 0))
 
 
 def is_symmetric(matrix: Sparse) -> bool:

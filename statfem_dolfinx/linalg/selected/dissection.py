@@ -60,20 +60,26 @@ class Dissection:
 
 
 def dissect(
-    layout: Layout, nodes: Indices, points: Array, is_wide: Array, i: Indices, j: Indices
+    layout: Layout,
+    nodes: Indices,
+    points: Array,
+    is_wide: Array,
+    i: Indices,
+    j: Indices,
+    is_late: Array | None = None,
 ) -> Dissection:
     """Order the rows of a symmetric matrix. Collective.
 
     Args:
         layout: The rows.
-        nodes: The node of each owned row, shape (owned,). A row with node -1 is eliminated with the
-            last of its neighbours. These must all be adjacent to each other, and one of them must
-            be on this rank.
+        nodes: The node of each owned row, shape (owned,). A row with node -1 is eliminated in the
+            first front that comes after all its neighbours.
         points: The positions of the nodes, shape (nodes, 3).
         is_wide: Whether each node has many neighbours, shape (nodes,). Such a node moves up to the
             fork itself, which spares all its neighbours from moving.
         i: The local row of each edge, shape (edges,). Both directions of every edge are given.
         j: The global column of each edge, shape (edges,).
+        is_late: Whether each node is eliminated like a row with node -1, but before those.
 
     Returns:
         The order, with the fronts that this rank hosts.
@@ -81,17 +87,18 @@ def dissect(
     comm = layout.comm
     stages = (comm.size - 1).bit_length() + 1
     local_bits = _PATH_BITS - stages + 1
-    placed = nodes >= 0
-    leaf_nodes = max(1, _LEAF_ROWS * len(points) // max(int(placed.sum()), 1))
+    is_late = np.append(np.zeros(len(points), bool) if is_late is None else is_late, False)[nodes]
+    placed = (nodes >= 0) & ~is_late
+    leaf_nodes = max(1, _LEAF_ROWS * len(points) // max(int((nodes >= 0).sum()), 1))
     paths = comm.rank << local_bits | _kd_paths(points, leaf_nodes, local_bits)
-    row_path = np.append(paths, -1)[nodes]
+    row_path = np.where(placed, np.append(paths, -1)[nodes], -1)
 
     # For each edge between two branches, choose the end that moves up.
     other = layout.fetch(row_path, j)
     upward, wide = (row_path[i] < other) & placed[i], np.append(is_wide, False)
     if comm.allreduce(int(is_wide.sum())):
         own, others = wide[nodes[i]], layout.fetch(wide[nodes], j)
-        upward = np.where(own == others, upward, own & (row_path[i] != other))
+        upward = np.where(own == others, upward, own & (row_path[i] != other) & (other >= 0))
     near, far, fork = nodes[i[upward]], j[upward] - layout.start, other[upward]
     # Two paths fork at the highest bit in which they differ.
     fork = np.frexp((paths[near] ^ fork).astype(float))[1]
@@ -110,9 +117,14 @@ def dissect(
     # Sorting by this key puts every front after all those below it.
     height = heights[nodes]
     front = (row_path | (1 << height) - 1) << _HEIGHT_BITS | height
-    front[~placed] = comm.rank << local_bits << _HEIGHT_BITS
-    late = ~placed[i]
-    np.maximum.at(front, i[late], layout.fetch(np.where(placed, front, 0), j[late]))
+    front[~placed] = -1
+    own_paths = (comm.rank << local_bits, (comm.rank + 1 << local_bits) - 1)
+    for waiting, groups in ((is_late, nodes), (nodes < 0, np.arange(len(nodes)))):
+        if comm.allreduce(int(waiting.any())):
+            edges = waiting[i]
+            front[waiting] = _after_neighbours(
+                layout, front, waiting, groups, i[edges], j[edges], own_paths
+            )
     stage = np.maximum((front & (1 << _HEIGHT_BITS) - 1) - local_bits, 0)
     order = np.lexsort((row_path, front))
 
@@ -132,6 +144,44 @@ def dissect(
         hosted = comm.rank % 2**s == 0 and stop > start
         fronts.append(np.array([[start, stop]])[: int(hosted)])
     return Dissection(position, fronts, starts)
+
+
+def _after_neighbours(
+    layout: Layout,
+    front: Indices,
+    waiting: np.ndarray,
+    groups: Indices,
+    i: Indices,
+    j: Indices,
+    own_paths: tuple[int, int],
+) -> Indices:
+    """Return, for each waiting row, the lowest front above the neighbours of its group of rows.
+
+    A front is the range of the paths below it. The range must meet that of this rank's own paths.
+    """
+    low, high = np.full(len(groups), 1 << _PATH_BITS), np.zeros(len(groups), dtype=np.int64)
+
+    def fronts_above(rows: Indices, others: Indices) -> Indices:
+        first, last = _path_range(others[others >= 0])
+        np.minimum.at(low, groups[rows[others >= 0]], first)
+        np.maximum.at(high, groups[rows[others >= 0]], last)
+        own = np.clip(np.minimum(low, high), *own_paths)
+        first, last = np.minimum(low, own), np.where(low > high, own, np.maximum(high, own))
+        height = np.frexp((first ^ last).astype(float))[1].astype(np.int64)
+        keys = (last | (1 << height) - 1) << _HEIGHT_BITS | height
+        return np.where(waiting, keys[groups], -1)
+
+    found = fronts_above(i, layout.fetch(front, j))
+    # Of two waiting neighbours in different branches, one moves up to the fork between them.
+    others = layout.fetch(found, j)
+    is_apart = (others >= 0) & (_path_range(found[i])[1] < _path_range(others)[0])
+    return fronts_above(i[is_apart], others[is_apart])[waiting]
+
+
+def _path_range(front: Indices) -> tuple[Indices, Indices]:
+    """Return the first and the last path below each front."""
+    last, height = front >> _HEIGHT_BITS, front & (1 << _HEIGHT_BITS) - 1
+    return last >> height << height, last
 
 
 def _thinner_side(

@@ -32,7 +32,7 @@ def inverse_diagonal(matrix: Sparse, numbering: Numbering, probes: Sparse) -> Ar
 
     Args:
         matrix: The symmetric matrix K. Pivoting stays within a front, so K must remain invertible
-            when it is restricted to any subset of its nodes.
+            when it is restricted to any set of nodes that holds all neighbours of its late ones.
         numbering: The nodes of its rows.
         probes: The matrix P, each of whose rows touches only nodes that are near each other.
 
@@ -74,18 +74,17 @@ def _order(
     numbering: Numbering,
     probe_rows: scipy.sparse.csr_array,
 ) -> Dissection:
-    """Dissect the matrix's graph, with the rows that one probe or one sensor touches joined."""
+    """Dissect the matrix's graph, with the rows that one probe touches joined."""
     layout = numbering.layout
     patterns = [csr]
-    unplaced = csr[np.flatnonzero(numbering.nodes < 0)]
-    for rows in (probe_rows, unplaced):
-        if layout.comm.allreduce(np.diff(rows.indptr).max(initial=0), op=MPI.MAX) > 1:
-            cliques = Sparse(abs(rows), Layout(layout.comm, rows.shape[0]), layout)
-            patterns.append((cliques.T @ cliques).csr)
+    if layout.comm.allreduce(np.diff(probe_rows.indptr).max(initial=0), op=MPI.MAX) > 1:
+        cliques = Sparse(abs(probe_rows), Layout(layout.comm, probe_rows.shape[0]), layout)
+        patterns.append((cliques.T @ cliques).csr)
     local = np.arange(layout.owned, dtype=csr.indices.dtype)
     i = np.concatenate([np.repeat(local, np.diff(pattern.indptr)) for pattern in patterns])
     j = np.concatenate([pattern.indices for pattern in patterns])
-    return dissect(layout, numbering.nodes, numbering.points, numbering.is_wide, i, j)
+    nodes, points = numbering.nodes, numbering.points
+    return dissect(layout, nodes, points, numbering.is_wide, i, j, numbering.is_late)
 
 
 class _Entries:
