@@ -172,6 +172,7 @@ def test_the_database_is_restored_after_an_error_too():
 def test_a_petsc_without_mumps_gets_advice_that_works(monkeypatch):
     V, data = lagrange(square(6)), sf.Observations([[0.3, 0.4]], [0.05], 1e-3)
     expected = sf.condition(poisson_prior(V), data).response.at([[0.5, 0.5]])
+    expected = [expected.mean, expected.std]  # which lets go of MUMPS's factor
     monkeypatch.setattr(mumps, "is_available", lambda: False)
     with pytest.raises(sf.InputError, match=r"without MUMPS.*gamg.*method='sensor'"):
         poisson_prior(V)
@@ -179,4 +180,4 @@ def test_a_petsc_without_mumps_gets_advice_that_works(monkeypatch):
     uncertain = {p.f: sf.Matern(1.0, 0.4, petsc_options=options)}
     prior = sf.pde_prior(p.a, p.L, bcs=p.bcs, uncertain=uncertain, petsc_options=options)
     found = sf.condition(prior, data, method="sensor").response.at([[0.5, 0.5]])
-    assert_close([found.mean, found.std], [expected.mean, expected.std], 1e-7)
+    assert_close([found.mean, found.std], expected, 1e-7)
