@@ -13,7 +13,7 @@ from scipy.sparse import csr_array, vstack
 
 from statfem_dolfinx.linalg.blocks import compose
 from statfem_dolfinx.linalg.factors.factor import Factor
-from statfem_dolfinx.linalg.layout import Array, Halo, Layout, largest
+from statfem_dolfinx.linalg.layout import Array, Halo, Layout, largest, summed
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.random.sources import Blocks, Variable
@@ -142,9 +142,7 @@ class LinearMap:
             adjoint = block if weight == 1 else weight * block
             adjoint = adjoint if matrix is None else matrix.T @ adjoint
             if isinstance(operand, Solved):
-                adjoints = added(
-                    adjoints, operand.load.adjoint(operand.factor.solve(adjoint, transpose=True))
-                )
+                adjoints = added(adjoints, operand.load.adjoint(operand.transposed(adjoint)))
             else:
                 adjoints = added(adjoints, {operand: adjoint})
         return adjoints
@@ -162,6 +160,16 @@ class Solved:
     def layout(self) -> Layout:
         """How the ranks share the solution's rows."""
         return self.factor.layout
+
+    def transposed(self, block: Array) -> Array:
+        """Solve the transposed system. Sensors of other experiments give zeros, and no work."""
+        used = summed(self.layout.comm, block.any(axis=0).astype(float)) > 0
+        if used.all():
+            return self.factor.solve(block, transpose=True)
+        solutions = np.zeros(block.shape, order="F")
+        if used.any():
+            solutions[:, used] = self.factor.solve(block[:, used], transpose=True)
+        return solutions
 
     def gain(self, variable: Variable) -> float:
         """Return the solution's rough size when the variable's entries are of order one."""
