@@ -10,12 +10,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import ufl
-from dolfinx import default_scalar_type, fem
 
 from statfem_dolfinx.errors import InputError, warn
 from statfem_dolfinx.fields.formula import Formula, FormulaTerm
 from statfem_dolfinx.fields.forward_model import ForwardModel
+from statfem_dolfinx.fields.mixture.law import MixtureLaw
+from statfem_dolfinx.fields.mixture.spread import mixture_std
 from statfem_dolfinx.fields.spread import standard_deviation, warn_if_unbounded
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.sparse import Sparse
@@ -79,7 +79,8 @@ class DiscreteField:
 
     def std_within(self, tolerance: float | None) -> tuple[Array, float]:
         """Return what `std` holds, for a tolerance as in `Field.std`."""
-        values, error = self.known_std or standard_deviation(self.law, self.value.map, tolerance)
+        find = mixture_std if isinstance(self.law, MixtureLaw) else standard_deviation
+        values, error = self.known_std or find(self.law, self.value.map, tolerance)
         is_missed = tolerance is not None and error > tolerance
         if is_missed and (self.known_std or self.law.sampling_error(self.value.map)):
             warn(
@@ -111,10 +112,8 @@ class DiscreteField:
             value = replace(value, offset=factor * value.offset, map=factor * value.map)
         else:
             value = value.then(Sparse.diagonal_of(rows, space.layout), space)
-        if formula is not None and (factors != 1).any():
-            entries = np.broadcast_to(factors, len(space.scalars)).reshape(space.shape)
-            constant = fem.Constant(space.mesh, entries.astype(default_scalar_type))
-            formula = formula.then(ufl.elem_mult(constant, ufl.TestFunction(space.V)))
+        if formula is not None:
+            formula = formula.scaled(factors, space)
         point = {key: rows * x if key is None else x for key, x in self.linearised_at.items()}
         return self.changed(value=value, formula=formula, linearised_at=point)
 

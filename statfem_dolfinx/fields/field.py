@@ -15,6 +15,7 @@ from statfem_dolfinx.fields.derived import derived, part_of
 from statfem_dolfinx.fields.discrete import DiscreteField
 from statfem_dolfinx.fields.handout import Handout
 from statfem_dolfinx.fields.marginals import Marginals
+from statfem_dolfinx.fields.mixture.marginals import marginals_of
 from statfem_dolfinx.fields.prediction import Prediction
 from statfem_dolfinx.fields.reading import at_points, over_region
 from statfem_dolfinx.fields.samples import Realisations, Samples
@@ -37,6 +38,7 @@ class Field:
     def __init__(self, discrete: DiscreteField):
         self.discrete = discrete
         self._mean_function: Handout | None = None
+        self._kept_marginals: Marginals | None = None
 
     def __repr__(self) -> str:
         space = self.discrete.space
@@ -256,7 +258,10 @@ class Field:
         return Prediction(self.discrete.law, values)
 
     def _marginals(self) -> Marginals:
-        return Marginals(self.discrete.law, self.discrete.value.map, self.discrete.std[0])
+        if self._kept_marginals is None:
+            field = self.discrete
+            self._kept_marginals = marginals_of(field.law, field.value.map, field.std[0])
+        return self._kept_marginals
 
     def _statistic(self, rows: Array, name: str, **errors: float) -> fem.Function:
         """Return a statistic of each unknown as a `Function`, with its errors as attributes."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import ufl
+from dolfinx import default_scalar_type, fem
 
 from statfem_dolfinx.errors import warn
 from statfem_dolfinx.linalg.layout import Array
@@ -21,6 +22,7 @@ from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.random.sources import Variable
 from statfem_dolfinx.spaces.pointwise.evaluation import Pointwise
 from statfem_dolfinx.spaces.rewriting import composed
+from statfem_dolfinx.spaces.space import Space
 
 
 class FormulaTerm(NamedTuple):
@@ -38,11 +40,14 @@ class Formula:
         value: The known expression q̄.
         terms: The random terms.
         centred_for: A law under which every deviation has mean zero, if one is known.
+        scaled_from: If its value and its first terms are those of another formula times a factor
+            for each entry, that formula and those factors.
     """
 
     value: Pointwise
     terms: tuple[FormulaTerm, ...]
     centred_for: Law | None = None
+    scaled_from: "tuple[Formula, Array] | None" = None
 
     @classmethod
     def of(cls, function: Affine, point: Array) -> "Formula":
@@ -54,7 +59,17 @@ class Formula:
     def plus(self, function: Affine) -> "Formula":
         """Return this plus a random finite element function of the same shape."""
         identity = Pointwise(ufl.TestFunction(function.space.V), self.value.cells)
-        return Formula(self.value, (*self.terms, FormulaTerm(identity, function)))
+        return replace(self, terms=(*self.terms, FormulaTerm(identity, function)), centred_for=None)
+
+    def scaled(self, factors: Array, space: Space) -> "Formula":
+        """Return this field, of the shape of `space`, with each entry multiplied by a factor."""
+        entries, result = np.broadcast_to(factors, len(space.scalars)), self
+        if (entries != 1).any():
+            values = entries.reshape(space.shape).astype(default_scalar_type)
+            result = self.then(
+                ufl.elem_mult(fem.Constant(space.mesh, values), ufl.TestFunction(space.V))
+            )
+        return replace(result, scaled_from=(self, entries))
 
     def then(self, linear: ufl.core.expr.Expr) -> "Formula":
         """Return an expression that is linear in a test function, applied to this field."""

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields import frames
 from statfem_dolfinx.fields.marginals import GaussianMarginals, Marginals, SobolIndices
+from statfem_dolfinx.fields.mixture.marginals import marginals_of
 from statfem_dolfinx.fields.reading import FieldValues
 from statfem_dolfinx.fields.spread import standard_deviation
 from statfem_dolfinx.linalg.layout import Array, Indices
@@ -51,8 +52,9 @@ class Prediction:
         )
         self._mean, self._std = layout.gather(values.mean), layout.gather(std)
         self._is_gaussian = law.is_gaussian
+        marginals = marginals_of(law, values.deviation, std, is_local=placement is not None)
         self._joint: tuple[Law, LinearMap, Marginals] | None
-        self._joint = law, values.deviation, Marginals(law, values.deviation, std)
+        self._joint = law, values.deviation, marginals
 
     def __repr__(self) -> str:
         mean, std = (

@@ -79,14 +79,18 @@ def standard_deviation(
     return np.sqrt(np.maximum(variance, 0.0)), math.hypot(error, law.sampling_error(output))
 
 
+def cheap_seconds(law: Law, output: LinearMap, tolerance: float) -> float:
+    """Return the time up to which exact variances are preferred to an estimate. Collective."""
+    if tolerance == 0:
+        return math.inf
+    columns = _USUAL_COLUMNS * DEFAULT_TOLERANCE / tolerance
+    return max(_CHEAP_SECONDS, columns * column_seconds(law, output))
+
+
 def _variance(law: Law, output: LinearMap, tolerance: float) -> tuple[Array, float]:
     """Return the variances, and the largest relative standard error of their roots."""
-    seconds = math.inf
-    if tolerance > 0:
-        columns = _USUAL_COLUMNS * DEFAULT_TOLERANCE / tolerance
-        seconds = max(_CHEAP_SECONDS, columns * column_seconds(law, output))
     try:
-        parts = law.variance_parts(output, seconds)
+        parts = law.variance_parts(output, cheap_seconds(law, output, tolerance))
     except TooLarge:
         if tolerance == 0 or not law.is_gaussian:
             raise

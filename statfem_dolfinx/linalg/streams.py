@@ -8,6 +8,7 @@ pseudorandom number generators).
 """
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -40,7 +41,7 @@ def uniform(keys: Keys) -> Array:
 
 @dataclass(frozen=True)
 class RandomStream:
-    """Independent standard normal numbers, one for each key and each of a range of samples.
+    """Independent standard normal numbers, one for each key and each of some samples.
 
     Attributes:
         seed: The user's seed.
@@ -56,7 +57,7 @@ class RandomStream:
     """
 
     seed: int
-    samples: range
+    samples: Sequence[int]
     branch: tuple[int, ...] = ()
 
     def child(self, index: int) -> "RandomStream":
