@@ -1,17 +1,17 @@
 """What `.sub(i)` takes: a block, a part of a mixed element, or an entry of a vector or tensor."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
-import ufl
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.layout import Indices
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.spaces.blocked import BlockedSpace, is_real
 from statfem_dolfinx.spaces.space import Space, unrolled
+from statfem_dolfinx.spaces.views import component_of
 
 
 class Subspace(NamedTuple):
@@ -21,14 +21,41 @@ class Subspace(NamedTuple):
         space: Its own space.
         restriction: The matrix from the rows of the whole to its rows. Unless it `is_uniform`, the
             transpose extends a function on it by zero.
-        first_entry: Where its entries begin in a value of the whole, or `None` for an outer block.
+        is_outer: Whether it is an outer block, and so no part of a value of the whole.
         is_uniform: Whether it is on a real space, so that every cell holds the same value.
     """
 
     space: Space
     restriction: Sparse
-    first_entry: int | None
+    is_outer: bool = False
     is_uniform: bool = False
+
+
+class InBlock(NamedTuple):
+    """A sensor's quantity of one block. Called, it takes a function on the block's own space."""
+
+    block: int
+    quantity: Callable[[Any], Any] | None
+
+    def __call__(self, u: Any) -> Any:
+        return u if self.quantity is None else self.quantity(u)
+
+
+def resolved(quantity: Any, space: Space) -> tuple[Any, Subspace | None]:
+    """Say how to read a sensor's quantity, which may be `InBlock`. Collective.
+
+    Returns:
+        A quantity of the whole field and `None`, or else an `InBlock` and its outer block.
+    """
+    if not isinstance(quantity, InBlock):
+        return quantity, None
+    if (part := subspace(space, quantity.block)).is_outer:
+        return quantity, part
+    path = [int(quantity.block)]
+    if isinstance(space, BlockedSpace):
+        inner = [i for i, block in enumerate(space.blocks) if not block.is_outer]
+        path = [inner.index(path[0])] if len(inner) > 1 else []
+    return lambda w: quantity(component_of(w, path)), None
 
 
 def subspace_count(space: Space) -> int:
@@ -85,16 +112,15 @@ def is_by_block(given: Any) -> bool:
 
 
 def _block(space: Any, index: int) -> Subspace:
-    block, earlier = space.blocks[index], space.blocks[:index]
+    block = space.blocks[index]
     own, rows = block.space, space.layout.start + block.rows
     if is_real(block.V):
         rows = np.concatenate(space.comm.allgather(rows))[own.row_components]
-    first = None if block.is_outer else sum(len(x.space.scalars) for x in earlier if not x.is_outer)
-    return Subspace(own, _selection(rows, own, space), first, is_real(block.V))
+    return Subspace(own, _selection(rows, own, space), block.is_outer, is_real(block.V))
 
 
 def _part(space: Space, index: int) -> Subspace:
-    whole, domain = space.V.ufl_element(), space.mesh.ufl_domain()
+    whole = space.V.ufl_element()
     *earlier, element = whole.sub_elements[: index + 1]
     own, picks = space.sibling(element, space.parts == 2), np.arange(element.dim)
     if whole.is_mixed:
@@ -102,8 +128,7 @@ def _part(space: Space, index: int) -> Subspace:
     else:
         picks = index + whole.block_size * picks
     rows = space.layout.start + unrolled(space.places_of(own, picks), space.parts)
-    first = sum(ufl.FunctionSpace(domain, x).value_size for x in earlier)
-    return Subspace(own, _selection(rows, own, space), first)
+    return Subspace(own, _selection(rows, own, space))
 
 
 def _selection(rows: Indices, part: Space, whole: Space) -> Sparse:
