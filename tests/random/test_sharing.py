@@ -1,10 +1,14 @@
 """Priors share the inputs that they declare alike, and the factorisation of one operator."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 from dolfinx import fem
 
 import statfem_dolfinx as sf
+from statfem_dolfinx.random.maps import Solved
 from statfem_dolfinx.random.sharing import merged
 
 from support import assert_close, bar
@@ -12,6 +16,10 @@ from support import assert_close, bar
 
 def prior_of(p, uncertain):
     return sf.pde_prior(p.a, p.L, bcs=p.bcs, uncertain=uncertain)
+
+
+def factor_of(prior):
+    return next(x.factor for x in prior.discrete.value.map.operands() if isinstance(x, Solved))
 
 
 def joined(**priors):
@@ -45,3 +53,23 @@ def test_a_shared_declaration_that_was_changed_in_between_is_refused(changed):
     second = prior_of(p, {p.kappa: modulus})
     with pytest.raises(sf.InputError, match=r"first and second declare kappa .* was changed"):
         joined(first=first, second=second)
+
+
+@pytest.mark.parallel
+def test_one_operator_is_factorised_once_and_freed_with_its_last_prior():
+    p, modulus = bar(5), sf.SquaredExponential(0.1, 0.3)
+    first = prior_of(p, {p.kappa: modulus})
+    p.force.value = 3.0
+    second = prior_of(p, {p.kappa: modulus})
+    p.kappa.interpolate(lambda x: 1.0 * (x[0] > 0.8))
+    stiffer = prior_of(p, {p.kappa: modulus})
+    assert factor_of(first) is factor_of(second) is not factor_of(stiffer)
+    assert_close(stiffer.at([1.0]).mean, [3 * (0.8 + 0.2 / np.e)])
+
+    held = [weakref.ref(x) for x in (factor_of(first), *first.discrete.law.variables)]
+    gc.disable()
+    try:
+        del first, second
+        assert [x() for x in held] == [None, None]
+    finally:
+        gc.enable()

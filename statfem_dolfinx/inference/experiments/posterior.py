@@ -84,7 +84,7 @@ class JointPosterior(BasePosterior):
         )
         observations = {name: x.observations for name, x in self.experiments.items()}
         super().__init__(record, observations, model.parameters, outcome)
-        self.conflict = Conflict.of(self.conditioning)
+        self.conflict = Conflict.of(outcome)
         self.p_value, self.scatter_p_value = (test.p_value for test in self.conflict)
 
     def __getitem__(self, name: str) -> Posterior:
@@ -190,8 +190,10 @@ def _view(joint: Conditioning, name: str) -> ExperimentConditioning:
 
 def _own(outcome: Outcome[Conditioning], name: str) -> Outcome[Conditioning]:
     """Return an outcome as one experiment sees it."""
-    components = [_view(x, name) for x in outcome.components]
-    names = {x.name for x in components[0].model.parameters}
+    central = _view(outcome.central, name)
+    others = (ExperimentConditioning(central.route, x, central) for x in outcome.components[1:])
+    components = [central, *others]
+    names = {x.name for x in central.model.parameters}
     ends = {key.removeprefix(f"{name}."): end for key, end in outcome.at_bounds.items()}
     return replace(
         outcome, components=components, at_bounds={x: ends[x] for x in ends if x in names}

@@ -28,9 +28,9 @@ class ExperimentRoute(Route):
 
     def __init__(self, joint: Route, experiment: str):
         assert isinstance(joint.model, JointModel)
+        self.name, self.scales_are_cheap = joint.name, joint.scales_are_cheap
         super().__init__(joint.model.experiments[experiment])
         self.joint, self._joint_model, self._experiment = joint, joint.model, experiment
-        self.name, self.scales_are_cheap = joint.name, joint.scales_are_cheap
         self.rows = joint.model.rows[experiment]
 
     def condition(self, values: Values) -> "ExperimentConditioning":
@@ -50,13 +50,19 @@ class ExperimentRoute(Route):
 class ExperimentConditioning(Conditioning):
     """One experiment given the readings of all.
 
-    Attributes:
-        joint: All the experiments given them.
+    Args:
+        route: The experiment's route.
+        joint: All the experiments, given their readings.
+        central: In a mixture, the component whose misfits stand for this one's.
     """
 
-    def __init__(self, route: ExperimentRoute, joint: Conditioning):
+    route: ExperimentRoute
+
+    def __init__(
+        self, route: ExperimentRoute, joint: Conditioning, central: Conditioning | None = None
+    ):
         super().__init__(route, joint.values)
-        self.joint, self._rows = joint, route.rows
+        self.joint, self._rows, self._central = joint, route.rows, central
 
     @property
     def log_evidence(self) -> float:
@@ -80,7 +86,7 @@ class ExperimentConditioning(Conditioning):
 
         If these are all small and the joint one is large, the experiments contradict each other.
         """
-        return self._misfits
+        return self._misfits if self._central is None else self._central.misfits()
 
     @cached_property
     def _misfits(self) -> tuple[float, float]:
