@@ -8,8 +8,8 @@ Every method is collective, and every number is the same on all ranks.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mpi4py import MPI
@@ -119,14 +119,34 @@ class ReadingScales(NamedTuple):
     size: Array
 
 
+class Remade[C](Sequence[C]):
+    """A sequence whose items are too large to keep, and so are made again whenever they are used.
+
+    Args:
+        make: Makes an item from its key.
+        keys: The key of each item.
+        first: The first item, which is kept.
+    """
+
+    def __init__(self, make: Callable[[Any], C], keys: Sequence[Any], first: C):
+        self._make, self._keys, self._first = make, keys, first
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._first if index == 0 else self._make(self._keys[index])
+
+
 @dataclass(frozen=True, eq=False)
 class Outcome[C: BaseConditioning]:
     """What `condition`, `fit` or `infer` found, from which a model makes its result.
 
     Attributes:
         components: The model at one set of hyperparameters, or for `infer` at several. The one
-            nearest to the medians comes first.
+            that best stands for them all comes first. Each use may condition anew; see `Remade`.
         weights: Their shares of the posterior, which are positive and add up to one.
+        points: From `infer`, the values of each component.
         converged: Whether the search, and any averaging, ended as it should.
         at_bounds: For each learnt number that sits on a bound, "lower" or "upper".
         quantiles: From `infer`, the 2.5%, 50% and 97.5% quantiles of each free number.
@@ -136,6 +156,7 @@ class Outcome[C: BaseConditioning]:
 
     components: Sequence[C]
     weights: Sequence[float] = (1.0,)
+    points: Sequence[Values] = ()
     converged: bool = True
     at_bounds: Mapping[str, str] = field(default_factory=dict)
     quantiles: Mapping[Free, tuple[float, float, float]] = field(default_factory=dict)
@@ -151,6 +172,21 @@ class Outcome[C: BaseConditioning]:
     def values(self) -> Values:
         """The values to report for the free numbers, which are medians if they were averaged."""
         return {**self.central.values, **{x: q[1] for x, q in self.quantiles.items()}}
+
+    def mapped(self, change: Callable[[C], Any]) -> "Outcome[Any]":
+        """Return this with a function applied to each component, and no more of them in memory."""
+        components, first = self.components, change(self.central)
+        if not isinstance(components, Remade):
+            return replace(self, components=[first, *map(change, components[1:])])
+        keys = range(len(components))
+        return replace(self, components=Remade(lambda k: change(components[k]), keys, first))
+
+
+def conditioned_at(route: BaseRoute, points: Sequence[Values]) -> Sequence[Any]:
+    """Return the model at each of some values, kept in memory if the route is light."""
+    if route.is_light or len(points) == 1:
+        return [route.condition(values) for values in points]
+    return Remade(route.condition, points, route.condition(points[0]))
 
 
 class StatisticalModel(ABC):
