@@ -8,7 +8,7 @@ from dolfinx import fem
 
 import statfem_dolfinx as sf
 
-from support import COMM, constant, lagrange, poisson, square
+from support import COMM, lagrange, poisson, square
 
 X, Y, Free, Matern, Data = [[0.3, 0.4], [0.6, 0.7]], [0.1, 0.2], sf.Free, sf.Matern, sf.Observations
 
@@ -46,11 +46,11 @@ MISTAKES = {
     "needs a covariance": lambda p: sf.random_field(p.V, sf.Normal(1.0)),
     "Expected a function space": lambda p: sf.random_field(p.V.mesh, Matern(1, 1)),
     "not supported": lambda p: sf.random_field(
-        fem.functionspace(p.V.mesh, basix.ufl.element("RT", "triangle", 1)), Matern(1, 1)
+        fem.functionspace(p.V.mesh, basix.ufl.element("Regge", "triangle", 1)), Matern(1, 1)
     ),
     "mean must be a number": lambda p: sf.random_field(p.V, Matern(1, 1), [1.0, 2.0]),
     "another mesh": lambda p: sf.random_field(p.V, Matern(1, 1), fem.Function(lagrange(square(2)))),
-    "neither a, L nor": lambda p: p.declare({constant(p.V.mesh, 1.0): sf.Normal(1.0)}),
+    "neither a, L nor": lambda p: p.declare({fem.Function(p.V): Matern(1, 1)}),
     "needs Normal": lambda p: p.declare({p.k: Matern(1, 1)}),
     "Functions or Constants": lambda p: p.declare({2.0: sf.Normal(1.0)}),
     "is compiled": lambda p: sf.pde_prior(fem.form(p.a), p.L, uncertain={}),

@@ -3,16 +3,13 @@
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
 import ufl
 from dolfinx import fem
 
-from statfem_dolfinx.covariances.base import Covariance, Normal, checked_covariance
+from statfem_dolfinx.covariances.base import Covariance, checked_covariance
 from statfem_dolfinx.fields.discrete import DiscreteField
 from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.fields.forward_model import LinearModel
-from statfem_dolfinx.linalg.layout import Layout
-from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.random.affine import Affine
 from statfem_dolfinx.random.laws import Product, Single
 from statfem_dolfinx.random.maps import LinearMap
@@ -64,21 +61,3 @@ def independent(maps: Iterable[LinearMap]) -> Product:
     law = Product(Single(x) for x in operands if isinstance(x, Source))
     law.review()
     return law
-
-
-def random_constant(
-    constant: fem.Constant, distribution: Normal, near: Space, name: str
-) -> tuple[Affine, list[Source]]:
-    """Make an uncertain `Constant` a field that is uniform on the mesh of `near`. Collective.
-
-    Returns:
-        That field, and the source of each of the Constant's components.
-    """
-    space = near.sibling(("DG", 0, constant.ufl_shape), is_complex(near.comm, constant.value))
-    one, deviation, sources = Layout.even(space.comm, 1), LinearMap(space.layout), []
-    entries = zip(distribution.entries.spread(space, name), space.constants().T, strict=True)
-    for std, ones in list(entries)[:: space.parts]:  # only the real parts are random
-        sources.append(Source(one, std.parameter("scale")))
-        deviation += LinearMap.of(sources[-1], Sparse.from_block(ones[:, None], space.layout, one))
-    mean = nodal_values(np.array(constant.value), space, name)
-    return Affine(space, mean, deviation, is_uniform=True), sources

@@ -72,6 +72,8 @@ def _discontinuous(scalar: Scalar, cell: basix.CellType) -> tuple[Any, Array | N
         That element, and each of the given basis functions as a row of its coefficients. These
         are `None` if it has the same basis; Basix has no such twin of an enriched element.
     """
+    if scalar.element.is_quadrature:
+        return scalar.element, None
     family, variant = scalar.element.element_family, scalar.element.lagrange_variant
     has_twin = family in (basix.ElementFamily.P, basix.ElementFamily.iso)
     if has_twin and variant != basix.LagrangeVariant.bernstein:

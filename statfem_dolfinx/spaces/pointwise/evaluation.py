@@ -13,6 +13,7 @@ from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.layout import Array, Indices
 from statfem_dolfinx.spaces.assembly import COMPLEX_BUILD
 from statfem_dolfinx.spaces.cells import Cells
+from statfem_dolfinx.spaces.piola.maps import prepare
 from statfem_dolfinx.spaces.pointwise.program import Leaf, Program
 from statfem_dolfinx.spaces.pointwise.quadrature import with_fitted_quadrature
 from statfem_dolfinx.spaces.pointwise.terminals import Terminals, require_evaluable
@@ -120,6 +121,8 @@ class Pointwise:
                 singular |= ~np.isfinite(results[step])
             for dofs, pairs in terms.items():
                 values[:, :, entry, dofs] = _sum_of_products(pairs)
+        for test in self._tests:
+            terminals.orient(test, values)
         return singular
 
     def _towards_centre(self, reference: Array, share: float | Array) -> Array:
@@ -134,16 +137,21 @@ class Pointwise:
         return depths.min(axis=-1, keepdims=True) < INSIDE
 
     @cached_property
+    def _tests(self) -> list[ufl.Argument]:
+        return extract_arguments(self.expression)
+
+    @property
     def _columns(self) -> int:
-        return next((x.ufl_element().dim for x in extract_arguments(self.expression)), 1)
+        return next((x.ufl_element().dim for x in self._tests), 1)
 
     @cached_property
     def _program(self) -> Program:
         functions = extract_coefficients(self.expression)
         for function in functions:
             require_evaluable(Leaf(function, 0, ()), self.name)
-        if any(x.function_space.element.needs_dof_transformations for x in functions):
-            self.cells.mesh.topology.create_entity_permutations()
+        spaces = (x.ufl_function_space() for x in (*functions, *self._tests))
+        if any(V.element.needs_dof_transformations for V in spaces):
+            prepare(self.cells)
         program = Program(with_fitted_quadrature(self.expression), self.name)
         for step in program.steps:
             if isinstance(step, Leaf):

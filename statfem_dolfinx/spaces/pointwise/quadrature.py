@@ -1,26 +1,21 @@
 """Values between the points of a Function that is stored at quadrature points.
 
-In each cell such a Function k is replaced by the polynomial p that minimises
-
-    Σⱼ wⱼ (p(xⱼ) − kⱼ)²
-
-over the rule's points xⱼ and weights wⱼ, as stresses are recovered from Gauss points. The degree
-is the highest that the points determine stably.
+In each cell such a Function is replaced by the polynomial of its `QuadratureFit`.
 """
+
+from typing import Any
 
 from mpi4py import MPI
 
-import basix
 import basix.ufl
-import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 
 from statfem_dolfinx.errors import InputError, warn
 from statfem_dolfinx.linalg.layout import Array, largest
+from statfem_dolfinx.spaces.elements import quadrature_fit
 
-_LARGEST_CONDITION = 10.0
 # A fit that misses the stored values by this share of the largest is reported.
 _POOR_FIT = 0.01
 
@@ -35,6 +30,15 @@ def with_fitted_quadrature(expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr
     return ufl.replace(expression, fits) if fits else expression
 
 
+def fitted_element(V: fem.FunctionSpace) -> Any:
+    """Return the discontinuous UFL element of the fits to a quadrature space's functions."""
+    element = V.ufl_element()
+    degree, symmetry = quadrature_fit(element).element.degree, element.is_symmetric or None
+    return basix.ufl.element(
+        "DG", element.cell_type, degree, shape=V.value_shape, symmetry=symmetry
+    )
+
+
 def _fitted(function: fem.Function) -> fem.Function:
     V, element = function.function_space, function.ufl_element()
     if element.is_mixed:
@@ -42,27 +46,15 @@ def _fitted(function: fem.Function) -> fem.Function:
             f"{function.name} is on a mixed space with a quadrature element, so it has no value "
             f"between the quadrature points. Use its parts: {function.name}.sub(i).collapse()."
         )
-    cell, (points, weights) = V.mesh.basix_cell(), element.custom_quadrature()
-    roots = np.sqrt(np.abs(weights))
-    degree = 0
-    while _determines(cell, degree + 1, points, roots):
-        degree += 1
-    shape, symmetry = V.value_shape, element.is_symmetric or None
-    polynomials = basix.ufl.element("DG", cell, degree, shape=shape, symmetry=symmetry)
-    table = basix.ufl.element("DG", cell, degree).basix_element.tabulate(0, points)[0, :, :, 0]
+    (points, _), (scalar, matrix) = element.custom_quadrature(), quadrature_fit(element)
+    degree, table = scalar.degree, scalar.tabulate(0, points)[0, :, :, 0]
     stored = function.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list]
     stored = stored.reshape(len(stored), len(points), element.block_size)
-    nodal = (np.linalg.pinv(roots[:, None] * table) * roots) @ stored
+    nodal = matrix @ stored
     _report_misfit(V.mesh.comm, function.name, degree, table @ nodal, stored)
-    fit = fem.Function(fem.functionspace(V.mesh, polynomials), dtype=function.dtype)
+    fit = fem.Function(fem.functionspace(V.mesh, fitted_element(V)), dtype=function.dtype)
     fit.x.array.reshape(-1, element.block_size)[fit.function_space.dofmap.list] = nodal
     return fit
-
-
-def _determines(cell: basix.CellType, degree: int, points: Array, roots: Array) -> bool:
-    """Return whether values at the points fix a polynomial of this degree stably."""
-    table = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, points)
-    return len(table) <= len(points) and np.linalg.cond(table * roots) < _LARGEST_CONDITION
 
 
 def _report_misfit(comm: MPI.Comm, name: str, degree: int, fit: Array, stored: Array) -> None:

@@ -11,7 +11,8 @@ from ufl import classes
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.layout import Array, Indices
 from statfem_dolfinx.spaces.cells import Cells
-from statfem_dolfinx.spaces.elements import tabulated
+from statfem_dolfinx.spaces.elements import quadrature_fit, tabulated
+from statfem_dolfinx.spaces.piola.maps import transformed
 from statfem_dolfinx.spaces.pointwise.program import Leaf
 
 _CELL_GEOMETRY = (
@@ -28,11 +29,13 @@ class _Part(NamedTuple):
         element: The Basix element that it belongs to, or `None` for one number on the whole mesh.
         component: Which component of that element it is.
         dofs: Where that element's degrees of freedom are among those of a cell.
+        fit: For a quadrature element, the matrix from those to the nodal values of `element`.
     """
 
     element: Any
     component: int
     dofs: slice
+    fit: Array | None = None
 
 
 def require_evaluable(leaf: Leaf, name: str) -> None:
@@ -96,7 +99,20 @@ class Terminals:
         part = _parts(leaf.terminal.ufl_element(), 0)[leaf.component]
         if part.element is None:
             return part.dofs, np.full((1, 1, 1), float(not leaf.axes))
-        return part.dofs, self._table(part.element, leaf.axes)[..., part.component]
+        table = self._table(part.element, leaf.axes)[..., part.component]
+        return part.dofs, table if part.fit is None else table @ part.fit
+
+    def orient(self, test: Any, values: Array) -> None:
+        """Turn values for a test function's reference basis into those for each cell's own.
+
+        Args:
+            test: The test function.
+            values: Shape (cells, ..., basis functions). They are changed in place.
+        """
+        for element, component, dofs, _ in _parts(test.ufl_element(), 0):
+            if component == 0 and element and not element.dof_transformations_are_permutations:
+                own = values[..., dofs]
+                own[...] = transformed(own, element, self._cells, self._which, "T")
 
     def _table(self, element: Any, axes: tuple[int, ...]) -> Array:
         """Return a derivative of an element's basis, shape (cells, points, functions, values)."""
@@ -121,12 +137,8 @@ class Terminals:
             values = function.x.array.reshape(-1, V.dofmap.bs)[nodes].reshape(len(nodes), -1)
             values = values[:, part.dofs]
             # The bases of Nédélec elements and their like depend on how each cell is oriented.
-            if element is not None and not element.dof_transformations_are_permutations:
-                orientations = V.mesh.topology.get_cell_permutation_info()[self._which]
-                for orientation in np.unique(orientations):
-                    transformation, alike = np.eye(element.dim), orientations == orientation
-                    element.T_apply(transformation.reshape(-1), element.dim, int(orientation))
-                    values[alike] = values[alike] @ transformation
+            if element is not None:
+                values = transformed(values, element, self._cells, self._which, "transpose")
             self._coefficients[key] = values
         return self._coefficients[key]
 
@@ -169,9 +181,13 @@ def _parts(element: Any, start: int) -> list[_Part]:
         return [x for part, first in parts for x in _parts(part, first)]
     width = element.block_size
     single = element.sub_elements[0] if element.sub_elements else element
-    basix_element = None if element.is_real else single.basix_element
+    basix_element, fit = None, None
+    if element.is_quadrature:
+        basix_element, fit = quadrature_fit(single)
+    elif not element.is_real:
+        basix_element = single.basix_element
     return [
-        _Part(basix_element, component, slice(start + entry, start + element.dim, width))
+        _Part(basix_element, component, slice(start + entry, start + element.dim, width), fit)
         for entry in range(width)
         for component in range(single.reference_value_size)
     ]
