@@ -51,6 +51,7 @@ from statfem_dolfinx.observations.student import StudentT
 from statfem_dolfinx.parameters import Free
 from statfem_dolfinx.plotting.plot import plot
 from statfem_dolfinx.priors.chaos.prior import chaos_prior
+from statfem_dolfinx.priors.frequencies.prior import frequency_prior
 from statfem_dolfinx.priors.linearised import pde_prior
 from statfem_dolfinx.priors.monte_carlo import monte_carlo
 
@@ -80,6 +81,7 @@ __all__ = [
     "condition",
     "discretisation_error",
     "fit",
+    "frequency_prior",
     "invert",
     "karhunen_loeve",
     "load",

@@ -33,6 +33,7 @@ from statfem_dolfinx.io.saved.posterior import SavedInversion, SavedPosterior
 from statfem_dolfinx.mesh_error.posterior import MeshPosterior
 from statfem_dolfinx.observations.readings import Observations
 from statfem_dolfinx.priors.chaos.prior import ChaosField
+from statfem_dolfinx.priors.frequencies.prior import Frequencies
 from statfem_dolfinx.priors.monte_carlo import Estimate, MonteCarlo
 from statfem_dolfinx.random.affine import UniformFunction
 
@@ -44,6 +45,7 @@ __all__ = [
     "Design",
     "Estimate",
     "Field",
+    "Frequencies",
     "Group",
     "HyperparameterChains",
     "Inversion",

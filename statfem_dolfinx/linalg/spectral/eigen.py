@@ -5,20 +5,14 @@ basis comes from SLEPc (Stewart, A Krylov-Schur algorithm for large eigenproblem
 blocks of residuals K v − λ v (Crouzeix, Philippe and Sadkane, The Davidson method).
 """
 
-from collections.abc import Callable
-from importlib.util import find_spec
-
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 
-from statfem_dolfinx.linalg.groups import RankGroups
 from statfem_dolfinx.linalg.layout import Array, Layout, inner, summed
 from statfem_dolfinx.linalg.messages import bcast
+from statfem_dolfinx.linalg.spectral.krylov import MatrixProduct, has_slepc, krylov_schur
 from statfem_dolfinx.linalg.streams import Keys, RandomStream
-
-type MatrixProduct = Callable[[Array], Array]
 
 # Relative to the trace: the residual that counts as converged, and round-off in an eigenvalue.
 _RESIDUAL, _ROUND_OFF = 1e-12, 1e-14
@@ -59,7 +53,7 @@ def leading_eigenpairs(
     """
     if layout.size <= max(_FEW_ROWS, 3 * count):
         values, vectors = _ritz_pairs(product, layout, layout.unit_columns(slice(None)))
-    elif in_blocks or not find_spec("slepc4py"):  # some builds of DOLFINx come without SLEPc
+    elif in_blocks or not has_slepc():
         values, vectors = _by_blocks(product, layout, keys, count)
     else:
         values, vectors = _ritz_pairs(product, layout, _by_slepc(product, layout, keys, count))
@@ -155,7 +149,7 @@ def _by_slepc(product: MatrixProduct, layout: Layout, keys: Keys, count: int) ->
             return result - found @ inner(layout.comm, found, result)
 
         start = RandomStream(1, range(attempt, attempt + 1)).normal(keys)[:, 0]
-        new, vectors = _krylov_schur(deflated, layout, start, 1 if attempt else count + 2)
+        new, vectors = krylov_schur(deflated, layout, start, 1 if attempt else count + 2, _RESIDUAL)
         if attempt:
             last = np.sort(values)[-count]
             # White noise ties all its eigenvalues. Any of their vectors will then have to do.
@@ -165,58 +159,6 @@ def _by_slepc(product: MatrixProduct, layout: Layout, keys: Keys, count: int) ->
         values = np.append(values, new)
         basis = np.hstack([basis, orthonormal(layout.comm, vectors, basis)])
     return basis
-
-
-class _Shell:
-    """Our product as a PETSc matrix. A complex vector goes through it as two real columns."""
-
-    def __init__(self, product: MatrixProduct):
-        self._product = product
-        self.failure: Exception | None = None
-
-    def mult(self, _: PETSc.Mat, given: PETSc.Vec, result: PETSc.Vec) -> None:
-        parts = np.array(given.array_r).view(float).reshape(-1, given.array_r.itemsize // 8)
-        try:
-            found = parts if self.failure else self._product(parts)
-        except Exception as error:  # PETSc would bury it under an error of its own
-            self.failure, found = error, parts
-        result.array[:] = np.ascontiguousarray(found).view(PETSc.ScalarType).ravel()
-
-
-def _krylov_schur(
-    product: MatrixProduct, own: Layout, start: Array, count: int
-) -> tuple[Array, Array]:
-    """Run SLEPc once. On a complex build each vector comes back as its real and imaginary part."""
-    from slepc4py import SLEPc
-
-    layout, shell = RankGroups(own, 1).layout, _Shell(product)
-    matrix = PETSc.Mat().createPython(((layout.owned, layout.size),) * 2, shell, comm=layout.comm)
-    matrix.setUp()
-    vector, solver = matrix.createVecRight(), SLEPc.EPS().create(layout.comm)
-    try:
-        vector.array[:] = start
-        solver.setOptionsPrefix("statfem_eigen_")
-        solver.setOperators(matrix)
-        solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
-        solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-        solver.setDimensions(count, min(2 * count + 30, layout.size))
-        solver.setConvergenceTest(SLEPc.EPS.Conv.ABS)
-        solver.setTolerances(_RESIDUAL, 1000)
-        solver.setInitialSpace(vector)
-        solver.setFromOptions()
-        solver.solve()
-        if shell.failure:
-            raise shell.failure
-        if solver.getConverged() < count:
-            raise RuntimeError(f"SLEPc found {solver.getConverged()} of {count} eigenvalues.")
-        values, vectors = np.empty(count), np.empty((count, layout.owned), PETSc.ScalarType)
-        for index in range(count):
-            values[index] = solver.getEigenpair(index, vector).real
-            vectors[index] = vector.array_r
-    finally:
-        for thing in (solver, vector, matrix):
-            thing.destroy()
-    return values, np.hstack([vectors.real.T, vectors.imag.T][: vectors.itemsize // 8])
 
 
 def _by_blocks(
