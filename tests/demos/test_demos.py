@@ -16,6 +16,7 @@ import steel_plate
 import surface_fields
 import thin_shell
 import uncertain_boundary
+from dolfinx import fem
 
 from support import COMM, ROOT, public_data
 
@@ -131,8 +132,9 @@ def test_the_shell_element_passes_its_checks():
 def test_sensors_mend_the_shells_wrong_thickness():
     model, posterior = thin_shell.study(*thin_shell.surface(None, "z", 3000), [111])
     assert posterior.from_structure < model.from_structure / 3
-    # The readings are of one structure, so they say less of the mean of all.
-    assert posterior.from_structure < posterior.from_mean < model.from_mean
+    # A shell's mean sag goes as 1/thickness in stretching, and as its cube in bending.
+    sag = thin_shell.mean_distance(model.field.mean, fem.Function(model.field.function_space))
+    assert 0.1 / 0.085 < 1 + model.from_mean / sag < (0.1 / 0.085) ** 3
 
 
 def test_greedy_placement_beats_random():
@@ -176,7 +178,7 @@ def test_a_demo_runs_from_anywhere_and_draws(command, tmp_path):
 
 @pytest.mark.serial
 def test_every_demo_has_help_and_an_output_folder_and_is_in_the_gallery(capsys):
-    gallery = (ROOT / "docs/demos.md").read_text()
+    gallery = "".join((ROOT / f"docs/{page}.md").read_text() for page in ("demos", "papers"))
     for path in (x for x in ROOT.glob("demos/*.py") if "__main__" in x.read_text()):
         with pytest.raises(SystemExit):
             importlib.import_module(path.stem).main(["--help"])
