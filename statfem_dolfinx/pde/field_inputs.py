@@ -37,6 +37,8 @@ def field_value(
             f"{name} has shape {coefficient.ufl_shape}, but its Field has shape "
             f"{field.space.shape}. Take a part of the field with .sub(i) or .derive(...)."
         )
+    if field.space.layout is not field.space.main.layout:
+        raise InputError(f"The Field of {name} has multipliers. Give one of its blocks, .sub(i).")
     if field.space.parts > near.parts:
         raise InputError(
             f"The Field of {name} is complex, but the forms are real at their present values. "

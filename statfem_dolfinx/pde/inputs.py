@@ -29,7 +29,7 @@ from statfem_dolfinx.random.affine import Affine
 from statfem_dolfinx.random.laws import Law
 from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.random.sharing import merged, name_stems
-from statfem_dolfinx.random.sources import Source
+from statfem_dolfinx.random.sources import Source, Variable
 from statfem_dolfinx.spaces.assembly import as_real, is_complex
 from statfem_dolfinx.spaces.expressions import nodal_values
 from statfem_dolfinx.spaces.space import Space, joined
@@ -71,9 +71,14 @@ class Input:
         return range(len(self.value.space.scalars) if self.is_constant else 0)
 
     @property
+    def variables(self) -> list[Variable]:
+        """The random variables that the coefficient depends on."""
+        return [x for x in dict.fromkeys(self.value.map.operands()) if isinstance(x, Variable)]
+
+    @property
     def sources(self) -> list[Source]:
-        """The independent random variables that the coefficient depends on."""
-        return [x for x in dict.fromkeys(self.value.map.operands()) if isinstance(x, Source)]
+        """Those of them that are independent sources, as all are unless it is a `Field`."""
+        return [x for x in self.variables if isinstance(x, Source)]
 
     def entries(self, rows: Array) -> Array:
         """Convert values of the random function to those of the coefficient. Collective.
@@ -143,7 +148,7 @@ class Inputs:
             raise InputError(
                 "uncertain must be a dict, such as {f: Matern(1.0, 0.3), E: Normal(2e4)}."
             )
-        names = iter(_names(uncertain))
+        near, names = near.main, iter(_names(uncertain))
         entries = [(key, x, [next(names) for _ in members(key)]) for key, x in uncertain.items()]
         fields = {own[0]: x.discrete for _, x, own in entries if isinstance(x, Field)}
         if fields and used_in is None:
@@ -166,7 +171,7 @@ class Inputs:
         )
         return cls(
             (replace(x, value=renaming.function(x.value)) for x in inputs),
-            law,
+            law.parts[0] if len(law.parts) == 1 and law.depth else law,  # a mixture stays one
             inherited_inputs(fields.values(), renaming, inputs.by_coefficient, used_in, near),
         )
 

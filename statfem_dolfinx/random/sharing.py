@@ -6,9 +6,9 @@ origin become one source, and the maps are rewritten in terms of it.
 """
 
 from collections import Counter
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, product
 
 from mpi4py import MPI
 
@@ -102,13 +102,13 @@ def merged(laws: Mapping[str, Law]) -> tuple[Product, Renaming]:
     for name, law in laws.items():
         for part in Product([law]).parts:
             owners.setdefault(part, name)
+    _require_linkable(owners)
     known: dict[Hashable, tuple[Variable, str]] = {}
     names: dict[Variable, Variable] = {}
     for part in sorted(owners, key=lambda x: isinstance(x, Single)):
         owner = owners[part]
         for variable in part.variables:
-            key = variable if variable.origin is None else variable.origin.key
-            first, other = known.setdefault(key, (variable, owner))
+            first, other = known.setdefault(_key(variable), (variable, owner))
             if other == owner:
                 continue
             if not isinstance(part, Single):
@@ -121,14 +121,7 @@ def merged(laws: Mapping[str, Law]) -> tuple[Product, Renaming]:
             del owners[part]
             if first is not variable:
                 names[variable] = first
-    corrected = [
-        name for x, name in owners.items() if isinstance(x, Single) and x.source.correction
-    ]
-    if len(corrected) > 1:
-        raise InputError(
-            f"{' and '.join(corrected)} come from different calls of chaos_prior, and the evidence "
-            "allows for one chaos only. Make the others with pde_prior."
-        )
+    _require_one_chaos(owners)
     return Product(_with_distinct_names(owners)), Renaming(names)
 
 
@@ -140,6 +133,38 @@ def require_same_ranks(comms: Mapping[str, MPI.Comm]) -> None:
                 f"{name} and {other_name} are on meshes with different ranks. Make all meshes on "
                 "one communicator."
             )
+
+
+def _key(variable: Variable) -> Hashable:
+    """Return what is equal for variables that stand for the same random numbers."""
+    return variable if variable.origin is None else variable.origin.key
+
+
+def _require_linkable(owners: Mapping[Law, str]) -> None:
+    """Refuse a law that shares a source with a mixture, which has no way to correlate with it."""
+    behind = {part: {*map(_key, _summarised(part.variables))} for part in owners}
+    for mixture, other in product([x for x in owners if behind[x]], owners):
+        name, other_name = owners[mixture], owners[other]
+        if name != other_name and behind[mixture] & {*behind[other], *map(_key, other.variables)}:
+            raise InputError(
+                f"{name} is averaged over hyperparameters, so {other_name} cannot share an input "
+                "with it. To share a coefficient c, declare it with the field posterior.input(c) "
+                "of that same posterior. Otherwise give it a distribution object of its own."
+            )
+
+
+def _summarised(variables: Iterable[Variable]) -> set[Variable]:
+    direct = {x for variable in variables for x in variable.summarises}
+    return direct and direct | _summarised(direct)
+
+
+def _require_one_chaos(owners: Mapping[Law, str]) -> None:
+    names = [name for x, name in owners.items() if isinstance(x, Single) and x.source.correction]
+    if len(names) > 1:
+        raise InputError(
+            f"{' and '.join(names)} come from different calls of chaos_prior, and the evidence "
+            "allows for one chaos only. Make the others with pde_prior."
+        )
 
 
 def _require_unchanged(first: Variable, second: Variable, users: str) -> None:

@@ -178,9 +178,12 @@ class Variable:
 
     Attributes:
         origin: Its declaration, if it stands for an uncertain coefficient.
+        summarises: Variables that it depends on, but that its law does not hold. Such are the
+            sources behind the nodal values of a mixture.
     """
 
     origin: Origin | None = None
+    summarises: "tuple[Variable, ...]" = ()
 
     def __init__(self, layout: Layout):
         self.layout = layout

@@ -59,8 +59,13 @@ def _declared(experiments: dict[str, Arguments]) -> dict[str, Model]:
     """Check each experiment's arguments, and that their discrepancies vary alike."""
 
     def can_vary(own: Arguments) -> bool:
-        is_renewed = isinstance(own.prior, Field) and own.prior.discrete.law.renewed
-        return own.discrepancy is not None or bool(is_renewed)
+        if own.discrepancy is not None:
+            return True
+        return (
+            own.discrepancy_varies
+            and isinstance(own.prior, Field)
+            and bool(own.prior.discrete.law.renewed)
+        )
 
     varies = {bool(x.discrepancy_varies) for x in experiments.values() if can_vary(x)}
     if len(varies) > 1:

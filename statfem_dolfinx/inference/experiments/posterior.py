@@ -191,10 +191,7 @@ def _view(joint: Conditioning, name: str) -> ExperimentConditioning:
 def _own(outcome: Outcome[Conditioning], name: str) -> Outcome[Conditioning]:
     """Return an outcome as one experiment sees it."""
     central = _view(outcome.central, name)
-    others = (ExperimentConditioning(central.route, x, central) for x in outcome.components[1:])
-    components = [central, *others]
+    own = outcome.mapped(lambda x: ExperimentConditioning(central.route, x, central))
     names = {x.name for x in central.model.parameters}
     ends = {key.removeprefix(f"{name}."): end for key, end in outcome.at_bounds.items()}
-    return replace(
-        outcome, components=components, at_bounds={x: ends[x] for x in ends if x in names}
-    )
+    return replace(own, at_bounds={x: ends[x] for x in ends if x in names})
