@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, la
 from dolfinx.fem import petsc
+from petsc4py import PETSc
 from scipy.sparse import csr_array
 from ufl.algorithms import expand_derivatives
 
@@ -25,8 +26,9 @@ from statfem_dolfinx.spaces.space import Space
 
 type Compiled = Any
 """What an assembler's `compile` returns: a `fem.Form`, or a list of `CompiledBlock`s."""
-type Reassembly = Callable[[], tuple[Indices, Indices, Array]]
-"""Assembles a matrix again, as CSR pointers, global columns and values. The pattern stays."""
+type Rows = tuple[Indices, Indices, Array]
+"""The owned rows of a matrix, as CSR pointers, global columns and values. Zeros are kept."""
+type Reassembly = Callable[[], Rows]
 
 
 class Assembler:
@@ -46,23 +48,13 @@ class Assembler:
 
     def matrix(self, form: Compiled, columns: Space) -> Sparse:
         """Return the matrix of a bilinear form whose trial function is on `columns`."""
-        mat = petsc.assemble_matrix(form)
-        mat.assemble()
-        matrix = Sparse.from_petsc(mat, self._space.dofs, columns.dofs)
-        mat.destroy()
-        return matrix
+        (pointers, indices, values), rows = _assembled(form), self._space.dofs
+        csr = csr_array((values, indices, pointers), (rows.owned, columns.dofs.size))
+        return Sparse(csr, rows, columns.dofs)
 
     def reassembly(self, form: Compiled) -> Reassembly:
         """Prepare to assemble a square matrix many times. Its pattern includes the diagonal."""
-        mat = petsc.create_matrix(form)
-
-        def assembled() -> tuple[Indices, Indices, Array]:
-            mat.zeroEntries()
-            petsc.assemble_matrix(mat, form)
-            mat.assemble()
-            return mat.getValuesCSR()
-
-        return assembled
+        return _reassembly(form)
 
     def split(self, dofs: Array) -> list[Array]:
         """Return each block's share of values at the owned degrees of freedom."""
@@ -103,43 +95,34 @@ class BlockAssembler(Assembler):
         return total
 
     def matrix(self, form: list[CompiledBlock], columns: Space) -> Sparse:
-        mats, rows = [fem.create_matrix(x.form) for x in form], self._space.dofs
-        entries = (_values(form, mats), self._places(form, mats))
+        blocks, rows = [_assembled(x.form) for x in form], self._space.dofs
+        entries = (_values(blocks), self._places(form, blocks))
         return Sparse(csr_array(entries, (rows.owned, columns.dofs.size)), rows, columns.dofs)
 
     def reassembly(self, form: list[CompiledBlock]) -> Reassembly:
-        mats, rows = [fem.create_matrix(x.form) for x in form], self._space.dofs
-        i, j = self._places(form, mats)
-        own = np.arange(rows.owned)
-        keys = np.append(i, own) * rows.size + np.append(j, rows.indices)
+        blocks, rows = [_reassembly(x.form) for x in form], self._space.dofs
+        i, j = self._places(form, [assemble() for assemble in blocks])
+        keys = np.append(i, np.arange(rows.owned)) * rows.size + np.append(j, rows.indices)
         keys, targets = np.unique(keys, return_inverse=True)
         pointers = keys.searchsorted(np.arange(rows.owned + 1) * rows.size).astype(j.dtype)
         indices, targets = (keys % rows.size).astype(j.dtype), targets[: len(i)]
 
-        def assembled() -> tuple[Indices, Indices, Array]:
+        def assembled() -> Rows:
             values = np.zeros(len(indices), default_scalar_type)
-            np.add.at(values, targets, _values(form, mats))
+            np.add.at(values, targets, _values([assemble() for assemble in blocks]))
             return pointers, indices, values
 
         return assembled
 
-    def _places(self, form: list[CompiledBlock], mats: list[Any]) -> tuple[Indices, Indices]:
-        """Return the local row and the global column of each entry that `_values` gives."""
-        space, places = self._space, []
-        small = np.int32 if space.dofs.size < 2**31 else np.int64
-        for (key, _), mat in zip(form, mats, strict=True):
-            (height, width), nodes = mat.block_size, mat.index_map(1)
-            rows = space.blocks[key[0]].places.reshape(-1, height).astype(small)
-            local = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
-            columns = (local[:, None] * width + np.arange(width)).ravel()
-            if len(key) == 2:  # or else the trial function is on a coefficient's space
-                columns = space.block_dofs(space.blocks[key[1]], columns).astype(small)
-            pointers = mat.indptr[: len(rows) + 1]
-            i = np.repeat(rows, np.diff(pointers), axis=0)[:, :, None]
-            j = columns.reshape(-1, width)[mat.indices[: pointers[-1]]][:, None, :]
-            places.append([x.ravel() for x in np.broadcast_arrays(i, j)])
-        i, j = (np.concatenate([np.empty(0, small), *(x[k] for x in places)]) for k in (0, 1))
-        return i, j
+    def _places(self, form: list[CompiledBlock], blocks: list[Rows]) -> tuple[Indices, Indices]:
+        """Return the local row and the global column, in the whole, of each entry of the blocks."""
+        space = self._space
+        i, j = ([np.empty(0, PETSc.IntType)] for _ in range(2))
+        for (key, _), (pointers, columns, _) in zip(form, blocks, strict=True):
+            i.append(np.repeat(space.blocks[key[0]].places, np.diff(pointers)))
+            # With one index, the trial function is on a coefficient's space.
+            j.append(space.block_dofs(space.blocks[key[1]], columns) if key[1:] else columns)
+        return np.concatenate(i, dtype=PETSc.IntType), np.concatenate(j, dtype=PETSc.IntType)
 
     def split(self, dofs: Array) -> list[Array]:
         return [dofs[block.places] for block in self._space.blocks]
@@ -156,15 +139,28 @@ def assembler_for(space: Space, toolchain: Toolchain) -> Assembler:
     return (BlockAssembler if isinstance(space, BlockedSpace) else Assembler)(space, toolchain)
 
 
-def _values(form: list[CompiledBlock], mats: list[Any]) -> Array:
-    """Assemble each block into its matrix, and return the entries of all their owned rows."""
-    values = [np.empty(0, default_scalar_type)]
-    for block, mat in zip(form, mats, strict=True):
-        mat.data[:] = 0
-        fem.assemble_matrix(mat, block.form)
-        mat.scatter_reverse()
-        values.append(mat.data[: mat.indptr[mat.index_map(0).size_local] * np.prod(mat.block_size)])
-    return np.concatenate(values)
+def _assembled(form: fem.Form) -> Rows:
+    mat = petsc.assemble_matrix(form)
+    mat.assemble()
+    rows = mat.getValuesCSR()
+    mat.destroy()
+    return rows
+
+
+def _reassembly(form: fem.Form) -> Reassembly:
+    mat = petsc.create_matrix(form)
+
+    def assembled() -> Rows:
+        mat.zeroEntries()
+        petsc.assemble_matrix(mat, form)
+        mat.assemble()
+        return mat.getValuesCSR()
+
+    return assembled
+
+
+def _values(blocks: list[Rows]) -> Array:
+    return np.concatenate([np.empty(0, default_scalar_type), *(values for _, _, values in blocks)])
 
 
 def _by_mesh(form: ufl.Form) -> list[ufl.Form]:

@@ -16,6 +16,7 @@ import ufl
 from dolfinx import fem
 
 from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.linalg.factors.scaled_inverse import equilibration
 from statfem_dolfinx.linalg.layout import Array, inner, largest
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.spaces.assembly import assemble_vector
@@ -68,7 +69,7 @@ class NullSpace:
         self.loads = self._signs * self.weights
 
     def _orthonormal(self) -> tuple[Array, Array]:
-        """Apply Gram-Schmidt, which keeps the modes of separate bodies apart."""
+        """Apply Gram-Schmidt, which tells which function adds nothing."""
         Z = C = np.empty((len(self._free), 0))
         for mode in self._modes:
             z, c = mode.rows[:, None], mode.weights[:, None]
@@ -109,22 +110,18 @@ class NullSpace:
         A nonlinear problem may instead have equations that the function cancels, as those of
         div(k(u) grad u) sum to zero. And a large deformation leaves no small rotation unresisted.
         """
-        for mode in self._modes:
-            share = self._share(matrix, mode.rows)
-            if is_nonlinear and share > _ROUND_OFF:
-                share = 0.0 if mode.is_rotation else self._share(matrix.T, mode.rows)
-            if share > _ROUND_OFF:
-                reason = f"the operator leaves {share:.0e} of it, far above round-off"
-                raise self._refusal(mode, reason)
+        scaling = (self._free * equilibration(matrix))[:, None]
 
-    def _share(self, matrix: Sparse, rows: Array) -> float:
-        """Return the size of K z beside that of its terms, in the worst of the free rows."""
-        product, terms = (matrix @ rows[:, None])[:, 0], (abs(matrix) @ np.abs(rows)[:, None])[:, 0]
-        # Where z vanishes, its terms are round-off themselves.
-        largest_terms = abs(matrix) @ (rows != 0)[:, None].astype(float) * largest(self._comm, rows)
-        sizes = np.maximum(terms, 1e-3 * largest_terms[:, 0])
-        shares = np.divide(product, sizes, out=np.zeros_like(product), where=sizes > 0)
-        return largest(self._comm, self._free * shares)
+        def share(K: Sparse, z: Array) -> float:
+            product, terms = (largest(self._comm, scaling * x) for x in (K @ z, abs(K) @ abs(z)))
+            return product / terms if terms else 0.0
+
+        for mode in self._modes:
+            left = share(matrix, mode.rows[:, None])
+            if is_nonlinear and left > _ROUND_OFF:
+                left = 0.0 if mode.is_rotation else share(matrix.T, mode.rows[:, None])
+            if left > _ROUND_OFF:
+                raise self._refusal(mode, f"the operator leaves {left:.0e} of it, over round-off")
 
     def _refusal(self, mode: _Mode, reason: str) -> InputError:
         hint = " For one block alone, give an entry for each, as in [None, 'constant']."

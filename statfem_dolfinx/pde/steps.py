@@ -166,7 +166,7 @@ class SideBySide(StepSolver):
         """Judge by a sample, since a term that breaks the symmetry may vanish at the mean."""
         stream, equation = RandomStream(0, range(1)), self._equation
         blocks = [
-            x.value.values({s: stream.normal(s.layout.indices) for s in x.sources}, 1)
+            x.value.values({s: stream.normal(s.layout.indices) for s in x.variables}, 1)
             for x in equation.inputs
         ]
         equation.move_to(equation.realisations(blocks, 1)[0])

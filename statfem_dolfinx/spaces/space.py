@@ -20,13 +20,14 @@ from statfem_dolfinx.linalg.layout import Array, Indices, Layout
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.spaces.cells import Cells
 from statfem_dolfinx.spaces.elements import Scalar, scalars_of
+from statfem_dolfinx.spaces.piola.maps import embedding_weights
 
 
 class Space:
     """A function space whose unknowns are numbered as real rows. Construction is collective.
 
-    The unknowns are values at points. Only Hermite elements have derivatives among them, and what
-    would take those for values calls `require_point_values`.
+    Most unknowns are values at points. Hermite elements have derivatives among them, and those
+    under a Piola map have moments. What would take those for values calls `require_point_values`.
 
     Attributes:
         V: The DOLFINx space.
@@ -35,6 +36,7 @@ class Space:
         parts: 2 for complex functions, else 1.
         components: The number of entries times the number of parts.
         groups: The number of kinds of row, each with units of its own. See `row_groups`.
+        is_mapped: Whether any element is under a Piola map, as Raviart-Thomas and Nédélec ones are.
         has_point_values: Whether every unknown is the function's value at a point.
         dofs: How the ranks share the degrees of freedom.
         layout: How the ranks share the rows.
@@ -50,7 +52,8 @@ class Space:
         self.components = self.groups = len(self.scalars) * self.parts
         self.degree = max(scalar.degree for scalar in self.scalars)
         self.is_mixed = V.ufl_element().is_mixed
-        self.has_point_values = not any(scalar.is_derivative.any() for scalar in self.scalars)
+        self.is_mapped = any(scalar.is_mapped for scalar in self.scalars)
+        self.has_point_values = not any(x.is_mapped or x.is_derivative.any() for x in self.scalars)
         owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
         locate = partial(_row_points, V, self.cells, self.scalars, self.parts)
         self.layout = Layout(self.comm, owned * self.parts, locate)
@@ -84,7 +87,13 @@ class Space:
         return Space(fem.functionspace(self.mesh, element), self.cells, is_complex)
 
     def require_point_values(self, purpose: str) -> None:
-        """Refuse a space with derivatives among its unknowns, for a purpose that is named."""
+        """Refuse a space with derivatives or moments as unknowns, for a purpose that is named."""
+        if self.is_mapped:
+            raise InputError(
+                f"{purpose} needs unknowns that are values at points, and those of Raviart-Thomas "
+                "and Nédélec elements are moments. A field moves to a space of values with "
+                "field.derive(lambda u: u). A trend can be given as a list of functions."
+            )
         if not self.has_point_values:
             raise InputError(
                 f"{purpose} needs unknowns that are values at points, and those of a Hermite "
@@ -106,12 +115,13 @@ class Space:
 
     @cached_property
     def row_components(self) -> Indices:
-        """The component to which each owned row belongs."""
-        if not self.is_mixed:
+        """The component to which each owned row belongs, or the first of those that share it."""
+        if not self.is_mixed and self.block_size == self.components:
             return np.arange(self.layout.owned) % self.components
         entries = np.empty(len(self.global_dofs), dtype=int)
-        for entry, scalar in enumerate(self.scalars):
-            entries[self.V.dofmap.list[:, scalar.dofs]] = entry
+        dofs = self._unrolled(self.V.dofmap.list)
+        for entry, scalar in reversed(list(enumerate(self.scalars))):
+            entries[dofs[:, scalar.dofs]] = entry
         return (entries[: self.dofs.owned, None] * self.parts + np.arange(self.parts)).ravel()
 
     @cached_property
@@ -169,7 +179,13 @@ class Space:
 
     def constants(self) -> Array:
         """Return the function that is one in each component in turn, shape (rows, components)."""
-        return np.eye(self.components)[self.row_components] * ~self.derivative_rows[:, None]
+        ones = np.eye(self.components)[self.row_components] * ~self.derivative_rows[:, None]
+        for component in range(self.components):
+            if self.scalars[component // self.parts].is_mapped:  # which is collective
+                embedding = self.embedding(component, self.carrier(component, continuous=True))
+                assert embedding is not None
+                ones[:, component] = embedding.csr.sum(axis=1)
+        return ones
 
     def rotations(self) -> Array:
         """Return a displacement's small rotation in each coordinate plane. Collective.
@@ -185,10 +201,11 @@ class Space:
     def carrier(self, component: int, *, continuous: bool) -> "Space":
         """Return a real scalar space on which to build a component of a random field. Collective.
 
-        It has the component's own element, or the Lagrange one if it must be `continuous`.
+        It has the component's own element, or the Lagrange one if that is mapped or if it must be
+        `continuous`.
         """
         scalar = self.scalars[component // self.parts]
-        keeps_element = scalar.is_lagrange or not continuous
+        keeps_element = scalar.is_lagrange or not (continuous or scalar.is_mapped)
         if continuous and scalar.is_derivative.any():
             self.require_point_values("A Matérn field")
         if keeps_element and self.components == 1 and self.shape == ():
@@ -201,15 +218,17 @@ class Space:
     def embedding(self, component: int, carrier: "Space") -> Sparse | None:
         """Return the matrix that interpolates a carrier into one component. Collective.
 
-        It is `None` if the carrier is this very space.
+        It is `None` if the carrier is this very space, and zero below a symmetric diagonal.
         """
         key = ("embedding", component, carrier.layout)
         if carrier is not self and key not in self.cache:
             entry, part = divmod(component, self.parts)
             scalar, owned = self.scalars[entry], slice(self.cells.count)
             rows = self.cell_dofs(owned)[:, scalar.dofs] * self.parts + part
-            if not scalar.is_derivative.any():
-                weights = carrier.scalars[0].basis(scalar.points)
+            if scalar.is_mapped:
+                weights = embedding_weights(scalar, carrier.scalars[0], self.cells)
+            elif not scalar.is_derivative.any():
+                weights = carrier.scalars[0].basis(scalar.points) * (not scalar.is_mirror)
             else:
                 if carrier.scalars[0].element != scalar.element:
                     self.require_point_values("Interpolating a random field")
@@ -269,7 +288,8 @@ def _row_points(V: fem.FunctionSpace, cells: Cells, scalars: list[Scalar], parts
     """Return where the owned rows lie on the mesh as it was when `cells` was made, (rows, 3)."""
     index_map, width = V.dofmap.index_map, V.dofmap.index_map_bs
     # DOLFINx reads the mesh as it is now, and misplaces the unknowns of Hermite elements.
-    if V.ufl_element().is_mixed or scalars[0].is_derivative.any() or cells.has_moved_here():
+    is_plain = not (V.ufl_element().is_mixed or scalars[0].is_mapped)
+    if not is_plain or scalars[0].is_derivative.any() or cells.has_moved_here():
         points = np.empty((index_map.size_local + index_map.num_ghosts, 3))
         nodes = cells.x[V.mesh.geometry.dofmaps[0]]
         for scalar in scalars[::width]:

@@ -60,9 +60,9 @@ def component_of(parent: Any, path: Sequence[int]) -> ufl.core.expr.Expr:
     for index in path:
         sizes = [ufl.FunctionSpace(domain, part).value_size for part in element.sub_elements]
         start = sum(sizes[:index])
-        if element.is_symmetric:  # it stores the upper triangle, row by row
+        if element.is_symmetric:  # it stores the lower triangle, row by row
             side = round(len(entries) ** 0.5)
-            start = int(np.ravel_multi_index(np.triu_indices(side), (side, side))[index])
+            start = int(np.ravel_multi_index(np.tril_indices(side), (side, side))[index])
         entries, element = entries[start : start + sizes[index]], element.sub_elements[index]
     return _as_tensor(entries, ufl.FunctionSpace(domain, element).value_shape)
 

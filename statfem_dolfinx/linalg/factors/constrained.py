@@ -19,6 +19,8 @@ from statfem_dolfinx.linalg.layout import Array, Indices, Layout, inner, summed
 from statfem_dolfinx.linalg.solver import SingularMatrix
 from statfem_dolfinx.linalg.sparse import Sparse
 
+_ROUND_OFF = 1e-14
+
 
 @dataclass(frozen=True)
 class Constraints:
@@ -39,11 +41,18 @@ class Constraints:
     @classmethod
     def of(cls, rows: Layout, vectors: Array, loads: Array, weights: Array) -> "Constraints":
         """Choose a pin for each null vector, given like B and C as a column. Collective."""
-        pins = _pivots(rows, vectors)
-        order = np.argsort(pins)
-        own = pins[order][rows.owner(pins[order]) == rows.comm.rank] - rows.start
-        B, C = (x / np.sqrt(summed(rows.comm, (x**2).sum(axis=0))) for x in (loads, weights))
-        return cls(B[:, order], C[:, order], own, Layout(rows.comm, len(own)))
+        pins = np.sort(_pivots(rows, vectors))
+        own = pins[rows.owner(pins) == rows.comm.rank] - rows.start
+        layout = Layout(rows.comm, len(own))
+        # Each vector of this basis vanishes at the others' pins, so it stays on one of many bodies.
+        change = np.linalg.inv(layout.gather(vectors[own]))
+
+        def columns(block: Array) -> Array:
+            block = block @ change
+            block /= np.sqrt(summed(rows.comm, (block**2).sum(axis=0)))
+            return np.where(np.abs(block) > _ROUND_OFF, block, 0.0)
+
+        return cls(columns(loads), columns(weights), own, layout)
 
     @cached_property
     def units(self) -> Array:

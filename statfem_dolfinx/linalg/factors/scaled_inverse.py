@@ -49,7 +49,7 @@ class ScaledInverse:
     def __init__(
         self, matrix: Sparse, free: Array, settings: Settings, null: tuple[Array, ...] | None = None
     ):
-        self.scaling = free * _equilibration(matrix)
+        self.scaling = free * equilibration(matrix)
         identity = Sparse.diagonal_of(1.0 - free, matrix.rows)
         scaled = Sparse.sum([(1.0, matrix.scaled(self.scaling, self.scaling)), (1.0, identity)])
         if is_symmetric(scaled):
@@ -109,8 +109,8 @@ def _require_solved(factor: Factor, residual: Array) -> None:
     raise SingularMatrix
 
 
-def _equilibration(matrix: Sparse) -> Array:
-    """The diagonal of D for all owned rows, including those with a zero on the diagonal."""
+def equilibration(matrix: Sparse) -> Array:
+    """Return the diagonal of D for all owned rows, including those with a zero on the diagonal."""
     comm, diagonal = matrix.rows.comm, np.abs(matrix.diagonal())
     sums = abs(matrix.csr).sum(axis=1)
     pivotal = diagonal > 1e-13 * sums
