@@ -5,7 +5,7 @@ offset in each component of each sensor, or a random field in the readings' own 
 sensor reads where it stands.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import ufl
@@ -53,7 +53,7 @@ class SensorBias:
                 bias, read = LinearMap.of(source), Sparse.diagonal_of(np.ones(rows.owned), rows)
                 self.offsets[Single(source)] = set_of_row == index
             else:
-                own = _space_of(data, placed, space)
+                own = _space_of(data, placed, placed.block_space or space)
                 bias, read = data.bias.discretise(own, name), _reading(data, placed, own)
                 operands = dict.fromkeys(bias.operands())
                 fields += [Single(x) for x in operands if isinstance(x, Source)]
@@ -66,8 +66,7 @@ class SensorBias:
 
     def offset_variance(self, values: Values) -> Array:
         """Return the variance of each row's independent offset, without communicating."""
-        parts = (part.at(values).scale ** 2 * rows for part, rows in self.offsets.items())
-        return sum(parts, np.zeros(self.map.layout.size))
+        return offset_variance(self.offsets, values, self.map.layout.size)
 
     def covariance(self, values: Values) -> Array:
         """Return the covariance of b, shape (rows, rows), on every rank. Collective."""
@@ -75,6 +74,12 @@ class SensorBias:
         if self.fields.parts:
             total += self.fields.at(values).covariance_matrix(self.map)
         return total
+
+
+def offset_variance(offsets: Mapping[Single, np.ndarray], values: Values, rows: int) -> Array:
+    """Return the variance of each row's offset, given which rows each law of offsets reaches."""
+    parts = (part.at(values).scale ** 2 * reached for part, reached in offsets.items())
+    return sum(parts, np.zeros(rows))
 
 
 def _space_of(data: Observations, placed: SensorSet, space: Space) -> Space:

@@ -82,6 +82,14 @@ class Channels:
             for part, data, sensors in parts
         ]
 
+    def like_values(self, table: Array) -> list[Any]:
+        """Return a table of the shape (readings, channels) in the shapes of the sets' values."""
+        by_set = zip(*(self.shaped(row) for row in table), strict=True)
+        return [
+            np.array(rows[: len(data.values)]) if data.repeated else rows[0]
+            for rows, data in zip(by_set, self.sets, strict=True)
+        ]
+
 
 def _real_table(data: Observations, sensors: SensorSet) -> Array:
     """Return a set's values with the axes (reading, sensor, component, real or imaginary)."""

@@ -140,10 +140,15 @@ def checked_finite(matrix: Sparse) -> Sparse:
 def values_at(space: Space, placement: Placement) -> Sparse:
     """Return the matrix from a function's degrees of freedom to its own values at points."""
     width, dofs = len(space.scalars), space.cell_dofs(placement.cells)
+    rows = Layout.even(space.comm, placement.count * width)
+    if any(scalar.is_mapped or scalar.is_mirror for scalar in space.scalars):  # entries share dofs
+        basis = Pointwise(ufl.TestFunction(space.V), space.cells)
+        table = basis.at(placement.cells, placement.reference[:, None], from_inside=False).values
+        each = placement.held[:, None, None] * width + np.arange(width)[:, None]
+        return Sparse.from_broadcast(each, dofs[:, None], table[:, 0].real, rows, space.dofs)
     weights, entries = np.empty(dofs.shape), np.empty(dofs.shape[1], dtype=int)
     for entry, scalar in enumerate(space.scalars):
         weights[:, scalar.dofs], entries[scalar.dofs] = scalar.basis(placement.reference), entry
-    rows = Layout.even(space.comm, placement.count * width)
     i = placement.held[:, None] * width + entries
     return Sparse.from_broadcast(i, dofs, weights, rows, space.dofs)
 

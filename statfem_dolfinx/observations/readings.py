@@ -16,9 +16,10 @@ from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.observations.noise import NoiseLevels, NoiseModel, NoiseTable, require_valid
 from statfem_dolfinx.observations.student import StudentT
 from statfem_dolfinx.observations.times import checked_times
-from statfem_dolfinx.parameters import Free, checked_number
+from statfem_dolfinx.parameters import Free, checked_count, checked_number
 from statfem_dolfinx.spaces.points import checked_points, number_array, real_array
 from statfem_dolfinx.spaces.regions import checked_regions
+from statfem_dolfinx.spaces.subspaces import InBlock
 
 
 class Observations:
@@ -48,6 +49,8 @@ class Observations:
             correlated in space, in the units of the readings.
         times: For a `transient_prior`, the increasing time of each reading, shape (readings,). The
             sensors then count as `repeated`. Each set in a list may have times of its own.
+        block: The block that is read, or the part of a mixed element, as `Field.sub` counts them.
+            `quantity`, `component` and `direction` then refer to that block.
 
     Example:
         >>> import statfem_dolfinx as sf
@@ -71,12 +74,16 @@ class Observations:
         sensor_names: ArrayLike | None = None,
         bias: Any = None,
         times: ArrayLike | None = None,
+        block: int | None = None,
     ):
         self.points = checked_points(points)
         self.points.flags.writeable = False
         if component is not None and direction is not None:
             raise InputError("Give a component or a direction, not both.")
-        self.quantity, self.component, self.name = quantity, component, name
+        self.quantity = (
+            quantity if block is None else InBlock(checked_count(block, "block", 0), quantity)
+        )
+        self.component, self.name = component, name
         self.direction = None if direction is None else _unit_directions(direction, len(self))
         self.sensor_names = checked_names(sensor_names, len(self))
         self.times = None if times is None else checked_times(times)
@@ -184,8 +191,6 @@ def require_static(sets: Sequence[Observations]) -> None:
             "transient_prior. If the readings are all of one state, give repeated=True in place of "
             "times."
         )
-    if any(data.bias is not None or math.isfinite(data.noise_model.dof) for data in sets):
-        raise InputError("This call takes neither a bias nor StudentT noise.")
 
 
 def read_again(data: Observations, values: ArrayLike, keep: bool) -> Observations:

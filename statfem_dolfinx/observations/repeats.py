@@ -54,6 +54,21 @@ class Pooled:
             + np.log(total).sum()
         )
 
+    def by_reading(self, weights: Array, precision: Array) -> tuple[Array, Array]:
+        """Carry P r and the diagonal of P from the means over to the readings that have noise.
+
+        Args:
+            weights: P times the means' residual, with P the inverse of their covariance.
+            precision: The diagonal of P.
+
+        Returns:
+            The same for all readings taken one by one, each of shape (readings, channels).
+        """
+        return (
+            self._misfit / self._noise + self._shares * weights,
+            (1 - self._shares) / self._noise**2 + self._shares**2 * precision,
+        )
+
     def noise_gradient(self, weights: Array, precision: Array) -> Array:
         """Return the derivative of the log evidence by the logarithm of each reading's noise.
 
@@ -61,9 +76,8 @@ class Pooled:
             weights: P times the means' residual, with P the inverse of their covariance.
             precision: The diagonal of P.
         """
-        pull = self._noise * self._shares
-        terms = (self._misfit + pull * weights) ** 2 - (1 - self._shares) - pull**2 * precision
-        return np.where(self._inexact, terms, 0.0)
+        pulls, precisions = self.by_reading(weights, precision)
+        return np.where(self._inexact, self._noise**2 * (pulls**2 - precisions), 0.0)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """What the sensors read of a field, as matrices.
 
-A sensor reads a quantity q that is linear in the field u and may hold uncertain coefficients θ.
+A sensor reads a quantity q of the field u, usually linear, that may hold uncertain coefficients θ.
 To first order about a point (ū, θ̄) the readings are
 
     H u + Σₖ Gₖ (θₖ − θ̄ₖ),   with H = ∂q/∂u and Gₖ = ∂q/∂θₖ at that point.
@@ -33,6 +33,7 @@ from statfem_dolfinx.spaces.pointwise.evaluation import Pointwise
 from statfem_dolfinx.spaces.quantity import Quantity, QuantityFunction
 from statfem_dolfinx.spaces.rewriting import composed
 from statfem_dolfinx.spaces.space import Space
+from statfem_dolfinx.spaces.subspaces import resolved
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,8 @@ class SensorSet:
         shift: −Σₖ Gₖ θ̄ₖ for each row, on every rank, or `None` if there is no Gₖ.
         probe: How the sensors read an expression. It is `None` if only `matrices` is known.
         derivative: ∂q/∂u as an expression of a test function, or `None` if q is the field.
+        is_linear: Whether q is linear in the field. If not, `shift` holds its intercept too.
+        block_space: The space of the block that is read, if that has cells of its own.
     """
 
     count: int
@@ -58,6 +61,8 @@ class SensorSet:
     shift: Array | None = None
     probe: Probe | None = None
     derivative: ufl.core.expr.Expr | None = None
+    is_linear: bool = True
+    block_space: Space | None = None
 
     def read(self, field: Pointwise, space: Space | None) -> Sparse:
         """Return what H reads of a field that is given as an expression, as `Probe.read` does."""
@@ -83,6 +88,7 @@ class Sensors:
         input_matrices: Each Gₖ, by its uncertain coefficient.
         shift: −Σₖ Gₖ θ̄ₖ for each row, on every rank.
         is_local: Whether every sensor is at a point.
+        is_linear: Whether every sensor is linear in the field.
         dropped: The sensors outside the mesh that were left out. Their rows are zero.
         snapped: The sensors outside the mesh that were moved onto it.
         projection: The furthest that a sensor was moved onto a surface.
@@ -98,6 +104,7 @@ class Sensors:
         firsts = np.cumsum([0, *counts])
         placed = [(x.placement, n) for x, n in zip(sets, firsts, strict=False) if x.placement]
         self.is_local = len(placed) == len(sets)
+        self.is_linear = all(x.is_linear for x in sets)
         self.dropped = np.concatenate([firsts[:0], *(x.dropped + n for x, n in placed)])
         self.snapped = np.concatenate([firsts[:0], *(x.snapped + n for x, n in placed)])
         self.projection = max((x.projection for x, _ in placed), default=0.0)
@@ -117,9 +124,10 @@ class Sensors:
         sets: Sequence[Observations],
         linearise: Callable[[QuantityFunction], Quantity],
         outside: Outside,
+        nonlinear: bool = False,
     ) -> "Sensors":
-        """Place the sensors of some sets of observations on a space."""
-        return cls([_sensor_set(data, space, linearise, outside) for data in sets])
+        """Place the sensors of some sets on a space. Only if allowed may they be `nonlinear`."""
+        return cls([_sensor_set(data, space, linearise, outside, nonlinear) for data in sets])
 
     def read(self, expression: Pointwise, space: Space | None) -> Sparse:
         """Return what H reads of a field that is given as an expression, as `Probe.read` does."""
@@ -144,17 +152,21 @@ def _sensor_set(
     space: Space,
     linearise: Callable[[QuantityFunction], Quantity],
     outside: Outside,
+    nonlinear: bool,
 ) -> SensorSet:
     """Build the operators of a set of observations. Collective."""
     if isinstance(data, MatrixObservations):
         if data.matrix.columns.size != space.layout.size:
             raise InputError("These observations are equations of another space. Use its prior.")
         return SensorSet(len(data), {None: data.matrix}, 1, [-1], None)
+    asked, outer = resolved(data.quantity, space)
+    space = space if outer is None else outer.space
     placement = None if data.regions else place(space.cells, data.points, outside, "sensor")
     quantity, shape, parts = None, space.shape, space.parts
-    if data.quantity is not None:
-        quantity = linearise(data.quantity)
-        quantity.require_linear()
+    if asked is not None:
+        quantity = linearise(asked)
+        if not nonlinear:
+            quantity.require_linear()
         shape, parts = quantity.value.ufl_shape, quantity.parts
 
     weights, entries = None, list(range(int(np.prod(shape))))
@@ -174,13 +186,26 @@ def _sensor_set(
         return SensorSet(len(data), {None: matrix}, parts, entries, placement, probe=probe)
 
     matrix = checked_finite(probe.read(Pointwise(quantity.derivative, space.cells), space))
+    matrix = matrix if outer is None else matrix @ outer.restriction
     matrices, shift = {None: matrix}, np.zeros(matrix.rows.size)
     for key, (point, derivative) in quantity.input_derivatives.items():
         matrices[key] = checked_finite(probe.read(Pointwise(derivative, space.cells), point.space))
         shift -= matrix.rows.gather(matrices[key] @ point.rows[:, None])[:, 0]
+    if not quantity.is_linear:
+        column = checked_finite(probe.read(Pointwise(quantity.intercept, space.cells), None))
+        shift += matrix.rows.gather(column @ np.ones((column.columns.owned, 1)))[:, 0]
     entries = [-1] * len(entries)
     return SensorSet(
-        len(data), matrices, parts, entries, placement, shift, probe, quantity.derivative
+        len(data),
+        matrices,
+        parts,
+        entries,
+        placement,
+        shift,
+        probe,
+        quantity.derivative,
+        quantity.is_linear,
+        None if outer is None else space,
     )
 
 

@@ -66,6 +66,11 @@ def is_outlier(weights: Array, dof: Array | float) -> np.ndarray:
     return weights * (1 + OUTLIER_SCALES**2 / dof) < 1 + 1 / dof
 
 
+def spread(dof: Array) -> Array:
+    """Return the standard deviation of the Gaussian that has the t's 95% interval."""
+    return scipy.special.stdtrit(dof, 0.975) / scipy.special.ndtri(0.975)
+
+
 def log_bound(weights: Array, dof: Array | float) -> Array:
     """Return the largest c for which t(e) ≥ exp(c) N(e; 0, 1/weight) at every error e."""
     half = np.asarray(dof) / 2
@@ -133,8 +138,8 @@ def _predictive(miss: Array, variance: Array, dof: Array) -> Array:
     log = top + np.log(shares.sum(axis=0) * step) + _log_gamma_peak(half)
     shares /= shares.sum(axis=0)
     precision = (shares / total).sum(axis=0)
-    spread = (shares * (1 / total - precision) ** 2).sum(axis=0)
-    return np.stack([log, miss * precision, precision - miss**2 * spread])
+    scatter = (shares * (1 / total - precision) ** 2).sum(axis=0)
+    return np.stack([log, miss * precision, precision - miss**2 * scatter])
 
 
 def _log_gamma_peak(shape: Array) -> Array:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.inference.gaussian.robust import RobustRoute
 from statfem_dolfinx.inference.gaussian.route import Route
 from statfem_dolfinx.inference.gaussian.sensor.blocks import has_free_shape, is_mode
 from statfem_dolfinx.inference.gaussian.sensor.route import SensorRoute
@@ -23,6 +24,9 @@ from statfem_dolfinx.runtime import memory_per_rank
 
 # The typical number of evaluations of the evidence in a fit on the sensor route.
 _SENSOR_EVALUATIONS = 300
+# The typical number of conditionings that the weights of `StudentT` noise take, and the cost of the
+# variances that each needs on the sparse route, in factorisations.
+_REWEIGHTINGS, _VARIANCES = 10, 3
 # The sensor route copes with any noise, so the sparse one has to save at least this many seconds.
 _QUICK = 0.5
 
@@ -47,7 +51,7 @@ def choose_route(model: DiscreteModel, method: str, values: Values) -> Route:
     """
     if method not in ("auto", "sensor", "sparse"):
         raise InputError(f"method must be 'auto', 'sensor' or 'sparse', not {method!r}.")
-    law = Product([model.prior_law, model.renewed_law, model.discrepancy_law])
+    law = Product([model.prior_law, model.renewed_law, model.discrepancy_law, model.bias_fields])
     if method == "sparse":
         singles(law)
         if not model.sensors.is_local:
@@ -68,14 +72,16 @@ def choose_route(model: DiscreteModel, method: str, values: Values) -> Route:
             f"The {name} route would need about {estimates[name].bytes_per_rank / 1e9:.3g} GB a "
             f"rank for {len(model.channels)} channels, and there are {memory / 1e9:.3g} GB. {mend}"
         )
-    return SensorRoute(model, values) if method == "sensor" else SparseRoute(model)
+    route = SensorRoute(model, values) if method == "sensor" else SparseRoute(model)
+    return RobustRoute(model, route) if model.likelihood.is_robust else route
 
 
 def _suits_sparse(model: DiscreteModel, law: Product, values: Values) -> bool:
     """Say whether every source is sparse, and nothing is left to an iterative solver."""
     if not all(isinstance(part, Single) and part.source.is_sparse for part in law.parts):
         return False
-    if not model.sensors.is_local:
+    # Offsets that several groups of readings share would make the border as large as S.
+    if not model.sensors.is_local or (model.discrepancy_varies and model.bias_offsets):
         return False
     distributions = (x.at(values).distribution for x in singles(law) if _searched(x) is None)
     direct = all(x.is_direct for x in distributions if isinstance(x, Markov))
@@ -111,6 +117,7 @@ def _sensor_estimate(model: DiscreteModel, law: Product, values: Values) -> _Rou
         solves += channels * column * (SHAPES if is_searched else 1)
     dense = channels**3 / DENSE_FLOPS + 5e-8 * channels**2
     dense *= _SENSOR_EVALUATIONS if model.frees else 1
+    dense *= _REWEIGHTINGS if model.likelihood.is_robust else 1
     matrices = 7 + sum(not is_mode(part) for part in law.parts) * (6 if shape_is_free else 1)
     return _RouteCost(solves + dense, 8.0 * matrices * channels**2)
 
@@ -131,10 +138,12 @@ def _sparse_estimate(model: DiscreteModel, values: Values) -> _RouteCost:
     if model.discrepancy_varies:
         copies = len(model.likelihood.grouped(dict.fromkeys(model.frees, 1.0) | dict(values)))
     total = unknowns(model.prior_law) + copies * unknowns(model.discrepancy_law)
-    total += 2 * sum(factor.layout.size for factor in _pde_factors(model))
+    solves = {x for x in model.prior_observed.operands() if isinstance(x, Solved)}
+    total += unknowns(model.bias_fields) + 2 * sum(x.layout.size for x in solves)
     nodes = max(space.layout.size // space.components, 1)
     cost = Cost(nodes, math.ceil(total / nodes), space.cells.tdim)
     evaluations = _sparse_evaluations(model)
+    evaluations *= _REWEIGHTINGS * (1 + _VARIANCES) if model.likelihood.is_robust else 1
     seconds = (cost.factor_seconds + 0.02) * evaluations
     return _RouteCost(seconds, cost.bytes / model.comm.size)
 

@@ -1,8 +1,8 @@
-"""The model y = H(ρu + d + Tβ) + e as laws and linear maps to the channels.
+"""The model y = H(ρu + d + Tβ) + b + e as laws and linear maps to the channels.
 
 It is the observation model of Koh and Cirak, Stochastic PDE representation of random fields for
 large-scale Gaussian process regression and statistical finite element analysis, equation 72, with
-a factor ρ and a trend Tβ added.
+a factor ρ, a trend Tβ and the sensors' bias b added.
 """
 
 import copy
@@ -18,6 +18,7 @@ from statfem_dolfinx.inference.model.declaration import Model
 from statfem_dolfinx.inference.model.trend import DiscreteTrend
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.observations.bias import SensorBias, offset_variance
 from statfem_dolfinx.observations.channels import Channels
 from statfem_dolfinx.observations.likelihood import Likelihood
 from statfem_dolfinx.observations.readings import Data, copied_sets, require_static
@@ -63,6 +64,10 @@ class DiscreteModel:
         discrepancy_law: The law of its sources.
         discrepancy_observed: H d, as a map to the channels.
         discrepancy_varies: Whether each reading draws those sources anew.
+        bias_law: The law of the sources of the sensors' bias.
+        bias_observed: The bias, as a map to the channels.
+        bias_offsets: The parts of `bias_law` that are independent offsets, each with whether it
+            reaches each channel.
         trend: T and β.
         trend_at_sensors: H T, shape (channels, functions).
         non_gaussian: The prior's source that corrects the evidence, if it has one.
@@ -77,6 +82,11 @@ class DiscreteModel:
             sensors = prior.sensors_for(declared.sets, declared.outside)
             readings = PriorReadings(sensors, *prior.read_by(sensors))
         self.sensors, self._readings = readings.sensors, readings
+        if not self.sensors.is_linear and any(rho.number != 1 for rho in declared.rhos):
+            raise InputError(
+                "rho scales the field, so it needs sensors whose quantity is proportional to the "
+                "field. Leave rho at 1, and declare the load or the modulus as uncertain."
+            )
         # One plain reading is of the very structure that such a prior describes.
         renews = declared.discrepancy_varies or any(data.repeated for data in declared.sets)
         self.renewed_law = Product(prior.law.renewed if renews else ())
@@ -91,9 +101,11 @@ class DiscreteModel:
         self.trend = DiscreteTrend(declared.trend, self.space, self.sensors)
         self.channels = Channels(self.sensors, declared.sets)
         self.likelihood = Likelihood(self.channels)
+        self._bias = SensorBias(self.space, self.sensors, declared.sets)
+        self.bias_law = self._bias.law
         self._restrict_to_channels()
 
-        laws = (*self.prior_law.parameters, *self.discrepancy_law.parameters)
+        laws = Product([self.bias_law, self.prior_law, self.discrepancy_law]).parameters
         everything = (*declared.settled, *declared.rhos, *self.likelihood.parameters, *laws)
         self.parameters = tuple({parameter.name: parameter for parameter in everything}.values())
 
@@ -106,6 +118,8 @@ class DiscreteModel:
             )
         self.prior_observed = channels.picked(self._readings.map)
         self.discrepancy_observed = channels.picked(self.discrepancy.then(self.sensors.matrix))
+        self.bias_observed = channels.picked(self._bias.map)
+        self.bias_offsets = {x: rows[channels.rows] for x, rows in self._bias.offsets.items()}
         self.trend_at_sensors = self.trend.read_by(channels)
         vars(self).pop("prior_at_sensors", None)
         self.non_gaussian = None
@@ -122,6 +136,13 @@ class DiscreteModel:
         """
         other = copy.copy(self)
         DiscreteModel._take_readings(other, observations)
+        return other
+
+    def with_likelihood(self, likelihood: Likelihood) -> "DiscreteModel":
+        """Return the model with another likelihood of the same channels. Collective."""
+        _ = self.prior_at_sensors  # for all copies to share
+        other = copy.copy(self)
+        other.likelihood = likelihood
         return other
 
     def _take_readings(self, observations: Data) -> None:
@@ -147,8 +168,23 @@ class DiscreteModel:
     @property
     def free_sources(self) -> list[Single]:
         """The laws of the sources that have a free scale or shape."""
-        parts = (*self.prior_law.parts, *self.discrepancy_law.parts)
+        parts = (*self.prior_law.parts, *self.discrepancy_law.parts, *self.bias_law.parts)
         return [part for part in parts if isinstance(part, Single) and part.has_free]
+
+    @property
+    def bias_fields(self) -> Product:
+        """The part of `bias_law` that is correlated in space."""
+        return Product(part for part in self.bias_law.parts if part not in self.bias_offsets)
+
+    def offset_variance(self, values: Values) -> Array:
+        """Return the variance of each channel's independent offset."""
+        return offset_variance(self.bias_offsets, values, len(self.channels))
+
+    def observed(self, part: Single) -> LinearMap:
+        """Return the map to the channels that holds a source, apart from any factor ρ."""
+        if part in self.prior_law.parts:
+            return self.prior_observed
+        return self.bias_observed if part in self.bias_law.parts else self.discrepancy_observed
 
     @property
     def anything_varies(self) -> bool:

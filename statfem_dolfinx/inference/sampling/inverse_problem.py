@@ -52,6 +52,8 @@ class InverseProblem:
 
         sets = copied_sets(observations)
         require_static(sets)
+        if any(data.bias is not None or math.isfinite(data.noise_model.dof) for data in sets):
+            raise InputError("invert takes neither a bias nor StudentT noise.")
         sensors = prior.discrete.sensors_for(sets, outside)
         if sensors.input_matrices:
             raise InputError(

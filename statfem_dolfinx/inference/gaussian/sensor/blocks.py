@@ -127,14 +127,15 @@ class SensorBlocks:
 
 
 class ModelBlocks:
-    """The blocks of a model's three laws, and their sums. Every method is collective."""
+    """The blocks of a model's laws, and their sums. Every method is collective."""
 
     def __init__(self, model: DiscreteModel):
         self._model = model
         self.prior = SensorBlocks(model.prior_observed, model.prior_law)
         self.renewed = SensorBlocks(model.prior_observed, model.renewed_law)
         self.discrepancy = SensorBlocks(model.discrepancy_observed, model.discrepancy_law)
-        self._searched = (self.prior, self.discrepancy)
+        self.bias = SensorBlocks(model.bias_observed, model.bias_fields)
+        self._searched = (self.prior, self.discrepancy, self.bias)
 
     def approximate(self, values: Values) -> None:
         """Begin to approximate the blocks of free shapes, given typical values for those."""
@@ -180,6 +181,20 @@ class ModelBlocks:
         """Return the covariance of what each reading draws anew, apart from its noise."""
         return self._sum(self.renewed, self._model.discrepancy_varies, values)
 
+    def correlated_bias(self, values: Values) -> Array | float:
+        """Return the covariance of the part of the bias that is a field, or zero."""
+        return self.bias.total(values) if self._model.bias_fields.parts else 0.0
+
+    def variances(self, part: Single, values: Values) -> Array:
+        """Return the variance that one source, at scale one, has at each channel."""
+        model = self._model
+        if part in model.bias_offsets:
+            return 1.0 * model.bias_offsets[part]
+        if part in model.bias_law.parts:
+            return self.bias.variances(part, values)
+        is_prior = part in model.prior_law.parts
+        return (self.prior if is_prior else self.discrepancy).variances(part, values)
+
     def _sum(self, of_prior: SensorBlocks, with_discrepancy: bool, values: Values) -> Array:
         rho, total = self._model.rho_at_sensors(values), of_prior.total(values)
         total *= rho
@@ -190,7 +205,7 @@ class ModelBlocks:
 
     def keep_last(self) -> None:
         """Forget all but the blocks used last, which is all that new readings need."""
-        for blocks in (self.prior, self.renewed, self.discrepancy):
+        for blocks in (*self._searched, self.renewed):
             blocks.keep_last()
 
 

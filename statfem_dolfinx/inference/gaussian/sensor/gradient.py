@@ -5,6 +5,7 @@ With α = P r, the derivative by any number θ is ½ tr((ααᵀ − P) ∂S/∂
 """
 
 from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from statfem_dolfinx.inference.gaussian.sensor.blocks import ModelBlocks
 from statfem_dolfinx.inference.gaussian.sensor.means import Means
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
 from statfem_dolfinx.linalg.layout import Array
-from statfem_dolfinx.parameters import Free, Values
+from statfem_dolfinx.parameters import Free, Number, Values
 
 
 def evidence_gradient(
@@ -56,8 +57,19 @@ def evidence_gradient(
         *zip((parameter.number for parameter in rhos), by_entry, strict=True),
         *blocks.prior.scale_gradient(values, sensitivity * np.outer(rho, rho)),
         *blocks.discrepancy.scale_gradient(values, by_discrepancy),
+        *blocks.bias.scale_gradient(values, sensitivity),
+        *_offset_gradient(model, values, sensitivity),
         *model.likelihood.gradient(values, by_log_std).items(),
     ):
         gradient[number] += float(derivative)
     shapes = {p.number for part in model.free_sources for p in part.source.shape}
     return {free: gradient[free] for free in model.frees if free not in shapes}
+
+
+def _offset_gradient(
+    model: DiscreteModel, values: Values, sensitivity: Array
+) -> Iterator[tuple[Number, float]]:
+    """Yield the derivative by the standard deviation of each set's offsets."""
+    for part, reached in model.bias_offsets.items():
+        (scale,) = part.source.parameters
+        yield scale.number, scale.value(values) * sensitivity.diagonal()[reached].sum()

@@ -48,7 +48,7 @@ class Means(ABC):
     @cached_property
     def _error_root(self) -> Array:
         total = self.varying + (self.noise if self.noise.ndim == 2 else np.diag(self.noise))
-        scale = np.sqrt(total.diagonal())
+        scale = np.sqrt(np.where(total.diagonal() > 0, total.diagonal(), 1.0))
         squares, axes = np.linalg.eigh(total / np.outer(scale, scale))
         # The symmetric root is unique, so samples do not hang on the signs of eigenvectors.
         return scale[:, None] * (axes * np.sqrt(np.maximum(squares, 0.0))) @ axes.T
@@ -66,6 +66,10 @@ class Means(ABC):
             derivative by the logarithm of each reading's noise.
         """
 
+    @abstractmethod
+    def by_reading(self, weights: Array, precision: Array) -> tuple[Array, Array]:
+        """Return what `Conditioning.by_reading` does, given P r and the matrix P of the means."""
+
 
 class SharedMeans(Means):
     """The means of readings that differ by their noise alone."""
@@ -78,6 +82,9 @@ class SharedMeans(Means):
     def derivatives(self, weights: Array, sensitivity: Array) -> tuple[Array, Array]:
         precision = weights**2 - sensitivity.diagonal()
         return sensitivity, self._pooled.noise_gradient(weights, precision)
+
+    def by_reading(self, weights: Array, precision: Array) -> tuple[Array, Array]:
+        return self._pooled.by_reading(weights, precision.diagonal())
 
 
 class VaryingMeans(Means):
@@ -123,11 +130,8 @@ class VaryingMeans(Means):
 
     def derivatives(self, weights: Array, sensitivity: Array) -> tuple[Array, Array]:
         total, by_reading = np.zeros(sensitivity.shape), np.zeros(self._shape)
-        if len(self._groups) > 1:  # the shared signal's mean and covariance given the readings
-            signal = self.mean - self.noise @ weights
-            spread = (
-                self.noise + self.noise @ (sensitivity - np.outer(weights, weights)) @ self.noise
-            )
+        if len(self._groups) > 1:
+            signal, spread = self._signal(weights, np.outer(weights, weights) - sensitivity)
         for (group, own), white in zip(self._pairs, self._scatters, strict=True):
             block, precision = np.ix_(group.channels, group.channels), own.inverse()
             scatter = own.weights(white, on_signal=False)
@@ -142,3 +146,44 @@ class VaryingMeans(Means):
             total[block] += derivative
             by_reading[group.first, group.channels] = derivative.diagonal() * group.variance
         return total, by_reading
+
+    def _signal(self, weights: Array, precision: Array) -> tuple[Array, Array]:
+        """Return the posterior mean and covariance of what several groups share."""
+        return self.mean - self.noise @ weights, self.noise - self.noise @ precision @ self.noise
+
+    def by_reading(self, weights: Array, precision: Array) -> tuple[Array, Array]:
+        assert all(group.count == 1 for group in self._groups)
+        pulls, precisions = np.zeros(self._shape), np.zeros(self._shape)
+        if len(self._groups) == 1:
+            first = self._groups[0].first
+            pulls[first], precisions[first] = weights, precision.diagonal()
+            return pulls, precisions
+        signal, spread = self._signal(weights, precision)
+        for group, own in self._pairs:
+            inverse, at = own.inverse(), (group.first, group.channels)
+            shared = inverse @ spread[np.ix_(group.channels, group.channels)]
+            pulls[at] = inverse @ (group.mean - signal[group.channels])
+            precisions[at] = inverse.diagonal() - (shared * inverse).sum(axis=1)
+        return pulls, precisions
+
+
+class BiasedMeans(Means):
+    """Means whose errors also hold the sensors' bias, which no repeat averages out.
+
+    Args:
+        means: The means without it.
+        offsets: The variance of each channel's independent offset.
+        correlated: The covariance of the rest of the bias, or zero.
+    """
+
+    def __init__(self, means: Means, offsets: Array, correlated: Array | float):
+        self._means, self.mean, self.is_plain = means, means.mean, means.is_plain
+        self.scatter_misfit, self.log_scatter = means.scatter_misfit, means.log_scatter
+        self.varying = means.varying + correlated
+        self.noise = means.noise + (offsets if means.noise.ndim == 1 else np.diag(offsets))
+
+    def derivatives(self, weights: Array, sensitivity: Array) -> tuple[Array, Array]:
+        return self._means.derivatives(weights, sensitivity)
+
+    def by_reading(self, weights: Array, precision: Array) -> tuple[Array, Array]:
+        return self._means.by_reading(weights, precision)

@@ -1,7 +1,8 @@
 """The sensor route: sparse solves give H C Hᵀ, and the rest is dense algebra on the sensors.
 
 The mean readings have the covariance S = K + E. The signal K = H (ρ² C_u + C_d) Hᵀ holds what all
-readings share. The errors E hold their noise, and whatever each reading draws anew.
+readings share. The errors E hold their noise, whatever each reading draws anew, and the sensors'
+bias, which is no part of the response.
 """
 
 from functools import cached_property
@@ -17,7 +18,12 @@ from statfem_dolfinx.inference.gaussian.route import (
 from statfem_dolfinx.inference.gaussian.sensor.blocks import ModelBlocks
 from statfem_dolfinx.inference.gaussian.sensor.gradient import evidence_gradient
 from statfem_dolfinx.inference.gaussian.sensor.law import conditioned
-from statfem_dolfinx.inference.gaussian.sensor.means import Means, SharedMeans, VaryingMeans
+from statfem_dolfinx.inference.gaussian.sensor.means import (
+    BiasedMeans,
+    Means,
+    SharedMeans,
+    VaryingMeans,
+)
 from statfem_dolfinx.inference.gaussian.sensor.system import SensorSystem, SourceView
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
 from statfem_dolfinx.linalg.layout import Array
@@ -74,7 +80,8 @@ class SensorRoute(Route):
         return self.model.comm.bcast(EvidenceError(error, error / self.blocks.error_scale(values)))
 
     def _signal(self, values: Values) -> Array:
-        return self.blocks.shared(values) + self.blocks.varying(values)
+        blocks = self.blocks
+        return blocks.shared(values) + blocks.varying(values) + blocks.correlated_bias(values)
 
     def refine(self, values: Values) -> None:
         self.blocks.refine(values)
@@ -89,8 +96,7 @@ class SensorRoute(Route):
 
     def variances(self, part: Single, values: Values) -> Array:
         self._begin_search()
-        is_prior = part in self.model.prior_law.parts
-        return (self.blocks.prior if is_prior else self.blocks.discrepancy).variances(part, values)
+        return self.blocks.variances(part, values)
 
     def condition(self, values: Values) -> "SensorConditioning":
         if values != self._typical:
@@ -101,6 +107,9 @@ class SensorRoute(Route):
             if model.anything_varies
             else SharedMeans(likelihood, values)
         )
+        if model.bias_law.parts:
+            correlated = self.blocks.correlated_bias(values)
+            means = BiasedMeans(means, model.offset_variance(values), correlated)
 
         def factorise() -> SensorSystem:
             signal = self.blocks.shared(values)
@@ -145,6 +154,16 @@ class SensorConditioning(Conditioning):
         P = self.system.precision
         weights = self.system.weights(self._residual)
         return ReadingPrecision(weights, lambda i, j: P[i, j], lambda columns: P @ columns)
+
+    def by_reading(self) -> tuple[Array, Array]:
+        return self._means.by_reading(self.system.weights(self._residual), self.system.precision)
+
+    def bias(self) -> tuple[Array, Array]:
+        prior = np.diag(self.model.offset_variance(self.values))
+        prior += self._blocks.correlated_bias(self.values)
+        explained = self.system.unexplained(prior)
+        mean = explained.T @ self.system.unexplained(self._residual[:, None])[:, 0]
+        return mean, prior.diagonal() - (explained**2).sum(axis=0)
 
     @cached_property
     def _view(self) -> SourceView | None:

@@ -191,11 +191,15 @@ def common_scales(model: DiscreteModel, values: Values) -> set[Free]:
 
     Returns:
         Those numbers. There are none if some noise or field has a given size, or if one of the
-        numbers also stands for something else.
+        numbers also stands for something else. Nor are there with `StudentT` noise, whose weights
+        change with them.
     """
+    if model.likelihood.is_robust:
+        return set()
     scales = [x for x in model.likelihood.parameters if isinstance(x.number, Free)]
-    for part in singles(Product([model.prior_law, model.discrepancy_law])):
-        if isinstance(part.at(values).distribution, Markov):
+    for part in singles(Product([model.prior_law, model.discrepancy_law, model.bias_law])):
+        is_noise = part in model.bias_offsets and not model.discrepancy_varies
+        if is_noise or isinstance(part.at(values).distribution, Markov):
             scale = part.source.scale
             if scale is None or scale not in part.parameters or not isinstance(scale.number, Free):
                 return set()

@@ -30,6 +30,7 @@ from statfem_dolfinx.observations.repeats import LOG_2PI, ReadingGroup
 from statfem_dolfinx.parameters import Values
 from statfem_dolfinx.random.correction import Shrinkage
 from statfem_dolfinx.random.laws import Law, Single
+from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.runtime import Last
 
 # P is a difference from 1/σ² here, and below this share of it too few digits are left.
@@ -57,9 +58,7 @@ class SparseRoute(Route):
         self._last, self.last_variance = Last[BorderedSystem](), Last[Array]()
 
     def variances(self, part: Single, values: Values) -> Array:
-        model = self.model
-        is_prior = part in model.prior_law.parts
-        observe = model.prior_observed if is_prior else model.discrepancy_observed
+        observe = self.model.observed(part)
         draws = part.at(values).distribution.draw(RandomStream(0, range(8)))
         return (observe.layout.gather(observe.forward({part.source: draws}, 8)) ** 2).mean(axis=1)
 
@@ -159,7 +158,7 @@ class SparseConditioning(Conditioning):
 
     def at_sensors(self) -> tuple[Array, Array]:
         model, values = self.model, self.values
-        if self._groups:
+        if self._groups or model.bias_fields.parts:
             change = self.law.mean_of(model.response_observed(values))
         else:
             change = self._rows.residual - self._rows.variance * self._weights
@@ -174,6 +173,47 @@ class SparseConditioning(Conditioning):
             ),
         )
 
+    @cached_property
+    def _signal(self) -> LinearMap:
+        """What the rows would be without their independent errors."""
+        return self._rows.signal(self.model.trend.variable)
+
+    @cached_property
+    def _shares(self) -> Array:
+        """The posterior variance of each row's signal, over the variance of its error."""
+        if self._groups or self.model.bias_fields.parts:
+            variance = self._signal.layout.gather(self._shared_law().variance(self._signal))
+        else:
+            variance = self._variance()
+        noise = self._rows.variance
+        return np.divide(variance, noise, out=np.ones(len(noise)), where=noise > 0)
+
+    @property
+    def _diagonal(self) -> Array:
+        """The diagonal of P for the rows that have errors, with a floor where it has no digits."""
+        noise = np.where(self._rows.variance > 0, self._rows.variance, np.inf)
+        return np.maximum(1 - self._shares, _LEAST_SHARE**2) / noise
+
+    def by_reading(self) -> tuple[Array, Array]:
+        likelihood = self.model.likelihood
+        if not self._groups:
+            return likelihood.pooled(self.values).by_reading(self._weights, self._diagonal)
+        assert all(group.count == 1 for group in self._groups)
+        is_read = ~np.isnan(likelihood.channels.values)
+        pulls, precisions = np.zeros(is_read.shape), np.zeros(is_read.shape)
+        pulls[is_read], precisions[is_read] = self._weights, self._diagonal
+        return pulls, precisions
+
+    def bias(self) -> tuple[Array, Array]:
+        model, law = self.model, self._shared_law()
+        mean = law.mean_of(model.bias_observed)
+        variance = model.channels.layout.gather(law.variance(model.bias_observed))
+        if model.bias_offsets and not self._groups:  # they are part of the rows' errors
+            prior = model.offset_variance(self.values)
+            mean += prior * self._weights
+            variance += prior * (1 - prior * self._diagonal)
+        return mean, variance
+
     def precision(self) -> ReadingPrecision | None:
         if self._groups or not self._rows.variance.all():
             return None
@@ -182,7 +222,7 @@ class SparseConditioning(Conditioning):
     def _entries(self, i: Indices, j: Indices) -> Array | None:
         """Return entries of P = R⁻¹ − R⁻¹ V R⁻¹, with V the posterior covariance at the sensors."""
         model, noise = self.model, np.sqrt(self._rows.variance)
-        shares, is_pair = self._variance() / noise**2, i != j
+        shares, is_pair = self._shares, i != j
         if shares.max() > 1 - _LEAST_SHARE:
             return None
         entries = 1 - shares[i]
@@ -193,7 +233,7 @@ class SparseConditioning(Conditioning):
             sums = Sparse.from_broadcast(
                 layout.indices[:, None], own, 1 / noise[own], layout, model.channels.layout
             )
-            of_sums = self.law.variance(model.response_observed(self.values).then(sums))
+            of_sums = self.law.variance(self._signal.then(sums))
             entries[is_pair] = (shares[pairs].sum(axis=1) - layout.gather(of_sums)) / 2
         return entries / (noise[i] * noise[j])
 

@@ -2,7 +2,8 @@
 
 Readings that share their discrepancy reduce to one row for each channel. Otherwise each group of
 readings with the same noise and the same values missing has rows of its own, with the mean of its
-discrepancies as a further source. Everything here is collective.
+discrepancies as a further source. A bias is made of further sources too, but the offset of a
+channel with one row just adds to its noise. Everything here is collective.
 """
 
 import copy
@@ -42,15 +43,23 @@ class IndependentRows:
     residual: Array
     variance: Array
 
+    def signal(self, coefficients: Variable) -> LinearMap:
+        """Return G z + T β as a map, given the variable that holds β."""
+        if not self.trend.size:
+            return self.observe
+        layout = self.observe.layout
+        trend = Sparse.from_block(self.trend[layout.mine], layout, coefficients.layout)
+        return self.observe + LinearMap.of(coefficients, trend)
+
 
 def pooled_rows(model: DiscreteModel, values: Values, pooled: Pooled) -> IndependentRows:
     """Return the mean of each channel as a row."""
     return IndependentRows(
-        Product([model.prior_law, model.discrepancy_law]).at(values),
-        model.scaled_prior_observed(values) + model.discrepancy_observed,
+        Product([model.prior_law, model.discrepancy_law, model.bias_fields]).at(values),
+        model.scaled_prior_observed(values) + model.discrepancy_observed + model.bias_observed,
         model.trend_at_sensors,
         pooled.mean - model.expected(values),
-        pooled.variance,
+        pooled.variance + model.offset_variance(values),
     )
 
 
@@ -61,7 +70,8 @@ def grouped_rows(
     channels = np.concatenate([group.channels for group in groups])
     member = np.repeat(np.arange(len(groups)), [len(group.channels) for group in groups])
     pick = rows_of(model.channels.layout, channels)
-    laws, observe = [model.prior_law.at(values)], model.scaled_prior_observed(values).then(pick)
+    laws = [Product([model.prior_law, model.bias_law]).at(values)]
+    observe = (model.scaled_prior_observed(values) + model.bias_observed).then(pick)
     for index, group in enumerate(groups):
         sources = [part.source for part in model.discrepancy_law.unconditioned]
         copies = [copy.copy(source) for source in sources]
@@ -112,9 +122,8 @@ def contrast_rows(
         variance[group.channels] = gain * rows.variance[own]
     matrix = scipy.sparse.vstack(contrasts, format="csr")
     layout = Layout.even(model.comm, matrix.shape[0])
-    law = Product(
-        x for x in rows.law.parts if set(x.variables).isdisjoint(model.prior_law.variables)
-    )
+    shared = {*model.prior_law.variables, *model.bias_law.variables}
+    law = Product(x for x in rows.law.parts if shared.isdisjoint(x.variables))
     own_terms = tuple(term for term in rows.observe.terms if term.operand in law.variables)
     observe = LinearMap(rows.observe.layout, own_terms)
     observe = observe.then(Sparse(matrix[layout.mine], layout, observe.layout))
