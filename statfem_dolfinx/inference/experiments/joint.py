@@ -59,6 +59,12 @@ class JointModel(DiscreteModel):
         self.prior_law = _united(x.prior_law for x in models)
         self.renewed_law = _united(x.renewed_law for x in models)
         self.discrepancy_law = _united(x.discrepancy_law for x in models)
+        self.bias_law = _united(x.bias_law for x in models)
+        self.bias_offsets = {
+            part: np.isin(np.arange(len(self.channels)), start + np.flatnonzero(reached))
+            for model, start in zip(models, ends, strict=False)
+            for part, reached in model.bias_offsets.items()
+        }
         if set(self.prior_law.parts) & set(self.renewed_law.parts):
             raise InputError(
                 "Two experiments share a varying discrepancy, which only one of them draws anew. "
@@ -78,9 +84,11 @@ class JointModel(DiscreteModel):
         if like is not None and like.channels.layout is self.channels.layout:
             self.prior_observed = like.prior_observed
             self.discrepancy_observed = like.discrepancy_observed
+            self.bias_observed = like.bias_observed
         else:
             self.prior_observed = self.stacked(lambda x: x.prior_observed)
             self.discrepancy_observed = self.stacked(lambda x: x.discrepancy_observed)
+            self.bias_observed = self.stacked(lambda x: x.bias_observed)
         self.discrepancy = self.discrepancy_observed
         self.non_gaussian = next((x.non_gaussian for x in models if x.non_gaussian), None)
         if self.non_gaussian is not None:
@@ -170,5 +178,7 @@ def _as_parts(
         if own.layout.size:
             pick = Sparse.selection(first + own.layout.indices, variable.layout)
             other.trend.map = LinearMap.of(variable, model.trend.map.matrix_for(own) @ pick)
+            shown = model.trend.coefficients.matrix_for(own)
+            other.trend.coefficients = LinearMap.of(variable, shown @ pick)
         first += own.layout.size
     return result

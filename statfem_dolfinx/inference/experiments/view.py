@@ -97,6 +97,13 @@ class ExperimentConditioning(Conditioning):
         mean, variance = self.joint.at_sensors()
         return mean[self._rows], variance[self._rows]
 
+    def weights(self) -> Array:
+        return self.joint.weights()[: len(self.model.channels.values), self._rows]
+
+    def bias(self) -> tuple[Array, Array]:
+        mean, variance = self.joint.bias()
+        return mean[self._rows], variance[self._rows]
+
     def precision(self) -> ReadingPrecision:
         """Return this experiment's block of P, so that the others help to predict its sensors."""
         joint, rows, first = self.joint.precision(), self._rows, np.zeros(1, dtype=int)
