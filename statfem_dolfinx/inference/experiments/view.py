@@ -11,6 +11,8 @@ import numpy as np
 from statfem_dolfinx.inference.experiments.joint import JointModel
 from statfem_dolfinx.inference.gaussian.choice import choose_route
 from statfem_dolfinx.inference.gaussian.route import Conditioning, ReadingPrecision, Route
+from statfem_dolfinx.inference.gaussian.sensor.blocks import ModelBlocks
+from statfem_dolfinx.inference.gaussian.sensor.route import SensorRoute
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.parameters import Values
@@ -43,8 +45,33 @@ class ExperimentRoute(Route):
         joint = self._joint_model.with_experiments({self._experiment: model})
         return ExperimentRoute(self.joint.with_model(joint), self._experiment)
 
+    def alone(self, values: Values) -> Route:
+        """Return a route that conditions on this experiment's readings only."""
+        if not isinstance(self.joint, SensorRoute):
+            return choose_route(self.model, self.name, values)
+        route = SensorRoute(self.model)
+        route.blocks = _OwnBlocks(self.joint.blocks, self.rows)
+        return route
+
     def tidy(self) -> None:
         self.joint.tidy()
+
+
+class _OwnBlocks(ModelBlocks):
+    """An experiment's covariances at its sensors, cut from the joint ones to save their solves."""
+
+    def __init__(self, joint: ModelBlocks, rows: slice):
+        self._joint, self._rows = joint, rows
+
+    def shared(self, values: Values) -> Array:
+        return self._joint.shared(values)[self._rows, self._rows]
+
+    def varying(self, values: Values) -> Array:
+        return self._joint.varying(values)[self._rows, self._rows]
+
+    def correlated_bias(self, values: Values) -> Array | float:
+        bias = self._joint.correlated_bias(values)
+        return bias if isinstance(bias, float) else bias[self._rows, self._rows]
 
 
 class ExperimentConditioning(Conditioning):
@@ -90,8 +117,7 @@ class ExperimentConditioning(Conditioning):
 
     @cached_property
     def _misfits(self) -> tuple[float, float]:
-        alone = choose_route(self.model, self.route.name, self.values)
-        return alone.condition(self.values).misfits()
+        return self.route.alone(self.values).condition(self.values).misfits()
 
     def at_sensors(self) -> tuple[Array, Array]:
         mean, variance = self.joint.at_sensors()
