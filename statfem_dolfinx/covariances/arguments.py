@@ -96,6 +96,14 @@ class PerComponent:
                 f"{name} has {len(self.entries)} entries for {count} component(s). "
                 "Give one number, or one for each component."
             )
+        upper: dict[int, Any] = {}
+        for scalar, entry in zip(space.scalars, self.entries, strict=True):
+            other = upper.setdefault(int(scalar.dofs[0]), entry)
+            if scalar.is_mirror and not bool(entry == other):
+                raise InputError(
+                    f"{name} is not symmetric, but the tensor is. Give the entries below the "
+                    "diagonal the same numbers, or the same objects, as those above it."
+                )
         return [
             ComponentArgument(f"{name}[{i}]", x)
             for i, x in enumerate(self.entries)

@@ -2,7 +2,8 @@
 
 The field is σ(x) s(x), where s has σ = 1. The product is taken at the nodes of the field's own
 space, after s has been interpolated there, and each cell uses the values of σ on its own side of
-an interface. So a σ that jumps between materials stays sharp on a discontinuous space.
+an interface. So a σ that jumps between materials stays sharp on a discontinuous space. For an
+element under a Piola map, the product is taken before the interpolation.
 Everything here is collective.
 """
 
@@ -97,15 +98,22 @@ def placed(
     Returns:
         A map to the rows of `space`, which is zero in the other components.
     """
+    scalar = space.scalars[component // space.parts]
+    if scalar.is_mirror:
+        return LinearMap(space.layout)
+    if sigma.varies and scalar.is_mapped:  # its own unknowns mix the components
+        part = part.then(Sparse.diagonal_of(sigma_rows(sigma, carrier, 0), carrier.layout))
     if (embedding := space.embedding(component, carrier)) is not None:
         part = part.then(embedding)
-    if not sigma.varies:
+    if not sigma.varies or scalar.is_mapped:
         return part
     return part.then(Sparse.diagonal_of(sigma_rows(sigma, space, component), space.layout))
 
 
 def sigma_rows(sigma: ComponentArgument, space: Space, component: int) -> Array:
     """Return a varying σ at the owned rows of one component, and zero at the other rows."""
+    if space.scalars[component // space.parts].is_mapped:
+        space.require_point_values(f"A varying {sigma.name} on a list of functions")
     own = space.carrier(component, continuous=False)
     nodal, embedding = NodalSigma(sigma, own), space.embedding(component, own)
     nodal.warn_if_smeared()

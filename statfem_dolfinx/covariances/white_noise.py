@@ -11,6 +11,8 @@ before those are added up.
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from statfem_dolfinx.covariances.arguments import ComponentArgument, checked_sigma, copied, shown
 from statfem_dolfinx.covariances.base import Covariance
 from statfem_dolfinx.covariances.varying import NodalSigma
@@ -24,7 +26,9 @@ from statfem_dolfinx.parameters import Parameter, Values
 from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.random.sources import Markov, Source
 from statfem_dolfinx.spaces.assembly import mass_form, mass_matrix
+from statfem_dolfinx.spaces.blocked import BlockedSpace
 from statfem_dolfinx.spaces.cellwise import Cellwise
+from statfem_dolfinx.spaces.piola.nodes import evaluation, node_space
 from statfem_dolfinx.spaces.space import Space
 
 # A jump of σ below this share of its largest value is round-off.
@@ -59,7 +63,16 @@ class WhiteNoise(Covariance):
 
     def _map(self, space: Space, name: str, *, as_load: bool) -> LinearMap:
         total, shared = LinearMap(space.layout), dict[Space, _ScalarNoise]()
+        mapped: _MappedNoise | None = None
         for component, sigma in enumerate(checked_sigma(self.sigma).spread(space, name)):
+            scalar = space.scalars[component // space.parts]
+            if scalar.is_mirror:
+                continue
+            if scalar.is_mapped:
+                mapped = mapped or _MappedNoise(space.main, as_load)
+                part = mapped.times(sigma, component)
+                total += part.then(space.padding) if isinstance(space, BlockedSpace) else part
+                continue
             carrier = space.carrier(component, continuous=False)
             if carrier not in shared:
                 shared[carrier] = _ScalarNoise(carrier, as_load)
@@ -100,6 +113,35 @@ class _ScalarNoise:
             return size * LinearMap.of(_FixedSource(shares, None), add_up)
         projected = _ProjectedShares(shares, add_up, self._mass)
         return size / self._load.volume * LinearMap.of(_FixedSource(projected, None))
+
+
+class _MappedNoise:
+    """White noise for an element under a Piola map, whose mass matrix couples the components.
+
+    Each component's load is added up from that on the discontinuous space of its nodal values.
+    """
+
+    def __init__(self, space: Space, as_load: bool):
+        self._space, self._as_load, mass = space, as_load, mass_matrix(space)
+        # The unknowns of a mixed element are in different units.
+        self._units = mass.diagonal() ** -0.5
+        settings = Settings("definite", "statfem_mass_", dimension=space.cells.tdim)
+        self._mass = Factor(mass.scaled(left=self._units, right=self._units), settings)
+
+    def times(self, sigma: ComponentArgument, component: int) -> LinearMap:
+        """Return a new noise with this σ in one component. Collective."""
+        space, nodes = self._space, node_space(self._space)
+        broken = nodes.carrier(component, continuous=False)
+        shares, embedding = WhiteLoad(broken), nodes.embedding(component, broken)
+        assert embedding is not None
+        values = NodalSigma(sigma, broken).values if sigma.varies else np.ones(broken.layout.owned)
+        size = largest(space.comm, values) or 1.0
+        add_up = evaluation(space).T @ embedding.scaled(right=shares.volume**0.5 * values / size)
+        if self._as_load:
+            return size * LinearMap.of(_FixedSource(shares, sigma.scale), add_up)
+        projected = _ProjectedShares(shares, add_up.scaled(left=self._units), self._mass)
+        units = Sparse.diagonal_of(self._units, space.layout)
+        return size * LinearMap.of(_FixedSource(projected, sigma.scale), units)
 
 
 class _FixedSource(Source):

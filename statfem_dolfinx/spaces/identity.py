@@ -7,6 +7,7 @@ import numpy as np
 
 from statfem_dolfinx.linalg.layout import Array, Indices, Layout
 from statfem_dolfinx.linalg.streams import Keys, scramble
+from statfem_dolfinx.spaces.blocked import BlockedSpace
 from statfem_dolfinx.spaces.space import Space, averaged
 
 
@@ -28,12 +29,14 @@ def node_keys(space: Space) -> Keys:
 
 def _kinds(space: Space) -> Indices:
     """Return each row's component. A derivative counts on from the last component."""
-    return space.row_components + space.components * space.derivative_rows
+    return space.row_groups + space.groups * space.derivative_rows
 
 
 def _places(space: Space) -> Array:
     """Return each row's position and the mean of its cells' centres, shape (rows, 6)."""
     space.cells.require_unmoved()
+    if isinstance(space, BlockedSpace):
+        return space.stacked(_places)
     if "places" not in space.cache:
         cells = space.cells
         rows = space.cell_dofs(slice(cells.count))

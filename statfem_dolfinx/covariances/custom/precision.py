@@ -47,7 +47,8 @@ def precision_field(
     method: Any, sigma: PerComponent, numbers: list[PerComponent], space: Space, name: str
 ) -> LinearMap:
     """Discretise a covariance whose `precision` is this method. See `Covariance.discretise`."""
-    space.require_point_values("A covariance with a precision form")
+    if not space.is_mapped:
+        space.require_point_values("A covariance with a precision form")
     total, families = LinearMap(space.layout), dict[object, _Family]()
     arguments = [x.spread(space, name) for x in (sigma, *numbers)]
     for component, (own_sigma, *own) in enumerate(zip(*arguments, strict=True)):

@@ -84,6 +84,12 @@ class ModeExpansion:
                 f"{name} has {entries} component(s), and its modes have {own}. "
                 "Call karhunen_loeve on its own space, or on a scalar one."
             )
+        pairs = zip(self.space.scalars, space.scalars, strict=False)
+        if any(ours.is_mirror and not theirs.is_mirror for ours, theirs in pairs):
+            raise InputError(
+                f"The modes are symmetric tensors, and {name} is not. Call karhunen_loeve on its "
+                "own space."
+            )
         copies = entries // own
         weights, tables = self.factors.for_field(copies, name)
         shape, numbers_of = (copies, len(self.values)), self._numbers()
@@ -92,6 +98,8 @@ class ModeExpansion:
         total = LinearMap(space.layout)
         for component in range(space.parts if self.is_correlated else space.components):
             entry = component // space.parts
+            if space.scalars[entry].is_mirror:
+                continue
             part, numbers = self.parts[entry % own], numbers_of[entry % own]
             stds = np.sqrt(part.values) * weights[entry % copies, numbers]
             block = onto(space, component, part.space, part.block * stds, name)

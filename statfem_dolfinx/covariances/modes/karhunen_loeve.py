@@ -121,7 +121,8 @@ def karhunen_loeve(
     """Find a covariance's leading eigenvalues and modes. Collective.
 
     Args:
-        V: A continuous or discontinuous space, on any mesh or surface.
+        V: A continuous or discontinuous space, on any mesh or surface. For a Raviart-Thomas space
+            or its like, the modes are on the Lagrange space of its degree.
         covariance: Any covariance, with every number given.
         terms: How many to keep, over all components.
         variance: Without `terms`, the share of the variance to keep.
@@ -158,6 +159,9 @@ def truncated(
     space: Space, covariance: Covariance, variance: float | None, most: int
 ) -> KarhunenLoeve:
     """Keep the fewest terms that hold a share of the variance, or else the `most`. Collective."""
+    if space.is_mapped:  # the modes are interpolated into it when a field is made
+        space = space.sibling(("Lagrange", max(space.degree, 1), space.shape))
+        most = most if variance is None else min(most, space.layout.size)
     if most > space.layout.size:
         raise InputError(f"The space has {space.layout.size} unknowns, so no more terms than that.")
     deviation = checked_covariance(covariance, "The field").discretise(space, "covariance")

@@ -11,7 +11,6 @@ from dolfinx import default_scalar_type, fem
 from ufl.algorithms import (
     estimate_total_polynomial_degree,
     expand_derivatives,
-    extract_coefficients,
     extract_type,
 )
 
@@ -19,10 +18,12 @@ from statfem_dolfinx.errors import InputError, warn
 from statfem_dolfinx.linalg.layout import Array, Indices
 from statfem_dolfinx.spaces.assembly import COMPLEX_BUILD, assemble_dofs
 from statfem_dolfinx.spaces.cells import Cells
+from statfem_dolfinx.spaces.expressions import interpolated
 from statfem_dolfinx.spaces.integration import integrands
 from statfem_dolfinx.spaces.integration.facets import InteriorFacets
-from statfem_dolfinx.spaces.pointwise.evaluation import INSIDE
-from statfem_dolfinx.spaces.pointwise.quadrature import with_fitted_quadrature
+from statfem_dolfinx.spaces.pointwise.evaluation import INSIDE, Pointwise
+from statfem_dolfinx.spaces.pointwise.quadrature import fitted_element, with_fitted_quadrature
+from statfem_dolfinx.spaces.rewriting import composed
 from statfem_dolfinx.spaces.space import Space
 
 # By the region's dimension. UFL adds up the degrees of roots and quotients, and for a von Mises
@@ -65,14 +66,27 @@ class Region:
         Returns:
             Its integral for each basis function, shape (entries, owned degrees of freedom).
         """
+        if space.V.ufl_element().is_quadrature and self._needs_fit(expression):
+            fits = space.sibling(fitted_element(space.V))
+            test = Pointwise(ufl.TestFunction(space.V), space.cells)
+            fit, _ = interpolated(test, fits, space, from_inside=False)
+            rows = self.rows(composed(expression, ufl.TestFunction(fits.V)), fits)
+            return (fit.T @ rows.T).T
         zero, forms = np.zeros(space.dofs.owned), self._forms(expression)
         rows = (zero if x is None or not x.arguments() else assemble_dofs(x, space) for x in forms)
         return np.array(list(rows))
 
+    def _needs_fit(self, expression: ufl.core.expr.Expr) -> bool:
+        """Return whether FFCx would need a quadrature element anywhere but at its points."""
+        gradients = extract_type(expand_derivatives(expression), ufl.classes.Grad)
+        functions = (x for g in gradients for x in extract_type(g, ufl.classes.FormArgument))
+        is_differentiated = any(x.ufl_element().is_quadrature for x in functions)
+        return is_differentiated or self._measure.integral_type() != "cell"
+
     def _forms(self, expression: ufl.core.expr.Expr) -> list[ufl.Form | None]:
         """Return a form for each entry of an expression, or `None` where that is zero."""
         expression, measures = expand_derivatives(expression), [(1.0, self._measure)]
-        if self._measure.integral_type() != "cell" or _differentiates_quadrature(expression):
+        if self._needs_fit(expression):
             expression = with_fitted_quadrature(expression)
         if self._is_interior:
             expression, measures = self._on_interior_facets(expression)
@@ -129,11 +143,11 @@ class Region:
 
     def _completed(self, measure: ufl.Measure, integrand: ufl.core.expr.Expr) -> ufl.Measure:
         """Return a measure with its mesh, and with a bound on a degree that is left to UFL."""
-        metadata = measure.metadata()
+        metadata, functions = measure.metadata(), extract_type(integrand, ufl.classes.FormArgument)
         highest = _HIGHEST_DEGREES[self._cells.tdim - (measure.integral_type() != "cell")]
         if (
             not metadata.keys() & {"quadrature_degree", "quadrature_rule"}
-            and not any(x.ufl_element().is_quadrature for x in extract_coefficients(integrand))
+            and not any(x.ufl_element().is_quadrature for x in functions)
             and estimate_total_polynomial_degree(integrand) > highest
         ):
             metadata = metadata | {"quadrature_degree": highest}
@@ -141,9 +155,3 @@ class Region:
 
     def _constant(self, value: float) -> Any:
         return fem.Constant(self._cells.mesh, default_scalar_type(value))
-
-
-def _differentiates_quadrature(expression: ufl.core.expr.Expr) -> bool:
-    """Return whether a gradient of a quadrature Function is taken, which FFCx cannot do."""
-    gradients = extract_type(expression, ufl.classes.Grad)
-    return any(x.ufl_element().is_quadrature for g in gradients for x in extract_coefficients(g))
