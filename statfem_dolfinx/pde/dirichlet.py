@@ -143,7 +143,7 @@ def _derivative(
     finally:
         array[:] = original
     with np.errstate(invalid="ignore"):  # what is not finite is refused with the values
-        origins = np.nan_to_num(products / np.where(weights == 0, 1, weights))
-    origins = np.rint(origins.real).astype(np.int64)
+        ratios = np.nan_to_num(products / np.where(weights == 0, 1, weights))
+    origins = np.rint(ratios.real).astype(np.int64)
     matrix = Sparse.from_broadcast(space.dofs.indices, origins, weights, space.dofs, own.dofs)
     return as_real(matrix, space.layout, own.layout)

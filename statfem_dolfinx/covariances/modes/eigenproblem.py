@@ -155,7 +155,7 @@ def onto(space: Space, component: int, own: Space, block: Array, name: str) -> A
     if space.mesh is not own.mesh:
         raise InputError(f"{name} is on another mesh than its modes. Compute them on its mesh.")
     if space.V is own.V and space.parts == 1:
-        return block
+        return space.padded(block)
     total = np.zeros((space.layout.owned, block.shape[1]))
     for entry in range(own.components):
         carrier = own.carrier(entry, continuous=False)

@@ -56,8 +56,8 @@ def _unbounded(
     cells, placement = prior.space.cells, own.placement
     if placement is None or not isinstance(own.probe, AtPoints):
         return np.empty(0, int)
-    is_singular = np.bincount(placement.held[own.probe.singular], minlength=own.count)
-    if not (is_singular := summed(cells.comm, is_singular) > 0).any():
+    counts = np.bincount(placement.held[own.probe.singular], minlength=own.count)
+    if not (is_singular := summed(cells.comm, counts) > 0).any():
         return np.empty(0, int)
     centres, middle = np.zeros((own.count, 3)), cells.vertices.mean(axis=0, keepdims=True)
     weights = cells.shape_functions.tabulate(0, middle)[0, 0, :, 0]
