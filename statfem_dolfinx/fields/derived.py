@@ -1,5 +1,7 @@
 """Fields that are made from a field: a quantity of it, or one of its parts. All is collective."""
 
+from dataclasses import replace
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -8,9 +10,9 @@ from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.discrete import DiscreteField
 from statfem_dolfinx.observations.operator import AtNodes
 from statfem_dolfinx.random.affine import Affine
-from statfem_dolfinx.spaces.assembly import as_real
 from statfem_dolfinx.spaces.quantity import QuantityFunction
-from statfem_dolfinx.spaces.space import Space, averaged
+from statfem_dolfinx.spaces.space import Space
+from statfem_dolfinx.spaces.subspaces import subspace
 from statfem_dolfinx.spaces.views import component_of
 
 
@@ -35,28 +37,18 @@ def derived(
 
 
 def part_of(field: DiscreteField, index: int) -> DiscreteField:
-    """Return one part of a field on a mixed space, or one component of a vector or tensor."""
-    own, element = field.space, field.space.V.ufl_element()
-    if index not in range(count := len(element.sub_elements)):
-        raise InputError(f"The field has {count} parts; {index!r} is none of them.")
-    parts = element.sub_elements[: int(index) + 1]
-    target = own.sibling(parts[-1], own.parts == 2)
-    # The part's unknowns are some of the field's, so this holds for Hermite elements too.
-    first = sum(ufl.FunctionSpace(own.mesh.ufl_domain(), x).value_size for x in parts[:-1])
-    picks = np.empty(parts[-1].dim, dtype=int)
-    for mine, theirs in zip(target.scalars, own.scalars[first:], strict=False):
-        picks[mine.dofs] = theirs.dofs
-    cells = slice(own.cells.count)
-    i, j = target.cell_dofs(cells).reshape(-1, 1), own.cell_dofs(cells)[:, picks].reshape(-1, 1)
-    matrix = as_real(averaged(i, np.ones(1), j, target.dofs, own.dofs), target.layout, own.layout)
+    """Return one block or part of a field, or one component of a vector or tensor."""
+    part, formula = subspace(field.space, index), field.formula
+    matrix = part.restriction
 
     def picked(rows: np.ndarray) -> np.ndarray:
         return (matrix @ rows.astype(float)[:, None])[:, 0]
 
-    component = component_of(ufl.TestFunction(own.V), [int(index)])
+    if formula is not None:
+        formula = formula.then(component_of(ufl.TestFunction(field.space.V), [int(index)]))
     return field.changed(
-        value=field.value.then(matrix, target),
+        value=replace(field.value.then(matrix, part.space), is_uniform=part.is_uniform),
         linearised_at={k: picked(x) if k is None else x for k, x in field.linearised_at.items()},
-        formula=field.formula and field.formula.then(component),
+        formula=formula,
         singular=None if field.singular is None else picked(field.singular) > 0,
     )

@@ -29,6 +29,7 @@ from statfem_dolfinx.spaces.placement import Outside
 from statfem_dolfinx.spaces.pointwise.evaluation import Pointwise
 from statfem_dolfinx.spaces.quantity import ExpansionPoint, Quantity, QuantityFunction
 from statfem_dolfinx.spaces.space import Space
+from statfem_dolfinx.spaces.subspaces import InBlock, subspace
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,9 +129,11 @@ class DiscreteField:
         """Return a field with some attributes changed, less what was known of this one alone."""
         return replace(self, forward_model=None, known_std=None, **changes)
 
-    def sensors_for(self, sets: Sequence[Observations], outside: Outside) -> Sensors:
-        """Return the observation operator of some sets of observations of this field."""
-        return Sensors.on(self.space, sets, self._linearised, outside)
+    def sensors_for(
+        self, sets: Sequence[Observations], outside: Outside, *, nonlinear: bool = False
+    ) -> Sensors:
+        """Return the observation operator of some sets, whose quantities may be `nonlinear`."""
+        return Sensors.on(self.space, sets, self._linearised, outside, nonlinear=nonlinear)
 
     def read_by(self, sensors: Sensors) -> tuple[Array, LinearMap]:
         """Return what the sensors read of this field, as `offset + map(variables)`.
@@ -178,8 +181,12 @@ class DiscreteField:
             rows = function.values(self.law.mean, 1)[:, 0] if rows is None else rows
             return ExpansionPoint(function.space, rows)
 
-        own = self._expansion.value.expression
-        linear = Quantity(quantity, self.space, own, self.inputs, point_of)
+        space, own = self.space, self._expansion.value.expression
+        if isinstance(quantity, InBlock):  # a block outside the mixed element
+            part, point = subspace(space, quantity.block), self.linearised_at.get(None, self.mean)
+            space = part.space
+            own = space.function((part.restriction @ point[:, None])[:, 0], "mean")
+        linear = Quantity(quantity, space, own, self.inputs, point_of)
         if self.has_unknown_inputs and linear.holds_certain:
             warn(
                 "The quantity holds a Function or Constant, which is taken as certain: this field "

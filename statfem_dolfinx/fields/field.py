@@ -225,10 +225,11 @@ class Field:
         return Field(derived(self.discrete, quantity, space))
 
     def sub(self, index: int) -> "Field":
-        """Take one part of a field on a mixed space, or one entry of a vector or tensor.
+        """Take one block of a blocked problem, part of a mixed element, or entry of a value.
 
         Returns:
-            A `Field` on that part's own space.
+            A `Field` on that part's own space. For a block on a real space, `float(...)` or
+            `.value` gives the value of its mean.
         """
         return Field(part_of(self.discrete, index))
 

@@ -22,10 +22,14 @@ from statfem_dolfinx.linalg.layout import Array, Layout, largest
 from statfem_dolfinx.linalg.streams import RandomStream, SobolNormals
 from statfem_dolfinx.linalg.tall import Tall
 from statfem_dolfinx.parameters import checked_count
+from statfem_dolfinx.pde.calls import takes_forms
+from statfem_dolfinx.pde.dirichlet import Condition
 from statfem_dolfinx.pde.equation import Equation
 from statfem_dolfinx.pde.forms import Toolchain, solution_space
 from statfem_dolfinx.pde.inputs import Inputs
 from statfem_dolfinx.pde.model import PdeModel
+from statfem_dolfinx.pde.null_space import NullFunctions
+from statfem_dolfinx.pde.problem import Forms, Load
 from statfem_dolfinx.priors.moments import Moments, RowStatistics, Sketch
 from statfem_dolfinx.random.affine import Affine
 from statfem_dolfinx.random.germ import Germ, require_numbers
@@ -105,19 +109,21 @@ class MonteCarlo(Field):
         return self.discrete.value.function(self._statistics.std_error, "std_error")
 
 
+@takes_forms
 @single_threaded
 def monte_carlo(
-    a: ufl.Form,
-    L: ufl.Form | fem.Function,
+    a: Forms,
+    L: Load,
     *,
-    bcs: Sequence[fem.DirichletBC] = (),
+    bcs: Sequence[Condition] = (),
     uncertain: Mapping[Any, Any],
     samples: int = 1024,
     quantities: Mapping[str, Callable[[Any], ufl.Form]] | None = None,
     quasi: bool = False,
     seed: int = 0,
     terms: int = 100,
-    J: ufl.Form | None = None,
+    nullspace: NullFunctions = None,
+    J: Forms | None = None,
     entity_maps: EntityMaps = None,
     petsc_options: Mapping[str, Any] | None = None,
     form_compiler_options: Mapping[str, Any] | None = None,
@@ -174,7 +180,7 @@ def monte_carlo(
         _quasi(law, seed) if quasi else lambda indices: law.draw(RandomStream(seed, indices, (0,)))
     )
     sketch = Sketch(space, checked_count(terms, "terms"))
-    equation = Equation(a, L, bcs, space, inputs, toolchain, J)
+    equation = Equation(a, L, bcs, space, inputs, toolchain, J, nullspace)
     forms = [equation.functional(name, quantity) for name, quantity in quantities.items()]
     model, replicates = PdeModel(equation), _REPLICATES if quasi else 1
     moments, values = Moments(space.layout.owned, replicates), np.empty((len(forms), samples))

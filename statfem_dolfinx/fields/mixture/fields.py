@@ -15,6 +15,7 @@ from statfem_dolfinx.fields.mixture.group import Component, Group
 from statfem_dolfinx.fields.mixture.law import MixtureLaw
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.random.affine import Affine
+from statfem_dolfinx.random.chaos import chaos_of
 from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.random.sources import Variable
 from statfem_dolfinx.spaces.pointwise.evaluation import Pointwise
@@ -57,7 +58,8 @@ def mixed_fields(
         rest = [slots.component(component(int(k))) for k in members[number][len(made) :]]
         return grouped([*made, *rest], shares[members[number]])
 
-    law = MixtureLaw(shares, members, make_group, make_group(0, [slots.component(reference)]))
+    first = make_group(0, [slots.component(reference)])
+    law = MixtureLaw(shares, members, make_group, first, slots.polynomials)
     return slots.fields(reference, law)
 
 
@@ -66,6 +68,9 @@ class _Slots:
 
     A derived field's formula holds UFL, which cannot be averaged. So where ρ scales it, ρ is moved
     from the UFL into the random functions, and the UFL is then that of every component.
+
+    Attributes:
+        polynomials: If the fields hold a chaos, one more variable for its polynomials.
     """
 
     def __init__(self, reference: Sequence[DiscreteField]):
@@ -74,6 +79,10 @@ class _Slots:
         known: dict[int, Variable] = {}
         for function in (functions := self._functions(reference)):
             self._variables.append(known.setdefault(id(function), Variable(function.space.layout)))
+        self._chaos = chaos_of(reference[0].law)
+        self.polynomials = self._chaos and Variable(self._chaos.layout)
+        for variable in (*self._variables, *filter(None, [self.polynomials])):
+            variable.summarises = reference[0].law.variables
         self._mixed = [
             replace(x, offset=np.zeros_like(x.offset), map=LinearMap.of(variable))
             for x, variable in zip(functions, self._variables, strict=True)
@@ -81,8 +90,11 @@ class _Slots:
 
     def component(self, fields: Sequence[DiscreteField]) -> Component:
         """Return the component that has these fields."""
-        functions = self._functions(fields)
-        return Component(fields[0].law, dict(zip(self._variables, functions, strict=True)))
+        values = dict(zip(self._variables, self._functions(fields), strict=True))
+        if self._chaos and self.polynomials:  # they have no space, and nothing asks for theirs
+            zero = np.zeros(self._chaos.layout.owned)
+            values[self.polynomials] = Affine(fields[0].space, zero, LinearMap.of(self._chaos))
+        return Component(fields[0].law, values)
 
     def fields(self, reference: Sequence[DiscreteField], law: MixtureLaw) -> list[DiscreteField]:
         """Return the mixture's fields."""

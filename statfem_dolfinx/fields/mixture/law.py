@@ -22,7 +22,7 @@ from statfem_dolfinx.linalg.layout import Array, Indices, chunks, inner
 from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.random.laws import Law, Renewed
 from statfem_dolfinx.random.maps import LinearMap, added
-from statfem_dolfinx.random.sources import Blocks
+from statfem_dolfinx.random.sources import Blocks, Variable
 from statfem_dolfinx.random.variances import VarianceParts
 from statfem_dolfinx.runtime import Last, memory_per_rank, progress_bar
 
@@ -41,6 +41,10 @@ class MixtureLaw(Law):
         members: The components of each group.
         make_group: Makes the group with a given number. It may be called again and again.
         first: Group 0, which is always kept.
+        polynomials: The variable for the polynomials of the components' chaos, if they have one.
+
+    Attributes:
+        reference: The first component of that group.
     """
 
     def __init__(
@@ -49,11 +53,13 @@ class MixtureLaw(Law):
         members: Sequence[Indices],
         make_group: Callable[[int], Group],
         first: Group,
+        polynomials: Variable | None = None,
     ):
         self.weights, self.members, self._make_group = weights, members, make_group
         self._kept, self._last_group = {0: first}, Last[Group]()
-        self._reference = reference = first.components[0]
+        self.reference = reference = first.components[0]
         self.variables, self.depth = tuple(reference.values), reference.law.depth
+        self.polynomials = polynomials
         self._comm = self.variables[0].layout.comm
         self._last_variances = Last[Variances]()
 
@@ -76,7 +82,7 @@ class MixtureLaw(Law):
 
     @cached_property
     def _is_slow(self) -> bool:
-        law, values = self._reference
+        law, values = self.reference
         seconds = column_seconds(law, values[self.variables[0]].map)
         return _COLUMNS_A_GROUP * len(self.members) * seconds > SLOW_SECONDS
 
@@ -102,7 +108,7 @@ class MixtureLaw(Law):
 
     @property
     def error(self) -> float:
-        return self._reference.law.error
+        return self.reference.law.error
 
     @property
     def is_gaussian(self) -> bool:
@@ -111,11 +117,11 @@ class MixtureLaw(Law):
     @property
     def has_gaussian_components(self) -> bool:
         """Whether each component by itself is Gaussian."""
-        return self._reference.law.is_gaussian
+        return self.reference.law.is_gaussian
 
     @property
     def renewed(self) -> tuple[Renewed, ...]:
-        if self._reference.law.renewed:
+        if self.reference.law.renewed:
             raise InputError(
                 "This prior is averaged over hyperparameters and holds a discrepancy that varies, "
                 "which repeated readings cannot each draw anew. Give all readings to one call of "
@@ -124,7 +130,7 @@ class MixtureLaw(Law):
         return ()
 
     def sampling_error(self, output: LinearMap) -> float:
-        law, maps = self._reference.law, self._reference.maps
+        law, maps = self.reference.law, self.reference.maps
         if not any(law.sampling_error(maps[x]) for x in self._inputs(output)):
             return 0.0
         return law.sampling_error(substituted(output, maps))

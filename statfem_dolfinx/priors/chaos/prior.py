@@ -16,7 +16,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from statfem_dolfinx.covariances.base import Covariance
@@ -28,10 +27,14 @@ from statfem_dolfinx.linalg.layout import Array, summed
 from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.linalg.tall import Tall
 from statfem_dolfinx.parameters import checked_count
+from statfem_dolfinx.pde.calls import takes_forms
+from statfem_dolfinx.pde.dirichlet import Condition
 from statfem_dolfinx.pde.equation import Equation
 from statfem_dolfinx.pde.forms import Toolchain, solution_space
 from statfem_dolfinx.pde.inputs import Input, Inputs
 from statfem_dolfinx.pde.model import PdeModel
+from statfem_dolfinx.pde.null_space import NullFunctions
+from statfem_dolfinx.pde.problem import Forms, Load
 from statfem_dolfinx.priors.chaos.source import ChaosSource
 from statfem_dolfinx.quadrature.hermite import Hermite
 from statfem_dolfinx.quadrature.smolyak import point_count, projection
@@ -92,16 +95,18 @@ class ChaosField(Field):
         )
 
 
+@takes_forms
 @single_threaded
 def chaos_prior(
-    a: ufl.Form,
-    L: ufl.Form | fem.Function,
+    a: Forms,
+    L: Load,
     *,
-    bcs: Sequence[fem.DirichletBC] = (),
+    bcs: Sequence[Condition] = (),
     uncertain: Mapping[Any, Any],
     order: int,
     max_solves: int = 20_000,
-    J: ufl.Form | None = None,
+    nullspace: NullFunctions = None,
+    J: Forms | None = None,
     entity_maps: EntityMaps = None,
     petsc_options: Mapping[str, Any] | None = None,
     form_compiler_options: Mapping[str, Any] | None = None,
@@ -149,7 +154,7 @@ def chaos_prior(
     germ = Germ(inputs.law, "chaos_prior")
     _require_feasible(germ.size, order, max_solves, space, inputs)
 
-    model = PdeModel(Equation(a, L, bcs, space, inputs, toolchain, J))
+    model = PdeModel(Equation(a, L, bcs, space, inputs, toolchain, J, nullspace))
     basis = Hermite(germ.size, order)
     coefficients, error = _projected(model, space, germ, basis, progress)
     if error > _DOUBTFUL_ERROR:
