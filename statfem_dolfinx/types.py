@@ -18,6 +18,7 @@ from statfem_dolfinx.fields.prediction import Prediction
 from statfem_dolfinx.fields.samples import Samples
 from statfem_dolfinx.inference.diagnostics.at_sensors import AtSensors
 from statfem_dolfinx.inference.diagnostics.design import Design
+from statfem_dolfinx.inference.diagnostics.estimates import Bias, TrendCoefficients
 from statfem_dolfinx.inference.diagnostics.leave_one_out import LeaveOneOut
 from statfem_dolfinx.inference.diagnostics.ranking import Ranking
 from statfem_dolfinx.inference.experiments.posterior import JointPosterior
@@ -39,6 +40,7 @@ from statfem_dolfinx.random.affine import UniformFunction
 
 __all__ = [
     "AtSensors",
+    "Bias",
     "Chains",
     "ChaosField",
     "Covariance",
@@ -67,5 +69,6 @@ __all__ = [
     "SavedInversion",
     "SavedPosterior",
     "SobolIndices",
+    "TrendCoefficients",
     "UniformFunction",
 ]
