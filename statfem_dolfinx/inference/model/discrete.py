@@ -15,6 +15,7 @@ import numpy as np
 from statfem_dolfinx.covariances.random_field import independent
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.inference.model.declaration import Model
+from statfem_dolfinx.inference.model.review import review_sensors
 from statfem_dolfinx.inference.model.trend import DiscreteTrend
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.sparse import Sparse
@@ -99,6 +100,7 @@ class DiscreteModel:
         self.discrepancy_law = independent([self.discrepancy])
         self.discrepancy_varies = declared.discrepancy_varies
         self.trend = DiscreteTrend(declared.trend, self.space, self.sensors)
+        review_sensors(prior, declared.sets, self.sensors, self.discrepancy + self.trend.map)
         self.channels = Channels(self.sensors, declared.sets)
         self.likelihood = Likelihood(self.channels)
         self._bias = SensorBias(self.space, self.sensors, declared.sets)
