@@ -8,7 +8,7 @@ Every method is collective, and every number is the same on all ranks.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -147,6 +147,7 @@ class Outcome[C: BaseConditioning]:
             that best stands for them all comes first. Each use may condition anew; see `Remade`.
         weights: Their shares of the posterior, which are positive and add up to one.
         points: From `infer`, the values of each component.
+        shapes: For `mixed`, the free shapes of each component if scales are cheap.
         converged: Whether the search, and any averaging, ended as it should.
         at_bounds: For each learnt number that sits on a bound, "lower" or "upper".
         quantiles: From `infer`, the 2.5%, 50% and 97.5% quantiles of each free number.
@@ -157,6 +158,7 @@ class Outcome[C: BaseConditioning]:
     components: Sequence[C]
     weights: Sequence[float] = (1.0,)
     points: Sequence[Values] = ()
+    shapes: Sequence[Hashable] | None = None
     converged: bool = True
     at_bounds: Mapping[str, str] = field(default_factory=dict)
     quantiles: Mapping[Free, tuple[float, float, float]] = field(default_factory=dict)
@@ -235,11 +237,18 @@ class StatisticalModel(ABC):
         """Condition a model in which nothing is free."""
         return self.route(method, {}).condition({})
 
+    def is_linear(self) -> bool:
+        """Say whether `relinearised` is known to be needless, which saves a little time."""
+        return type(self).relinearised is StatisticalModel.relinearised
+
     def relinearised(self, method: str, values: Values, tolerance: float) -> "StatisticalModel":
         """Return the model linearised at the inputs that are most probable for these values.
 
-        It is this very model if that would change its derivatives by less than a relative
-        tolerance. Otherwise it has the same free numbers.
+        It is this very model if that would change its predictions by less than a tolerance, in
+        posterior standard deviations. Otherwise it has the same free numbers.
+
+        Raises:
+            NotSettled: If the iteration does not converge.
         """
         return self
 
@@ -250,3 +259,10 @@ class StatisticalModel(ABC):
     @abstractmethod
     def posterior(self, outcome: Outcome[Any]) -> "BasePosterior":
         """Return the result that the user gets, and warn of anything that is wrong with it."""
+
+
+class NotSettled(Exception):
+    """The most probable inputs were not found. `model` is linearised at the last point reached."""
+
+    def __init__(self, model: StatisticalModel):
+        self.model = model

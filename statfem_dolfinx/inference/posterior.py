@@ -1,6 +1,8 @@
 """The result of conditioning, as the user sees it."""
 
-from dataclasses import replace
+import copy
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,21 +17,27 @@ from statfem_dolfinx.inference.diagnostics.leave_one_out import LeaveOneOut, lea
 from statfem_dolfinx.inference.gaussian.route import Conditioning
 from statfem_dolfinx.inference.gaussian.update import updated
 from statfem_dolfinx.inference.interfaces import Outcome
-from statfem_dolfinx.inference.result import BasePosterior, Record
+from statfem_dolfinx.inference.mixing import mixed
+from statfem_dolfinx.inference.result import BasePosterior, Record, reconditioned
 from statfem_dolfinx.random.affine import Affine
 from statfem_dolfinx.runtime import single_threaded
 
 
 class Posterior(BasePosterior):
-    """The model given the readings. It comes from `condition` or `fit`; print it for a summary.
+    """The model given the readings. Print it for a summary.
+
+    It comes from `infer`, `fit` or `condition`. From `infer`, its fields and diagnostics are
+    averaged over the free numbers.
 
     Attributes:
         response: The true response ρu + d + Tβ given the readings, without noise. If the
             discrepancy varies, it is that of a new reading, with a fresh d.
         discrepancy: d given the readings, or a fresh one if it varies.
-        hyperparameters: The model's numbers by name, learnt or given.
+        hyperparameters: The model's numbers by name, learnt or given. From `infer`, medians.
+        intervals: From `infer`, the (low, high) that hold 95% of each learnt number's posterior.
         method: The route that ran: "sensor" or "sparse".
-        converged: Whether `fit` reached a maximum. True if nothing was fitted.
+        converged: Whether `fit` reached a maximum, or `infer` a sound average and the most probable
+            inputs. True if there was nothing to find.
         at_bounds: For each learnt number that sits on a bound, "lower" or "upper".
         p_value: The chance that the model gives mean readings at least this far from its own mean.
         scatter_p_value: The chance that repeated readings scatter about their means at least as
@@ -42,17 +50,11 @@ class Posterior(BasePosterior):
     def __init__(self, outcome: Outcome[Conditioning] | Conditioning):
         outcome = outcome if isinstance(outcome, Outcome) else Outcome([outcome])
         self.conditioning = conditioning = outcome.central
-        model, values, law = conditioning.model, conditioning.values, conditioning.law
-        solution = model.declared.prior.under(law)
-        response = solution.scaled(model.rho(values)).plus(model.discrepancy + model.trend.map)
-        discrepancy = Affine(model.space, np.zeros(model.space.layout.owned), model.discrepancy)
-
-        def beside_solution(value: Affine) -> Field:
-            return Field(DiscreteField(value, law, solution.inputs))
-
-        self._solution, self.response = Field(solution), Field(response)
-        self.discrepancy = beside_solution(discrepancy)
-        inputs = {key: beside_solution(x) for key, x in solution.inputs.items() if x}
+        model = conditioning.model
+        solution, response, discrepancy, *rest = map(Field, _averaged_fields(outcome))
+        self._solution, self.response, self.discrepancy = solution, response, discrepancy
+        keys = [key for key, x in model.declared.prior.inputs.items() if x]
+        inputs = dict(zip(keys, rest, strict=True))
         sensors, sets = model.sensors, model.declared.sets
         record = Record(
             model.comm, sets, inputs, sensors.dropped, sensors.snapped, model.trend_at_sensors
@@ -60,7 +62,7 @@ class Posterior(BasePosterior):
         super().__init__(record, model.declared.observations, model.parameters, outcome)
         self.conflict = Conflict.of(outcome)
         self.p_value, self.scatter_p_value = (test.p_value for test in self.conflict)
-        self._covariance_error = law.error
+        self._covariance_error = solution.discrete.law.error
 
     @property
     def solution(self) -> Field:
@@ -84,7 +86,8 @@ class Posterior(BasePosterior):
         """Condition on new readings of the same sensors, at these hyperparameters. Collective.
 
         With the same values missing as before, it factorises nothing, and `at_sensors()` and
-        `p_value` take milliseconds. The model is as it was when this posterior was made.
+        `p_value` take milliseconds. The model is as it was when this posterior was made. After
+        `infer` it averages over the same hyperparameters and keeps its point of linearisation.
 
         Args:
             values: Shaped like one reading, or several with a leading axis; a list of them if the
@@ -96,7 +99,7 @@ class Posterior(BasePosterior):
             A new posterior. This one stays as it is.
         """
         conditioning = updated(self.conditioning, values, keep)
-        return finished(Posterior(replace(self.outcome, components=[conditioning])))
+        return finished(Posterior(reconditioned(self.outcome, conditioning, keep)))
 
     @single_threaded
     def at_sensors(self) -> AtSensors:
@@ -132,9 +135,33 @@ class Posterior(BasePosterior):
         return "\n".join(lines)
 
 
+def _averaged_fields(outcome: Outcome[Conditioning]) -> list[DiscreteField]:
+    """Return what `_fields` does, averaged over the components."""
+    if len(outcome.weights) == 1:
+        return _fields(outcome.central)
+    component = partial(_component_fields, outcome.components)
+    return mixed(outcome.weights, component, outcome.shapes)
+
+
+def _component_fields(components: Sequence[Conditioning], index: int) -> list[DiscreteField]:
+    # The mixture keeps or drops each law with its factors, so the conditioning must not keep it.
+    return _fields(copy.copy(components[index]))
+
+
+def _fields(conditioning: Conditioning) -> list[DiscreteField]:
+    """Return the solution, the response, the discrepancy and the inputs, under one law."""
+    model, values, law = conditioning.model, conditioning.values, conditioning.law
+    solution = model.declared.prior.under(law)
+    response = solution.scaled(model.rho(values)).plus(model.discrepancy + model.trend.map)
+    discrepancy = Affine(model.space, np.zeros(model.space.layout.owned), model.discrepancy)
+    others = (discrepancy, *(x for x in solution.inputs.values() if x))
+    return [solution, response, *(DiscreteField(x, law, solution.inputs) for x in others)]
+
+
 def finished[P: BasePosterior](posterior: P) -> P:
     """Make a posterior ready for the user: free what a search needed, and warn of any conflict."""
-    posterior.outcome.central.route.tidy()
+    if len(posterior.outcome.weights) == 1:
+        posterior.outcome.central.route.tidy()
     if (conflict := getattr(posterior, "conflict", None)) is not None:
         conflict.warn()
     return posterior

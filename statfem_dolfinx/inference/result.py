@@ -2,13 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
 
-from statfem_dolfinx.inference.interfaces import Outcome
+import scipy.special
+
+from statfem_dolfinx.inference.interfaces import BaseConditioning, Outcome, conditioned_at
 from statfem_dolfinx.linalg.layout import Array, Indices
 from statfem_dolfinx.observations.readings import Data, Observations
 from statfem_dolfinx.parameters import Free, Parameter
@@ -26,6 +28,8 @@ class Record:
         dropped: The sensors outside the mesh that were left out.
         snapped: The sensors outside the mesh that were moved onto it.
         trend_at_sensors: H T, shape (channels, functions), or `None` if a file did not keep it.
+        experiment: The name of the experiment, if this is one of a joint result. Its evidence is
+            then that of all.
     """
 
     comm: MPI.Comm
@@ -34,6 +38,7 @@ class Record:
     dropped: Indices
     snapped: Indices
     trend_at_sensors: Array | None
+    experiment: str | None = None
 
 
 class Result(ABC):
@@ -141,3 +146,25 @@ class BasePosterior(Result):
             note += f", on its {self.at_bounds[name]} bound" if name in self.at_bounds else ""
             lines.append(f"{name:<{width}}  {value:<11.5g} {note}")
         return [*lines, *self.outcome.notes]
+
+
+def reconditioned(outcome: Outcome[Any], central: BaseConditioning, keep: bool) -> Outcome[Any]:
+    """Return an outcome for new readings, at the same hyperparameters and weights. Collective.
+
+    Args:
+        outcome: The outcome for the earlier readings.
+        central: Its first component, conditioned on the new ones.
+        keep: Whether those include the earlier ones.
+    """
+    if outcome.integrated is None:
+        return replace(outcome, components=[central])
+
+    def logs(components: Sequence[BaseConditioning]) -> list[float]:
+        return [x.log_evidence + x.correction(rough=False).log for x in components]
+
+    components = conditioned_at(central.route, outcome.points)
+    gains, (log, error) = logs(components), outcome.integrated
+    if keep:  # p(old, new) = p(old) p(new | old)
+        gains = [log + new - old for new, old in zip(gains, logs(outcome.components), strict=True)]
+    log = float(scipy.special.logsumexp(gains, b=outcome.weights))
+    return replace(outcome, components=components, integrated=(log, error))

@@ -1,19 +1,31 @@
 """The usual kind of model: one `Field` as the prior, and readings that have no times."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
 
 from statfem_dolfinx.errors import Degenerate, InputError
+from statfem_dolfinx.inference.averaging.relinearise import (
+    Models,
+    is_linear,
+    linearisation_error,
+    most_probable,
+)
 from statfem_dolfinx.inference.gaussian.choice import choose_route
 from statfem_dolfinx.inference.gaussian.route import Conditioning, Route
-from statfem_dolfinx.inference.interfaces import Outcome, ReadingScales, StatisticalModel
+from statfem_dolfinx.inference.interfaces import (
+    NotSettled,
+    Outcome,
+    ReadingScales,
+    StatisticalModel,
+)
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
 from statfem_dolfinx.inference.posterior import Posterior, finished
 from statfem_dolfinx.inference.result import BasePosterior
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.parameters import Free, Values
-from statfem_dolfinx.random.laws import Single
+from statfem_dolfinx.random.laws import Law, Single
 
 
 class SteadyModel(StatisticalModel):
@@ -38,17 +50,46 @@ class SteadyModel(StatisticalModel):
     def route(self, method: str, values: Values) -> Route:
         return choose_route(self.discrete, method, values)
 
-    def conditioned(self, method: str) -> Conditioning:
-        route = self.route(method, {})
+    def conditioned(self, method: str, values: Values | None = None) -> Conditioning:
+        """Condition the model exactly at one set of values, or at none if nothing is free."""
+        values = values or {}
+        route = self.route(method, values)
         try:
-            conditioning = route.condition({})
+            conditioning = route.condition(values)
             conditioning.misfits()
         except Degenerate:
             if method != "auto" or route.name == "sensor":
                 raise
             # Readings that fix each other to within their noise defeat the sparse route alone.
-            return self.route("sensor", {}).condition({})
+            return self.route("sensor", values).condition(values)
         return conditioning
+
+    @property
+    def experiments(self) -> Sequence[DiscreteModel]:
+        """The models that each have a prior and sensors of their own."""
+        return [self.discrete]
+
+    def with_experiments(self, experiments: Sequence[DiscreteModel]) -> "SteadyModel":
+        """Return a model like this one, made of other such models."""
+        return SteadyModel(experiments[0])
+
+    def is_linear(self) -> bool:
+        return is_linear(self.experiments)
+
+    def relinearised(self, method: str, values: Values, tolerance: float) -> "SteadyModel":
+        def condition(experiments: Sequence[DiscreteModel] | None) -> tuple[Models, Law]:
+            model = self if experiments is None else self.with_experiments(experiments)
+            return model.experiments, model.conditioned(method, values).law
+
+        moved, is_settled = most_probable(condition, values, tolerance)
+        model = self if moved is None else self.with_experiments(moved)
+        if not is_settled:
+            raise NotSettled(model)
+        return model
+
+    def linearisation_error(self, conditioning: Conditioning) -> float:
+        law = copy.copy(conditioning).law  # the conditioning itself need not keep its factors
+        return linearisation_error(self.experiments, conditioning.values, law)
 
     def result(self, outcome: Outcome[Conditioning]) -> BasePosterior:
         """Return what `posterior` does, with no checks and no warnings."""

@@ -64,6 +64,7 @@ class Quantity:
         value: The quantity at the expansion point.
         derivative: Its derivative by the field, which is linear in a test function on `space`.
         input_derivatives: Its derivatives by the uncertain coefficients, where they are not zero.
+        is_affine: Whether it is linear in the field but for a term that does not hold the field.
         holds_certain: Whether it holds a Function or Constant that is not among the inputs.
         parts: 2 if it is complex, else 1.
     """
@@ -94,6 +95,7 @@ class Quantity:
             raise InputError(
                 "The quantity does not depend on the field. Build it from its argument."
             )
+        self.is_affine = not any(x is u for x in extract_coefficients(derivative))
         self.value = substituted(expression, {u: field})
         self.derivative = substituted(derivative, {u: field})
         self.input_derivatives = {

@@ -27,7 +27,7 @@ class Ranking:
     Attributes:
         log_evidence: The log evidence by name, with every trend scaled as the first model's is.
         probability: The probability of each model by name, if all were equally likely beforehand.
-            It makes no allowance for hyperparameters that were fitted.
+            Results of `fit` flatter a model with more free numbers, and those of `infer` do not.
     """
 
     log_evidence: dict[str, float]
@@ -53,7 +53,7 @@ def compare(posteriors: Mapping[str, Result]) -> Ranking:
     All must have the same trend, in any units or basis, or none.
 
     Args:
-        posteriors: By name, results of `condition`, `fit` or `invert`, or such results from `load`.
+        posteriors: By name, results of `infer`, `fit`, `condition` or `invert`, or from `load`.
 
     Returns:
         The models from best to worst, with their probabilities.
@@ -64,6 +64,11 @@ def compare(posteriors: Mapping[str, Result]) -> Ranking:
         or not all(isinstance(x, Result) and x.record.sets for x in posteriors.values())
     ):
         raise InputError("compare takes a dict of Posteriors by name.")
+    if any(x.record.experiment for x in posteriors.values()):
+        raise InputError(
+            "One experiment of a joint result has the evidence of all its experiments. Compare the "
+            "joint results."
+        )
     first, *others = (_readings(result.record) for result in posteriors.values())
     if not all(np.array_equal(first, other) for other in others):
         raise InputError(

@@ -1,7 +1,9 @@
 """Where `fit` looks: starts and bounds from the scales of the readings and the mesh."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -20,12 +22,38 @@ class Axis:
     """A free number's range, and a coordinate along it that has no units.
 
     The coordinate is logarithmic, unless the range reaches below zero.
+
+    Attributes:
+        free: The number.
+        typical: The value at the coordinate zero, or at one if it is not logarithmic.
+        low: The lowest value.
+        high: The highest.
+        kind: What the number measures.
+        log_density: For `infer`, the log density of the prior in the coordinate, up to a constant.
     """
 
     free: Free
     typical: float
     low: float
     high: float
+    kind: Kind
+    log_density: Callable[[Any], Any] | None = None
+
+    @property
+    def is_shape(self) -> bool:
+        """Whether the number changes a covariance by more than a factor."""
+        return self.kind not in ("scale", "rho", "noise")
+
+    def log_prior(self, value: float) -> float:
+        """Return what the number's prior adds to the log evidence in a search."""
+        if self.log_density is not None:
+            return float(self.log_density(self.coordinate(value)))
+        return 0.0 if self.free.prior is None else float(self.free.prior.logpdf(value))
+
+    @property
+    def has_prior(self) -> bool:
+        """Whether `log_prior` is other than zero."""
+        return self.log_density is not None or self.free.prior is not None
 
     def coordinate(self, value: float) -> float:
         """Return the coordinate of a value, after moving it into the range."""
@@ -76,7 +104,7 @@ def _axis(parameter: Parameter, typical: float, low: float, high: float) -> Axis
         first, last = free.prior.support()
         low = float(free.prior.ppf(1e-9)) if low == first else low
         high = float(free.prior.ppf(1 - 1e-9)) if high == last else high
-    return Axis(free, typical, low, high)
+    return Axis(free, typical, low, high, parameter.kind)
 
 
 def shape_search(model: StatisticalModel) -> tuple[dict[Free, Axis], list[dict[Free, float]]]:
@@ -104,7 +132,9 @@ def shape_search(model: StatisticalModel) -> tuple[dict[Free, Axis], list[dict[F
     for parameter in model.parameters:
         if parameter.kind == "time" and isinstance(free := parameter.number, Free):
             step, duration = model.time_range()
-            axis = axes.setdefault(free, _axis(parameter, duration, step / 10, 100 * duration))
+            axis = axes.setdefault(
+                free, _axis(parameter, math.sqrt(step * duration), step / 10, 100 * duration)
+            )
             shortest = axis.start(max(3 * step, duration / 100))
             lengths[free] = np.geomspace(shortest, axis.start(duration), _LENGTH_STARTS)
     starts = [
@@ -142,7 +172,7 @@ class ScaleSearch:
             scale = next(scale for _, scale in self._scaled if scale.number is free)
             if gain == 0:
                 raise InputError(
-                    f"{scale.name} has no effect on any reading, so fit cannot learn it. "
+                    f"{scale.name} has no effect on any reading, so it cannot be learnt. "
                     "Give it a number, or add a sensor that feels it."
                 )
             self._add(scale, shapes, 1 / gain, 1e-5 / gain, headroom / gain)

@@ -3,37 +3,41 @@
 This is the papers' method (empirical Bayes). The fitted numbers are then treated as known.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import cast
 
-from statfem_dolfinx.covariances.base import Covariance
 from statfem_dolfinx.errors import warn
-from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.inference.fitting.checks import highest_checked
 from statfem_dolfinx.inference.fitting.objective import Objective
 from statfem_dolfinx.inference.fitting.search import search
 from statfem_dolfinx.inference.interfaces import Outcome
 from statfem_dolfinx.inference.kinds import statistical_model
-from statfem_dolfinx.inference.model.declaration import Arguments
-from statfem_dolfinx.inference.model.trend import Trend
+from statfem_dolfinx.inference.model.declaration import (
+    Arguments,
+    Discrepancies,
+    Priors,
+    Readings,
+    Trends,
+)
 from statfem_dolfinx.inference.posterior import Posterior
-from statfem_dolfinx.observations.readings import Data
 from statfem_dolfinx.parameters import Free, Number
 from statfem_dolfinx.runtime import single_threaded
+from statfem_dolfinx.runtime.calls import checked_call
 from statfem_dolfinx.spaces.placement import Outside
 
 
+@checked_call
 @single_threaded
 def fit(
-    prior: Field,
-    observations: Data,
+    prior: Priors,
+    observations: Readings,
     *,
-    discrepancy: Covariance | None = None,
-    rho: Number | Sequence[Number] = 1.0,
-    trend: Trend = None,
+    discrepancy: Discrepancies = None,
+    rho: Number | Sequence[Number] | Mapping[str, Number | Sequence[Number]] = 1.0,
+    trend: Trends = None,
     discrepancy_varies: bool = False,
     method: str = "auto",
-    outside: Outside = "error",
+    outside: Outside | Mapping[str, Outside] = "error",
     progress: bool = True,
 ) -> Posterior:
     """Condition at the values of every `Free` that maximise the evidence. Collective.

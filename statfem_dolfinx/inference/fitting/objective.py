@@ -66,20 +66,17 @@ class Objective:
 
     def log_prior(self, point: Array) -> float:
         """Return the log density of the free numbers' priors, without communicating."""
-        return sum(_log_prior(*entry) for entry in self.values(point).items())
+        return sum(a.log_prior(a.value(x)) for a, x in zip(self.axes, point, strict=True))
 
     def evaluate(self, point: Array) -> tuple[float, BaseConditioning | None]:
         """Return the log posterior, and the conditioned model unless that is singular."""
         return self._evaluate(point)[:2]
 
     def _evaluate(self, point: Array) -> tuple[float, BaseConditioning | None, Correction]:
-        try:
-            conditioning = self._route.condition(self.values(point))
-            log_posterior = conditioning.log_evidence + self.log_prior(point)
-        except Degenerate:
-            return -math.inf, None, Correction()
-        correction = conditioning.correction(rough=True)
-        log_posterior = self._route.comm.bcast(log_posterior + correction.log)
+        log_evidence, conditioning, correction = evaluated(self._route, self.values(point))
+        if conditioning is None:
+            return -math.inf, None, correction
+        log_posterior = self._route.comm.bcast(log_evidence + self.log_prior(point))
         log_posterior = log_posterior if math.isfinite(log_posterior) else -math.inf
         self._tick(log_posterior)
         return log_posterior, conditioning, correction
@@ -138,13 +135,13 @@ class Objective:
         # Backwards: the scales come last, and can reuse the factors at this point's lengths.
         for index, axis in reversed(list(enumerate(self.axes))):
             exact = axis.free in known
-            if exact and axis.free.prior is None:
+            if exact and not axis.has_prior:
                 gradient[index] = known[axis.free] * axis.derivative(point[index])
                 continue
             step = _STEP / 100 if exact else _STEP
             ends = [self._moved(point, index, point[index] + d) for d in (-step, step)]
             if exact:
-                logs = [_log_prior(axis.free, axis.value(end[index])) for end in ends]
+                logs = [axis.log_prior(axis.value(end[index])) for end in ends]
                 gradient[index] = known[axis.free] * axis.derivative(point[index])
             else:
                 logs = [self._evaluate(end)[0] for end in ends]
@@ -223,5 +220,15 @@ class Objective:
         return point, log_posterior
 
 
-def _log_prior(free: Free, value: float) -> float:
-    return 0.0 if free.prior is None else float(free.prior.logpdf(value))
+def evaluated(
+    route: BaseRoute, values: Values
+) -> tuple[float, BaseConditioning | None, Correction]:
+    """Return the roughly corrected log evidence, and the conditioned model unless it is singular."""
+    try:
+        conditioning = route.condition(values)
+        log_evidence = conditioning.log_evidence
+    except Degenerate:
+        return -math.inf, None, Correction()
+    correction = conditioning.correction(rough=True)
+    log_evidence += correction.log
+    return log_evidence if math.isfinite(log_evidence) else -math.inf, conditioning, correction

@@ -8,6 +8,7 @@ factorisation, so each start is tried only once, and `newton` does the climbing.
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from statfem_dolfinx.inference.fitting.axes import Axis, ScaleSearch, shape_search
@@ -25,10 +26,23 @@ from statfem_dolfinx.runtime import progress_bar
 _HOPELESS = 5.0
 
 
+type Axes = dict[Free, Axis]
+
+
 def search(
-    model: StatisticalModel | DiscreteModel, method: str, progress: bool
-) -> tuple[Any, dict[Free, Axis], list[Peak]]:
-    """Return the route, the axes, and the peaks that were climbed, highest first. Collective."""
+    model: StatisticalModel | DiscreteModel,
+    method: str,
+    progress: bool,
+    with_priors: Callable[[Axes], Axes] = dict,
+) -> tuple[Any, Axes, list[Peak]]:
+    """Return the route, the axes, and the peaks that were climbed, highest first. Collective.
+
+    Args:
+        model: The model.
+        method: The route that the user asked for.
+        progress: Whether rank 0 shows a progress bar.
+        with_priors: Turns the default axes into those to search along.
+    """
     model = SteadyModel(model) if isinstance(model, DiscreteModel) else model
     shape_axes, shapes = shape_search(model)
     middle = shapes[len(shapes) // 2]
@@ -38,7 +52,7 @@ def search(
 
     with progress_bar(model.comm, "fit", STEPS, progress) as bar:
         scales = ScaleSearch(model, route, middle)
-        axes = shape_axes | scales.axes
+        axes = with_priors(shape_axes | scales.axes)
         is_newton = isinstance(route, SparseRoute) and not route.is_sampled
         differenced = len(shape_axes if route.scales_are_cheap else axes)
         pace = Pace(bar, len(shapes), _evaluations(len(axes), differenced, is_newton))
@@ -51,13 +65,26 @@ def search(
         else:
             profile = []
             for shape in shapes:
-                profile.append(_best_scales(route, scales, shape, pace.tick))
+                profile.append(_best_scales(route, scales, axes, shape, pace.tick))
                 pace.end_shape()
             peaks, starts = [], _promising([peak.log_posterior for peak in profile])
             for index in starts:
                 pace.begin_climb(len(starts) - len(peaks))
                 peaks.append(objective.climb(profile[index].values))
     return route, axes, sorted(peaks, key=lambda peak: -peak.log_posterior)
+
+
+def first_guess(
+    model: StatisticalModel, method: str, with_priors: Callable[[Axes], Axes]
+) -> tuple[Axes, Values]:
+    """Return the axes that `search` does, and the best scales for a middling shape. Collective."""
+    shape_axes, shapes = shape_search(model)
+    middle = shapes[len(shapes) // 2]
+    route = model.route(method, middle)
+    route.make_exact()
+    scales = ScaleSearch(model, route, middle)
+    axes = with_priors(shape_axes | scales.axes)
+    return axes, _best_scales(route, scales, axes, middle, lambda _: None).values
 
 
 def _evaluations(numbers: int, differenced: int, is_newton: bool) -> int:
@@ -87,17 +114,19 @@ def _newton_peaks(
 
 
 def _best_scales(
-    route: BaseRoute, scales: ScaleSearch, shape: Values, tick: Callable[[float], None]
+    route: BaseRoute, scales: ScaleSearch, axes: Axes, shape: Values, tick: Callable[[float], None]
 ) -> Peak:
     """Return the best ρ, scales and noise for one shape, as far as they are cheap to find."""
-    objective = Objective(route, list(scales.axes.values()), shape, tick)
+    objective = Objective(route, [axes[x] for x in scales.axes], shape, tick)
     peaks = [
         objective.climb(start, rough=True)
         if route.scales_are_cheap and not objective.is_sampled
         else Peak(dict(shape) | start, objective.at(start))
         for start in scales.starts(shape)
     ]
-    return max(peaks, key=lambda peak: peak.log_posterior)
+    best = max(peaks, key=lambda peak: peak.log_posterior)
+    of_shape = sum(axes[free].log_prior(value) for free, value in shape.items())
+    return replace(best, log_posterior=best.log_posterior + route.comm.bcast(of_shape))
 
 
 def _promising(logs: list[float]) -> list[int]:

@@ -1,12 +1,13 @@
 """The statistical model as the user declared it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from statfem_dolfinx.covariances.base import Covariance, checked_covariance
+from statfem_dolfinx.covariances.base import Covariance
+from statfem_dolfinx.covariances.by_block import checked_discrepancy
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.discrete import DiscreteField
 from statfem_dolfinx.fields.field import Field
@@ -14,6 +15,13 @@ from statfem_dolfinx.inference.model.trend import Trend
 from statfem_dolfinx.observations.readings import Data, Observations, copied_sets
 from statfem_dolfinx.parameters import Number, Parameter, real_number
 from statfem_dolfinx.spaces.placement import Outside
+
+# With several experiments, each argument may be a dict by name.
+type Priors = Field | Mapping[str, Field]
+type Readings = Data | Mapping[str, Data]
+type Discrepancy = Covariance | Sequence[Covariance | None] | None
+type Discrepancies = Discrepancy | Mapping[str, Discrepancy]
+type Trends = Trend | Mapping[str, Trend]
 
 
 class Arguments(NamedTuple):
@@ -25,7 +33,7 @@ class Arguments(NamedTuple):
     rho: Any
     trend: Any
     discrepancy_varies: Any
-    outside: Outside
+    outside: Any
     relinearises: bool = False
 
 
@@ -66,7 +74,7 @@ class Model:
 def declare(
     prior: Field,
     observations: Data,
-    discrepancy: Covariance | None,
+    discrepancy: Discrepancy,
     rho: Number | Sequence[Number],
     trend: Trend,
     discrepancy_varies: bool,
@@ -80,7 +88,7 @@ def declare(
             "random_field, or a Posterior's .response."
         )
     if discrepancy is not None:
-        discrepancy = checked_covariance(discrepancy, "The discrepancy")
+        discrepancy = checked_discrepancy(discrepancy)
     elif discrepancy_varies and not prior.discrete.law.renewed:
         raise InputError("discrepancy_varies=True needs a discrepancy=... to vary.")
     return Model(
@@ -92,7 +100,7 @@ def declare(
         bool(discrepancy_varies),
         tuple(trend) if isinstance(trend, list) else trend,
         outside,
-        relinearises=relinearises,
+        relinearises=relinearises and prior.discrete.formula is None,
     )
 
 
