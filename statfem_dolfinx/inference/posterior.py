@@ -1,7 +1,7 @@
 """The result of conditioning, as the user sees it."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,7 @@ from dolfinx import fem
 from statfem_dolfinx.errors import listing
 from statfem_dolfinx.fields.discrete import DiscreteField
 from statfem_dolfinx.fields.field import Field, input_among
+from statfem_dolfinx.inference.diagnostics import estimates
 from statfem_dolfinx.inference.diagnostics.at_sensors import AtSensors, at_sensors
 from statfem_dolfinx.inference.diagnostics.conflict import Conflict
 from statfem_dolfinx.inference.diagnostics.leave_one_out import LeaveOneOut, leave_one_out
@@ -42,16 +43,21 @@ class Posterior(BasePosterior):
         p_value: The chance that the model gives mean readings at least this far from its own mean.
         scatter_p_value: The chance that repeated readings scatter about their means at least as
             widely as these, given their noise and any varying discrepancy. It is 1 without repeats.
+        weights: How much each reading counts, shaped like the values, or a list of such arrays.
+            With `StudentT` noise it is about one for a sound reading and near zero for an outlier.
+            It is one with Gaussian noise, and NaN for a missing reading.
+        outliers: The indices of sensors with `StudentT` noise that have a reading over five scales
+            from the posterior, the worst first. Sensors are numbered through all sets.
         observations: The readings.
         dropped: The indices of sensors outside the mesh that were left out.
         snapped: The indices of sensors outside the mesh that were moved onto it.
     """
 
-    def __init__(self, outcome: Outcome[Conditioning] | Conditioning):
+    def __init__(self, outcome: Outcome[Conditioning] | Conditioning, fields: Sequence[DiscreteField] | None = None):
         outcome = outcome if isinstance(outcome, Outcome) else Outcome([outcome])
         self.conditioning = conditioning = outcome.central
         model = conditioning.model
-        solution, response, discrepancy, *rest = map(Field, _averaged_fields(outcome))
+        solution, response, discrepancy, *rest = map(Field, fields or averaged(outcome, fields_of))
         self._solution, self.response, self.discrepancy = solution, response, discrepancy
         keys = [key for key, x in model.declared.prior.inputs.items() if x]
         inputs = dict(zip(keys, rest, strict=True))
@@ -62,6 +68,8 @@ class Posterior(BasePosterior):
         super().__init__(record, model.declared.observations, model.parameters, outcome)
         self.conflict = Conflict.of(outcome)
         self.p_value, self.scatter_p_value = (test.p_value for test in self.conflict)
+        self._weighing = estimates.Weighing(outcome)
+        self.weights, self.outliers = self._weighing.weights, self._weighing.outliers.copy()
         self._covariance_error = solution.discrete.law.error
 
     @property
@@ -121,10 +129,29 @@ class Posterior(BasePosterior):
         """
         return leave_one_out(self.outcome)
 
+    @single_threaded
+    def bias(self) -> estimates.Bias:
+        """Estimate the `bias` of each sensor, as its `Observations` declared it. Collective.
+
+        Returns:
+            Its mean and standard deviation given all readings, each shaped like one reading.
+        """
+        return estimates.bias(self.outcome)
+
+    @single_threaded
+    def trend(self) -> estimates.TrendCoefficients:
+        """Estimate the coefficients β of the trend. Collective.
+
+        Returns:
+            Their names, means, standard deviations and covariance given all readings.
+        """
+        return estimates.trend(self.outcome)
+
     def __repr__(self) -> str:
         model = self.conditioning.model
         lines = [f"Posterior given {self.observations!r}"]
         lines += [f"  {line}" for line in (*self._summary(), *self.conflict.findings())]
+        lines += [f"  {line}" for line in self._weighing.findings()]
         if error := self._covariance_error:
             lines.append(f"  covariances approximated to {error:.1e} of the variance")
         if distance := model.sensors.projection:
@@ -135,20 +162,22 @@ class Posterior(BasePosterior):
         return "\n".join(lines)
 
 
-def _averaged_fields(outcome: Outcome[Conditioning]) -> list[DiscreteField]:
-    """Return what `_fields` does, averaged over the components."""
+type FieldsOf = Callable[[Any], Sequence[DiscreteField]]
+
+
+def averaged(outcome: Outcome[Any], fields: FieldsOf) -> Sequence[DiscreteField]:
+    """Return the fields that a function makes of a conditioning, averaged over the components."""
     if len(outcome.weights) == 1:
-        return _fields(outcome.central)
-    component = partial(_component_fields, outcome.components)
-    return mixed(outcome.weights, component, outcome.shapes)
+        return fields(outcome.central)
+    return mixed(outcome.weights, partial(_component, outcome.components, fields), outcome.shapes)
 
 
-def _component_fields(components: Sequence[Conditioning], index: int) -> list[DiscreteField]:
+def _component(components: Sequence[Any], fields: FieldsOf, index: int) -> Sequence[DiscreteField]:
     # The mixture keeps or drops each law with its factors, so the conditioning must not keep it.
-    return _fields(copy.copy(components[index]))
+    return fields(copy.copy(components[index]))
 
 
-def _fields(conditioning: Conditioning) -> list[DiscreteField]:
+def fields_of(conditioning: Conditioning) -> list[DiscreteField]:
     """Return the solution, the response, the discrepancy and the inputs, under one law."""
     model, values, law = conditioning.model, conditioning.values, conditioning.law
     solution = model.declared.prior.under(law)

@@ -98,7 +98,11 @@ class SteadyModel(StatisticalModel):
     def posterior(self, outcome: Outcome[Conditioning]) -> BasePosterior:
         posterior = self.result(outcome)
         if self.frees:
-            for law in (self.discrete.prior_law, self.discrete.discrepancy_law):
+            for law in (
+                self.discrete.prior_law,
+                self.discrete.discrepancy_law,
+                self.discrete.bias_law,
+            ):
                 law.review(outcome.values)
         return finished(posterior)
 

@@ -78,7 +78,7 @@ class Quantity:
         point_of: Callable[[Any], ExpansionPoint],
     ):
         u = ufl.Coefficient(space.V)
-        expression = expand_derivatives(without_views(_applied(operator, u), inputs))
+        expression = written_out(operator, u, inputs)
         if space.parts == 2:
             _require_holomorphic(expression, u)
         held = (*extract_coefficients(expression), *extract_constants(expression))
@@ -123,12 +123,19 @@ class Quantity:
         return self.value - composed(self.derivative, self._field)
 
     def require_linear(self) -> None:
-        """Refuse a quantity that is not linear in the field."""
-        if not self.is_linear:
+        """Refuse a quantity that is not linear in the field, up to a term that does not hold it."""
+        if not self.is_affine:
             raise InputError(
-                "A sensor's quantity must be linear in the field. Subtract any known offset from "
-                "the readings, or call infer, which linearises it at the most probable field."
+                "A sensor's quantity must be linear in the field. Call infer, which linearises "
+                "it at the most probable field."
             )
+
+
+def written_out(
+    operator: QuantityFunction, u: ufl.Coefficient, inputs: Collection[Any]
+) -> ufl.core.expr.Expr:
+    """Return a quantity of a stand-in for the field, with its derivatives expanded."""
+    return expand_derivatives(without_views(_applied(operator, u), inputs))
 
 
 def _applied(operator: QuantityFunction, u: ufl.Coefficient) -> ufl.core.expr.Expr:

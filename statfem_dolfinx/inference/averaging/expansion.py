@@ -108,7 +108,7 @@ class Expansion:
             self._readings.append(PriorReadings(sensors, *prior.read_by(sensors)))
 
     def at(self, state: State) -> "Expansion | None":
-        """Return the expansion about another point, or `None` if the model has no solution there."""
+        """Return the expansion about another point, or `None` if it has no solution there."""
         parts = zip(self._models, self._priors, state.errors, strict=True)
         try:
             with warnings.catch_warnings(action="ignore", category=AccuracyWarning):

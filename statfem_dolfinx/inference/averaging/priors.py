@@ -55,7 +55,7 @@ class NormalScore:
     """The coordinate z = Φ⁻¹(F(θ)) of a free number θ, whose prior F is cut off at its bounds.
 
     The posterior of z is standard normal where the readings say nothing, and nearly Gaussian where
-    they say much. It has no bounds. F is tabulated in logarithms, so its far tails keep their digits.
+    they say much. It has no bounds. F is tabulated in logarithms, so its tails keep their digits.
     """
 
     def __init__(self, axis: Axis):

@@ -7,7 +7,6 @@ import numpy as np
 from statfem_dolfinx.inference.gaussian.route import Conditioning
 from statfem_dolfinx.inference.interfaces import Outcome
 from statfem_dolfinx.linalg.layout import Array
-from statfem_dolfinx.observations.repeats import Pooled
 
 
 class _MeanAndStd(NamedTuple):
@@ -24,8 +23,9 @@ class AtSensors(_MeanAndStd):
     Attributes:
         mean: The posterior mean of what each sensor reads of the response.
         std: Its standard deviation, without noise.
-        measured: The mean of the sensor's readings, weighted by their noise.
-        noise: The standard deviation of the noise in `measured`.
+        measured: The mean of the sensor's readings, weighted by their noise and their `weights`.
+        noise: The standard deviation of the errors in `measured`, with those of a bias. `StudentT`
+            noise counts as the Gaussian that has its 95% interval.
     """
 
     measured: Any
@@ -45,9 +45,12 @@ def at_sensors(outcome: Outcome[Conditioning]) -> AtSensors:
 
 def _by_channel(conditioning: Conditioning) -> Array:
     """Return four rows: the response's mean and variance, and those of the mean reading."""
-    model = conditioning.model
-    pooled = Pooled(model.channels.values, model.likelihood.std(conditioning.values))
-    return np.array([*conditioning.at_sensors(), pooled.mean, pooled.variance])
+    model, values = conditioning.model, conditioning.values
+    pooled, noise = model.likelihood.reported(values, conditioning.weights())
+    noise += model.offset_variance(values)
+    if (fields := model.bias_fields).parts:
+        noise += model.channels.layout.gather(fields.at(values).variance(model.bias_observed))
+    return np.array([*conditioning.at_sensors(), pooled.mean, noise])
 
 
 def pooled_moments(weights: Array, means: Array, variances: Array) -> tuple[Array, Array]:

@@ -43,7 +43,8 @@ class LeaveOneOut:
 
     Attributes:
         residuals: The reading less the prediction.
-        std: The standard deviation that the residual should have, noise included.
+        std: The standard deviation that the residual should have, with the noise and any bias.
+            `StudentT` noise counts as the Gaussian that has its 95% interval.
         z: The residual over `std`.
         coverage: The share of residuals within their 95% interval.
         suspects: Sensors that the others contradict, worst first. Each is set aside before the
@@ -105,6 +106,14 @@ def _predicted(conditioning: Conditioning) -> _Predicted:
     left_out = _LeftOut(members, blocks, precision.weights, model.trend_at_sensors)
     residuals, std = (x[members >= 0] for x in left_out.predictions())
     suspects = sensors[_suspects(left_out, precision, model.comm)]
+    if model.likelihood.is_robust:
+        # An outlier's noise has been widened to fit it, so P alone would find nothing wrong.
+        pooled, noise = model.likelihood.reported(conditioning.values, conditioning.weights())
+        std = np.sqrt(np.maximum(std**2 - pooled.variance, 0.0) + noise)
+        z = model.comm.bcast(np.nan_to_num(np.abs(residuals / std)))
+        count = (z > scipy.stats.norm.isf(_FALSE_ALARM / 2 / len(z))).sum()
+        worst = model.channels.sensor[np.argsort(-z, kind="stable")[:count]]
+        suspects = np.array([*dict.fromkeys([*worst, *suspects])], dtype=int)
     return _Predicted(residuals, std, np.repeat(left_out.log_density, counts), suspects)
 
 

@@ -25,6 +25,7 @@ from statfem_dolfinx.inference.fitting.trust_region import (
     definite,
     next_radius,
 )
+from statfem_dolfinx.inference.gaussian.robust import RobustConditioning
 from statfem_dolfinx.inference.gaussian.sparse.local import LocalEvidence, common_scales
 from statfem_dolfinx.inference.gaussian.sparse.route import SparseConditioning
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
@@ -182,7 +183,7 @@ class NewtonSearch:
         log_posterior, conditioning = objective.evaluate(point)
         if log_posterior == -math.inf:
             return _Visit(point, log_posterior)
-        assert isinstance(conditioning, SparseConditioning)
+        assert isinstance(conditioning, SparseConditioning | RobustConditioning)
         if not common.any():
             return _Visit(point, log_posterior, conditioning.local)
         gain, log_evidence = conditioning.local.rescaled(), conditioning.log_evidence

@@ -223,7 +223,7 @@ class Objective:
 def evaluated(
     route: BaseRoute, values: Values
 ) -> tuple[float, BaseConditioning | None, Correction]:
-    """Return the roughly corrected log evidence, and the conditioned model unless it is singular."""
+    """Return the roughly corrected log evidence, and the conditioning unless it is singular."""
     try:
         conditioning = route.condition(values)
         log_evidence = conditioning.log_evidence

@@ -15,7 +15,7 @@ from statfem_dolfinx.inference.fitting.axes import Axis, ScaleSearch, shape_sear
 from statfem_dolfinx.inference.fitting.newton import NewtonSearch
 from statfem_dolfinx.inference.fitting.objective import Objective, Peak
 from statfem_dolfinx.inference.fitting.pace import STEPS, Pace
-from statfem_dolfinx.inference.gaussian.sparse.route import SparseRoute
+from statfem_dolfinx.inference.gaussian.route import Route
 from statfem_dolfinx.inference.interfaces import BaseRoute, StatisticalModel
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
 from statfem_dolfinx.inference.steady import SteadyModel
@@ -53,12 +53,12 @@ def search(
     with progress_bar(model.comm, "fit", STEPS, progress) as bar:
         scales = ScaleSearch(model, route, middle)
         axes = with_priors(shape_axes | scales.axes)
-        is_newton = isinstance(route, SparseRoute) and not route.is_sampled
+        is_newton = isinstance(route, Route) and route.name == "sparse" and not route.is_sampled
         differenced = len(shape_axes if route.scales_are_cheap else axes)
         pace = Pace(bar, len(shapes), _evaluations(len(axes), differenced, is_newton))
         objective = Objective(route, list(axes.values()), {}, pace.tick)
         if is_newton:
-            assert isinstance(route, SparseRoute)
+            assert isinstance(route, Route)
             peaks = _newton_peaks(
                 NewtonSearch(route.model, objective, middle), scales, shapes, pace
             )

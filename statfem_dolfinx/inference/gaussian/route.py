@@ -16,6 +16,8 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from statfem_dolfinx.inference.interfaces import BaseConditioning, BaseRoute
 from statfem_dolfinx.inference.interfaces import EvidenceError as EvidenceError
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
@@ -80,6 +82,24 @@ class Conditioning(BaseConditioning):
     @abstractmethod
     def precision(self) -> ReadingPrecision | None:
         """Return P, or `None` if the route has no one mean for each channel."""
+
+    def by_reading(self) -> tuple[Array, Array]:
+        """Return P r and the diagonal of P for the readings one by one, as reweighting needs them.
+
+        Each has the shape (readings, channels).
+        """
+        raise NotImplementedError
+
+    def weights(self) -> Array:
+        """Return each reading's weight, (readings, channels), without communicating.
+
+        It is one unless the noise is `StudentT`, and NaN for a missing reading.
+        """
+        return np.where(np.isnan(self.model.channels.values), np.nan, 1.0)
+
+    def bias(self) -> tuple[Array, Array]:
+        """Return the posterior mean and variance of each channel's bias, if the model has any."""
+        raise NotImplementedError
 
     @abstractmethod
     def shrinkage(self) -> Shrinkage:
