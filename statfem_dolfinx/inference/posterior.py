@@ -53,7 +53,11 @@ class Posterior(BasePosterior):
         snapped: The indices of sensors outside the mesh that were moved onto it.
     """
 
-    def __init__(self, outcome: Outcome[Conditioning] | Conditioning, fields: Sequence[DiscreteField] | None = None):
+    def __init__(
+        self,
+        outcome: Outcome[Conditioning] | Conditioning,
+        fields: Sequence[DiscreteField] | None = None,
+    ):
         outcome = outcome if isinstance(outcome, Outcome) else Outcome([outcome])
         self.conditioning = conditioning = outcome.central
         model = conditioning.model
