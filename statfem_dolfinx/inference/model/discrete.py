@@ -80,7 +80,9 @@ class DiscreteModel:
         self.declared, prior = declared, declared.prior
         self.space, self.comm = prior.space, prior.space.comm
         if readings is None:
-            sensors = prior.sensors_for(declared.sets, declared.outside)
+            sensors = prior.sensors_for(
+                declared.sets, declared.outside, nonlinear=declared.relinearises
+            )
             readings = PriorReadings(sensors, *prior.read_by(sensors))
         self.sensors, self._readings = readings.sensors, readings
         if not self.sensors.is_linear and any(rho.number != 1 for rho in declared.rhos):

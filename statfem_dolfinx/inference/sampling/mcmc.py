@@ -11,9 +11,9 @@ from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.inference.fitting.checks import refine_over
 from statfem_dolfinx.inference.fitting.objective import Objective
 from statfem_dolfinx.inference.fitting.search import search
-from statfem_dolfinx.inference.gaussian.route import Route
-from statfem_dolfinx.inference.model.declaration import declare
-from statfem_dolfinx.inference.model.discrete import DiscreteModel
+from statfem_dolfinx.inference.interfaces import BaseRoute, Outcome, StatisticalModel
+from statfem_dolfinx.inference.kinds import statistical_model
+from statfem_dolfinx.inference.model.declaration import Arguments
 from statfem_dolfinx.inference.model.trend import Trend
 from statfem_dolfinx.inference.posterior import Posterior
 from statfem_dolfinx.inference.sampling.chains import Chains
@@ -62,8 +62,8 @@ def mcmc(
     """
     for name, number, least in (("draws", draws, 10), ("chains", chains, 2), ("seed", seed, 0)):
         checked_count(number, name, least)
-    model = DiscreteModel(
-        declare(prior, observations, discrepancy, rho, trend, discrepancy_varies, outside)
+    model = statistical_model(
+        Arguments(prior, observations, discrepancy, rho, trend, discrepancy_varies, outside)
     )
     if not model.frees:
         raise InputError("Nothing is Free, so there is nothing to sample. Call condition.")
@@ -89,13 +89,13 @@ def mcmc(
         if route.is_approximate:  # short chains show where the approximation has to be good
             refine_over(route, sample(min(draws, _PILOT_DRAWS), lambda: bar.update(0))[0])
         values, densities = sample(draws, bar.update)
-        if refine_over(route, values):
+        if route.is_approximate and refine_over(route, values):
             values, densities = sample(draws, lambda: bar.update(0))
             if refine_over(route, values):
                 route.make_exact()
                 values, densities = sample(draws, lambda: bar.update(0))
     route.make_exact()
-    result = HyperparameterChains(route, values, densities)
+    result = HyperparameterChains(model, route, values, densities)
     if not result.converged:
         warn(f"The chains have not converged. Take more draws, or give the Frees priors.\n{result}")
     return result
@@ -104,11 +104,17 @@ def mcmc(
 class HyperparameterChains(Chains):
     """`Chains` of the free numbers, which can also predict. They come from `mcmc`."""
 
-    def __init__(self, route: Route, values: dict[Free, Array], log_densities: Array):
-        self._route, self._values = route, values
-        parameters = route.model.parameters
+    def __init__(
+        self,
+        model: StatisticalModel,
+        route: BaseRoute,
+        values: dict[Free, Array],
+        log_densities: Array,
+    ):
+        self._model, self._route, self._values = model, route, values
+        parameters = model.parameters
         draws = {p.name: values[p.number].copy() for p in parameters if isinstance(p.number, Free)}
-        super().__init__(route.model.comm, draws, log_densities)
+        super().__init__(model.comm, draws, log_densities)
 
     @single_threaded
     def at(
@@ -132,10 +138,14 @@ class HyperparameterChains(Chains):
         draws = checked_count(draws, "draws")
         total = self.log_densities.size
         means, stds = [], []
+        result = getattr(self._model, "result", self._model.posterior)  # the first does not warn
         for index in np.unique(np.linspace(0, total - 1, draws).astype(int)):
-            posterior = Posterior(
-                self._route.condition({x: float(v.flat[index]) for x, v in self._values.items()})
-            )
+            values = {x: float(v.flat[index]) for x, v in self._values.items()}
+            posterior = result(Outcome([self._route.condition(values)]))
+            if field is None and not hasattr(posterior, "response"):
+                raise InputError(
+                    "Say which experiment's field to predict: field=lambda p: p[name].response."
+                )
             prediction = (posterior.response if field is None else field(posterior)).at(points)
             means.append(prediction.mean)
             stds.append(prediction.std)
