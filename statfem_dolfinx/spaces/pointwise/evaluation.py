@@ -15,7 +15,7 @@ from statfem_dolfinx.spaces.assembly import COMPLEX_BUILD
 from statfem_dolfinx.spaces.cells import Cells
 from statfem_dolfinx.spaces.piola.maps import prepare
 from statfem_dolfinx.spaces.pointwise.program import Leaf, Program
-from statfem_dolfinx.spaces.pointwise.quadrature import with_fitted_quadrature
+from statfem_dolfinx.spaces.pointwise.quadrature import review_fit
 from statfem_dolfinx.spaces.pointwise.terminals import Terminals, require_evaluable
 
 # "Just inside" a cell is this share of the way to its centre. It is well above the error of
@@ -149,10 +149,12 @@ class Pointwise:
         functions = extract_coefficients(self.expression)
         for function in functions:
             require_evaluable(Leaf(function, 0, ()), self.name)
+            if function.ufl_element().is_quadrature:
+                review_fit(function)
         spaces = (x.ufl_function_space() for x in (*functions, *self._tests))
         if any(V.element.needs_dof_transformations for V in spaces):
             prepare(self.cells)
-        program = Program(with_fitted_quadrature(self.expression), self.name)
+        program = Program(self.expression, self.name)
         for step in program.steps:
             if isinstance(step, Leaf):
                 require_evaluable(step, self.name)

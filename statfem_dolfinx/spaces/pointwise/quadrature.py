@@ -1,11 +1,10 @@
 """Values between the points of a Function that is stored at quadrature points.
 
-In each cell such a Function is replaced by the polynomial of its `QuadratureFit`.
+In each cell such a Function stands for the polynomial of its `QuadratureFit`. `Terminals` evaluates
+that itself, and FFCx needs it as a discontinuous Function.
 """
 
 from typing import Any
-
-from mpi4py import MPI
 
 import basix.ufl
 import ufl
@@ -39,29 +38,36 @@ def fitted_element(V: fem.FunctionSpace) -> Any:
     )
 
 
+def review_fit(function: fem.Function) -> None:
+    """Warn if the fit to a quadrature Function is far from its values. Collective."""
+    _nodal_values(function)
+
+
 def _fitted(function: fem.Function) -> fem.Function:
-    V, element = function.function_space, function.ufl_element()
-    if element.is_mixed:
-        raise InputError(
-            f"{function.name} is on a mixed space with a quadrature element, so it has no value "
-            f"between the quadrature points. Use its parts: {function.name}.sub(i).collapse()."
-        )
-    (points, _), (scalar, matrix) = element.custom_quadrature(), quadrature_fit(element)
-    degree, table = scalar.degree, scalar.tabulate(0, points)[0, :, :, 0]
-    stored = function.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list]
-    stored = stored.reshape(len(stored), len(points), element.block_size)
-    nodal = matrix @ stored
-    _report_misfit(V.mesh.comm, function.name, degree, table @ nodal, stored)
+    V, nodal = function.function_space, _nodal_values(function)
     fit = fem.Function(fem.functionspace(V.mesh, fitted_element(V)), dtype=function.dtype)
-    fit.x.array.reshape(-1, element.block_size)[fit.function_space.dofmap.list] = nodal
+    fit.x.array.reshape(-1, nodal.shape[-1])[fit.function_space.dofmap.list] = nodal
     return fit
 
 
-def _report_misfit(comm: MPI.Comm, name: str, degree: int, fit: Array, stored: Array) -> None:
-    misfit, size = largest(comm, fit - stored), largest(comm, stored)
-    if misfit > _POOR_FIT * size:
+def _nodal_values(function: fem.Function) -> Array:
+    """Return the fit in each cell, shape (cells, nodes, entries), and warn if it is poor."""
+    V, element, name = function.function_space, function.ufl_element(), function.name
+    if element.is_mixed:
+        raise InputError(
+            f"{name} is on a mixed space with a quadrature element, so it has no value between "
+            f"the quadrature points. Use its parts: {name}.sub(i).collapse()."
+        )
+    (points, _), (scalar, matrix) = element.custom_quadrature(), quadrature_fit(element)
+    stored = function.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list]
+    stored = stored.reshape(len(stored), len(points), element.block_size)
+    nodal, comm = matrix @ stored, V.mesh.comm
+    misfit = largest(comm, scalar.tabulate(0, points)[0, :, :, 0] @ nodal - stored)
+    if misfit > _POOR_FIT * (size := largest(comm, stored)):
         warn(
             f"{name} is stored at quadrature points. Between them it is taken as a polynomial of "
-            f"degree {degree} in each cell, which misses its values by up to {misfit / size:.0%} "
-            "of the largest. Refine the mesh, or project it on a space of your choice."
+            f"degree {scalar.degree} in each cell, which misses its values by up to "
+            f"{misfit / size:.0%} of the largest. Refine the mesh, or project it on a space of "
+            "your choice."
         )
+    return nodal
