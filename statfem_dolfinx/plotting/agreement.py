@@ -3,7 +3,7 @@
 Each set of observations has its own row of panels, because its units may differ from the others'.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -15,8 +15,9 @@ from statfem_dolfinx.inference.posterior import Posterior
 from statfem_dolfinx.linalg.layout import Array, Indices
 from statfem_dolfinx.observations.readings import Observations
 from statfem_dolfinx.plotting.channel import label_of
-from statfem_dolfinx.plotting.chart import Z_95, Page, Panel
-from statfem_dolfinx.storage.vtk.components import component_names
+from statfem_dolfinx.plotting.chart import OUTLIER, Z_95, Page, Panel
+from statfem_dolfinx.plotting.tracks import as_list, outlying
+from statfem_dolfinx.storage.vtk.components import ComponentNames, component_names, given_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,16 +32,18 @@ class SensorRow(NamedTuple):
     """The sensors of one set of observations.
 
     Attributes:
-        prefix: The start of its panels' titles.
+        name: What starts its panels' titles, if anything.
         numbers: The sensors' numbers, counted through all sets.
         names: Their names, if they have any.
         gdim: The number of coordinates, by which components are named; 0 if it is not known.
+        components: The user's names for the components, or `None`.
     """
 
-    prefix: str
+    name: str
     numbers: Indices
     names: Any
     gdim: int
+    components: list[str] | None = None
 
     def series(self, *arrays: Array) -> Iterator[tuple[Any, ...]]:
         """Take arrays shaped like one reading apart into real components.
@@ -51,15 +54,17 @@ class SensorRow(NamedTuple):
         """
         kinds = ("real", "imaginary") if np.iscomplexobj(arrays[0]) else ("",)
         tables = [np.reshape(array, (len(self.numbers), -1)) for array in arrays]
+        names = self.components or component_names(arrays[0].shape[1:], self.gdim)
+        label = partial(label_of, is_named=bool(self.components))
         chosen = [
-            (label_of(name, kind), column, np.imag if kind == "imaginary" else np.real)
-            for column, name in enumerate(component_names(arrays[0].shape[1:], self.gdim))
+            (label(name, kind), column, np.imag if kind == "imaginary" else np.real)
+            for column, name in enumerate(names)
             for kind in kinds
             if not np.isnan(tables[0][:, column]).all()
         ]
         size = float(np.clip(60 / np.sqrt(len(self.numbers)), 1, 4.5))
-        for index, (label, column, part) in enumerate(chosen):
-            style = {"color": f"C{index}", "label": label, "markersize": size}
+        for index, (words, column, part) in enumerate(chosen):
+            style = {"color": f"C{index}", "label": words, "markersize": size}
             places = self.numbers + 0.6 * ((index + 0.5) / len(chosen) - 0.5)
             unread = np.isnan(tables[0][:, column])
             yield style, places, *(np.where(unread, np.nan, part(x[:, column])) for x in tables)
@@ -67,11 +72,23 @@ class SensorRow(NamedTuple):
     def finish(self, axes: "Axes", title: str) -> None:
         """Give a panel its title, and a legend if there is something to tell apart."""
         # The title stands above the exponent of the vertical axis.
-        axes.set_title(self.prefix + title, fontsize="medium", y=1, pad=18)
+        axes.set_title(": ".join(filter(None, (self.name, title))), fontsize="medium", y=1, pad=18)
         axes.ticklabel_format(axis="y", scilimits=_PLAIN_POWERS, useMathText=True)
         if axes.get_legend_handles_labels()[0]:
             # Inside the panel, it could hide the very outlier that the user is looking for.
             axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+
+    def circle(
+        self, axes: "Axes", outliers: list[tuple[Any, float, float]], label: str = "outliers"
+    ) -> None:
+        """Circle and name some sensors, each given by its index in this row and its point."""
+        if outliers:
+            axes.plot(*np.array(outliers).T[1:], **OUTLIER, label=label)
+        for index, x, y in outliers if len(outliers) <= _MOST_NAMES else ():
+            name = self.numbers[index] if self.names is None else self.names[index]
+            axes.annotate(
+                f"{name}", (x, y), (8, 0), textcoords="offset points", color="red", va="center"
+            )
 
     def label_sensors(self, axes: "Axes") -> None:
         """Make the horizontal axis one of sensors, with a line at zero."""
@@ -83,51 +100,97 @@ class SensorRow(NamedTuple):
             axes.locator_params(axis="x", integer=True, min_n_ticks=1)
 
 
-class PredictedAgainstMeasured:
-    """A `Chart` of a posterior's response at the sensors against their mean readings."""
+class _Agreement(NamedTuple):
+    """One set of sensors beside a posterior. Each array is shaped like one reading.
 
-    def __init__(self, posterior: Posterior, observations: list[Observations]):
-        self._posterior, self._sets = posterior, _as_list(posterior.observations or [])
-        if not self._sets:
+    Attributes:
+        mean: The response that the sensors would read. `std` is its standard deviation.
+        measured: The mean reading. `noise` is its standard deviation.
+        is_outlier: One where a value of the sensor was given little weight, and else zero.
+        bias: The estimated bias, or NaN if the set has none.
+    """
+
+    mean: Array
+    std: Array
+    measured: Array
+    noise: Array
+    is_outlier: Array
+    bias: Array
+
+
+class PredictedAgainstMeasured:
+    """A `Chart` of the response at the sensors against their mean readings.
+
+    It takes a posterior of one experiment or of several, or such a one from `load`.
+    """
+
+    def __init__(self, posterior: Any, names: ComponentNames | None):
+        self._experiments, self._names = getattr(posterior, "experiments", {"": posterior}), names
+        if not (count := len(posterior.record.sets)):
             raise InputError("This posterior has no sensors. Draw its fields, such as .solution.")
-        for data in observations:
-            if not any(np.array_equal(data.values, x.values, equal_nan=True) for x in self._sets):
-                raise InputError(
-                    "A posterior is drawn against its own readings, so leave out observations=. "
-                    "To mark other sensors on a map, draw its .response."
-                )
-        self.main_panels, self.all_panels = len(self._sets), 2 * len(self._sets)
+        self.main_panels, self.all_panels = count, 2 * count
 
     def compute(self, with_companions: bool) -> Page:
-        at = self._posterior.at_sensors()
-        gdim = self._posterior.solution.function_space.mesh.geometry.dim
-        rows = _rows_of([len(data) for data in self._sets], self._sets, gdim)
-        arrays = map(_as_list, (at.mean, at.std, at.measured, at.noise))
+        rows, agreements = [], []
+        for experiment, posterior in self._experiments.items():
+            agreements += (own := _agreements(posterior))
+            rows += _rows_of(
+                [x.mean for x in own], posterior.record.sets, _gdim_of(posterior), experiment
+            )
+        rows = _with_components(rows, [x.mean for x in agreements], self._names)
         kinds = (_draw_parity, _draw_differences)[: 1 + with_companions]
         panels: list[Panel] = [
-            partial(draw, *each) for each in zip(rows, *arrays, strict=True) for draw in kinds
+            partial(draw, *each) for each in zip(rows, agreements, strict=True) for draw in kinds
         ]
         return Page(panels, len(kinds), _PANEL_SIZE)
+
+
+def _gdim_of(posterior: Any) -> int:
+    """Return the number of coordinates. A loaded posterior may have only its sensors' points."""
+    if isinstance(posterior, Posterior):
+        return posterior.solution.function_space.mesh.geometry.dim
+    return posterior.record.sets[0].points.shape[1]
+
+
+def _agreements(posterior: Any) -> list[_Agreement]:
+    """Return how each set of sensors agrees with a posterior of one experiment. Collective."""
+    at, sets, found = posterior.at_sensors(), posterior.record.sets, []
+    arrays = zip(*map(as_list, (at.mean, at.std, at.measured, at.noise)), strict=True)
+    for index, (data, own) in enumerate(zip(sets, arrays, strict=True)):
+        flags, bias = np.zeros(own[0].shape), np.full_like(own[0], np.nan)
+        if np.isfinite(data.noise_model.dof):
+            weights = as_list(posterior.weights)[index]
+            is_named = np.isin(
+                sum(map(len, sets[:index])) + np.arange(len(data)), posterior.outliers
+            )
+            flags = (outlying(data, weights) & is_named[:, None]).any(axis=0).reshape(flags.shape)
+        if data.bias is not None:
+            bias = as_list(posterior.bias().mean)[index]
+        flags = flags * (1 + 1j if np.iscomplexobj(bias) else 1.0)
+        found.append(_Agreement._make((*own, flags, bias)))
+    return found
 
 
 class LeftOutResiduals:
     """A `Chart` of leave-one-out residuals. Observations, if given, lend their names."""
 
-    def __init__(self, check: LeaveOneOut, observations: list[Observations]):
-        self._check, sizes = check, [len(z) for z in _as_list(check.z)]
+    def __init__(
+        self, check: LeaveOneOut, observations: list[Observations], names: ComponentNames | None
+    ):
+        self._check, sizes = check, [len(z) for z in as_list(check.z)]
         if observations and [len(data) for data in observations] != sizes:
             raise InputError(
                 "These observations are not those that were left out. Pass posterior.observations."
             )
         # Points may have been padded to three coordinates, and then components go by number.
-        self._rows = _rows_of(
-            sizes, observations, observations[0].points.shape[1] if observations else 0
-        )
+        gdim = observations[0].points.shape[1] if observations else 0
+        rows = _rows_of(scores := as_list(check.z), observations, gdim)
+        self._rows = _with_components(rows, scores, names)
         self.main_panels, self.all_panels = len(sizes), 2 * len(sizes)
 
     def compute(self, with_companions: bool) -> Page:
         check = self._check
-        arrays = map(_as_list, (check.z, check.residuals, check.std))
+        arrays = map(as_list, (check.z, check.residuals, check.std))
         panels: list[Panel] = []
         for row, z, residuals, std in zip(self._rows, *arrays, strict=True):
             panels.append(partial(_draw_scores, row, z, check.suspects))
@@ -136,42 +199,53 @@ class LeftOutResiduals:
         return Page(panels, 1 + with_companions, _PANEL_SIZE)
 
 
-def _as_list(each_set: Any) -> list[Any]:
-    return list(each_set) if isinstance(each_set, list | tuple) else [each_set]
-
-
-def _rows_of(sizes: list[int], sets: list[Observations], gdim: int) -> list[SensorRow]:
-    rows = []
+def _rows_of(
+    readings: list[Array], sets: Sequence[Observations], gdim: int, experiment: str = ""
+) -> list[SensorRow]:
+    """Return a row for each set, of which `readings` holds an array shaped like one reading."""
+    sizes, rows = list(map(len, readings)), []
     for index, numbers in enumerate(np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])):
         name, names = (sets[index].name, sets[index].sensor_names) if sets else (None, None)
         name = name or (f"observations{index}" if len(sizes) > 1 else "")
-        rows.append(SensorRow(name and f"{name}: ", numbers, names, gdim))
+        rows.append(SensorRow(".".join(filter(None, (experiment, name))), numbers, names, gdim))
     return rows
 
 
-def _draw_parity(
-    row: SensorRow, mean: Array, std: Array, measured: Array, noise: Array, axes: "Axes"
-) -> None:
-    for style, _, y, y_std, x, x_std in row.series(mean, std, measured, noise):
-        bars = (Z_95 * y_std, Z_95 * x_std) if len(x) <= _MOST_BARS else (None, None)
+def _with_components(
+    rows: list[SensorRow], readings: list[Array], names: ComponentNames | None
+) -> list[SensorRow]:
+    named = given_names(names, {x.name: y[0].size for x, y in zip(rows, readings, strict=True)})
+    return [row._replace(components=named.get(row.name)) for row in rows]
+
+
+def _draw_parity(row: SensorRow, agreement: _Agreement, axes: "Axes") -> None:
+    has_bars, outliers = len(row.numbers) <= _MOST_BARS, []
+    for style, _, y, y_std, x, x_std, flags, _ in row.series(*agreement):
+        bars = (Z_95 * y_std, Z_95 * x_std) if has_bars else (None, None)
         axes.errorbar(x, y, yerr=bars[0], xerr=bars[1], fmt="o", elinewidth=0.8, **style)
+        outliers += [(index, x[index], y[index]) for index in np.flatnonzero(flags == 1)]
+    row.circle(axes, outliers)
     limits = (*axes.get_xlim(), *axes.get_ylim())
     low, high = min(limits), max(limits)
     axes.axline((low, low), (high, high), color="0.3", linewidth=0.8, zorder=1)
     axes.set(xlim=(low, high), ylim=(low, high), xlabel="measured", ylabel="predicted")
     axes.ticklabel_format(axis="x", scilimits=_PLAIN_POWERS, useMathText=True)
-    row.finish(axes, "predicted against measured" + ", 95% bands" * (len(mean) <= _MOST_BARS))
+    row.finish(axes, "predicted against measured" + ", 95% bands" * has_bars)
 
 
-def _draw_differences(
-    row: SensorRow, mean: Array, std: Array, measured: Array, noise: Array, axes: "Axes"
-) -> None:
+def _draw_differences(row: SensorRow, agreement: _Agreement, axes: "Axes") -> None:
     # Good sensors have bands too narrow to see beside the range of their readings. Here they show.
-    has_bars = len(mean) <= _MOST_BARS
-    for style, places, y, y_std, x, x_std in row.series(mean, std, measured, noise):
+    has_bars, outliers, offsets = len(row.numbers) <= _MOST_BARS, [], []
+    for style, places, y, y_std, x, x_std, flags, bias in row.series(*agreement):
         _draw_band(axes, places, y_std if has_bars else x_std, style["color"])
         bars = Z_95 * x_std if has_bars else None
         axes.errorbar(places, x - y, bars, fmt="o", elinewidth=0.8, **style)
+        outliers += [(i, places[i], x[i] - y[i]) for i in np.flatnonzero(flags == 1)]
+        offsets.append([places, bias])
+    if np.isfinite(agreement.bias).any():
+        size = 2 * style["markersize"]
+        axes.plot(*np.hstack(offsets), "k_", markersize=size, label="estimated bias", zorder=3)
+    row.circle(axes, outliers)
     row.label_sensors(axes)
     axes.set_ylabel("measured − predicted")
     shown = "prediction shaded, noise as bars" if has_bars else "noise shaded"
@@ -186,12 +260,7 @@ def _draw_scores(row: SensorRow, z: Array, suspects: Indices, axes: "Axes") -> N
     scores = np.reshape([scores for *_, scores in series], (len(series), len(z)))
     for index in np.flatnonzero(np.isin(row.numbers, suspects)):
         worst = np.nanargmax(np.abs(scores[:, index]))
-        point = (series[worst][1][index], scores[worst, index])
-        axes.plot(*point, "o", color="red", fillstyle="none", markersize=11)
-        name = row.numbers[index] if row.names is None else row.names[index]
-        axes.annotate(
-            f"{name}", point, (8, 0), textcoords="offset points", color="red", va="center"
-        )
+        row.circle(axes, [(index, series[worst][1][index], scores[worst, index])], label="")
     row.label_sensors(axes)
     axes.margins(y=0.1)
     axes.set_ylabel("residual / its standard deviation")

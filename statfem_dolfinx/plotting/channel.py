@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.layout import Array
-from statfem_dolfinx.storage.vtk.components import component_names
 from statfem_dolfinx.storage.vtk.nodal import Nodal
 from statfem_dolfinx.storage.vtk.results import Displayed
 
@@ -41,12 +40,8 @@ class Channel(NamedTuple):
 
 
 def channels_of(result: Displayed, component: int | str | None) -> list[Channel]:
-    """Return all channels of a result, or those of the entry with this number or name."""
-    entries = [
-        (part, column, name)
-        for part, mean in result.means.items()
-        for column, name in enumerate(component_names(mean.shape, result.mesh.geometry.dim))
-    ]
+    """Return a result's channels on its mesh, or those of the entry with this number or name."""
+    entries = [(part, *pair) for part, names in result.entries.items() for pair in enumerate(names)]
     chosen = [
         (entry, part, column, name)
         for entry, (part, column, name) in enumerate(entries)
@@ -54,23 +49,32 @@ def channels_of(result: Displayed, component: int | str | None) -> list[Channel]
         or (isinstance(component, str | Integral) and component in (entry, name))
     ]
     if not chosen:
-        names = ", ".join(dict.fromkeys(repr(name) for *_, name in entries if name.isalpha()))
+        named = (name for *_, name in entries if result.is_named or name.isalpha())
+        names = ", ".join(dict.fromkeys(map(repr, named)))
         raise InputError(
             f"component must be from 0 to {len(entries) - 1}{names and f' or one of {names}'}, "
             f"not {component!r}."
         )
     return [
-        Channel(part, column, entry, label_of(name, kind, part), kind == "imaginary")
+        Channel(
+            part, column, entry, label_of(name, kind, part, result.is_named), kind == "imaginary"
+        )
         for entry, part, column, name in chosen
+        if part in result.means
         for kind in (("real", "imaginary") if result.is_complex else ("",))
     ]
 
 
-def label_of(component: str, kind: str = "", part: tuple[int, ...] = ()) -> str:
-    """Describe a component by its name, "real" or "imaginary", and its part of a mixed space."""
+def label_of(
+    component: str, kind: str = "", part: tuple[int, ...] = (), is_named: bool = False
+) -> str:
+    """Describe a component by its name, "real" or "imaginary", and its part of a mixed space.
+
+    If the user has named it, that name needs no further words.
+    """
     words = (
-        f"part {'.'.join(map(str, part))}" if part else "",
-        f"component {component}" if component[:1].isdigit() else component,
+        f"part {'.'.join(map(str, part))}" if part and not is_named else "",
+        f"component {component}" if component[:1].isdigit() and not is_named else component,
         kind,
     )
     return ", ".join(filter(None, words))

@@ -1,7 +1,7 @@
 """What every kind of picture has in common: panels that all ranks compute and rank 0 draws."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -11,6 +11,14 @@ type Panel = Callable[["Axes"], None]
 
 Z_95 = 1.96
 """The half-width of a Gaussian's 95% band, in standard deviations."""
+
+BAND = (0.025, 0.975)
+"""The probabilities of the quantiles at the edges of a 95% band."""
+
+OUTLIER: dict[str, Any] = {
+    "marker": "o", "linestyle": "none", "color": "red", "fillstyle": "none", "markersize": 11,
+}  # fmt: skip
+"""How a reading that the others contradict is circled."""
 
 
 class Page(NamedTuple):

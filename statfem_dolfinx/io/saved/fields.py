@@ -40,6 +40,7 @@ class SavedField:
         self._mean = Handout(value.function(value.offset, "mean"))
         self._std, self._error = Handout(value.function(std[0], "std")), std[1]
         self.function_space, self.covariance_error = value.space.V, covariance_error
+        self.space = value.space
         self._summary = f"SavedField(shape={value.space.shape}, unknowns={value.space.layout.size})"
 
     @property

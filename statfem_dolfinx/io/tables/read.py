@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
 type TableSource = str | os.PathLike | DataFrame
 
-_OPTIONS = {"quantity", "component", "direction", "bias", "name"}
+_OPTIONS = {"quantity", "component", "direction", "bias", "block", "name"}
 
 
 def read_observations(
@@ -119,7 +119,8 @@ def read_observations(
         encoding: That of a text file, such as "cp1251".
         comments: The characters that start a comment line; "" for none. By default # and %.
         comm: The ranks that call this.
-        options: `quantity`, `component`, `direction`, `bias` and `name`, as for `Observations`.
+        options: `quantity`, `component`, `direction`, `block`, `bias` and `name`, as for
+            `Observations`.
 
     Returns:
         The same `Observations` on every rank. Its `points` have shape (sensors, gdim). Its `values`

@@ -1,11 +1,9 @@
 """Writing results at sensors or points as CSV."""
 
-import csv
 import os
-import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from mpi4py import MPI
 
@@ -14,34 +12,26 @@ from numpy.typing import ArrayLike
 
 from statfem_dolfinx.errors import InputError, failing_together
 from statfem_dolfinx.fields.field import Field
-from statfem_dolfinx.fields.prediction import Prediction
+from statfem_dolfinx.io.tables.formats.writing import write_csv
+from statfem_dolfinx.io.tables.layouts.results import Rows, columns_of, statistics_of
 from statfem_dolfinx.observations.readings import Observations, checked_names
+from statfem_dolfinx.parameters import checked_probability
 from statfem_dolfinx.spaces.placement import Outside
 from statfem_dolfinx.spaces.points import checked_points
 from statfem_dolfinx.storage.access import file_errors
 from statfem_dolfinx.storage.staging import staged
-
-type TitledColumn = tuple[str, np.ndarray]
-
-# A spreadsheet leaves a word alone, unless it is a truth value or could start a date, as MAR1 does.
-_TRUTHS = "true|false|wahr|falsch|vrai|faux|verdadero|vero|falso"
-_MONTHS = (
-    "jan|ene|gen|fe[bv]|ma[rgiy]|mrz|a[pbv]r|ju[nil]|giu|lug|aug|ago|se[pt]|o[ckt]t|nov|d[eií][cz]"
-)
-_NOT_A_PLAIN_WORD = re.compile(
-    rf"^(?!(?!(?:{_TRUTHS})$|(?:{_MONTHS})[a-z]*[ _]?\d)[a-z](?:[a-z0-9_ ]*[a-z0-9_])?$).+",
-    re.IGNORECASE | re.MULTILINE,
-)
-# This is Excel's limit for text in a formula.
-_LONGEST_NAME = 255
-_ROWS_AT_ONCE = 10_000
+from statfem_dolfinx.storage.vtk.components import ComponentNames
+from statfem_dolfinx.storage.vtk.timeline import chosen_times, is_history, is_series
 
 
 def write_table(
     path: str | os.PathLike,
-    columns: Mapping[str, Field | Prediction | ArrayLike],
+    columns: Mapping[str, Any],
     *,
-    at: Observations | ArrayLike,
+    at: Observations | ArrayLike | None = None,
+    times: ArrayLike | None = None,
+    quantiles: Sequence[float] = (),
+    component_names: ComponentNames | None = None,
     sensor_names: ArrayLike | None = None,
     outside: Outside = "error",
     decimal: Literal[".", ","] = ".",
@@ -51,12 +41,19 @@ def write_table(
 ) -> None:
     """Write a CSV file with a row for each sensor: its name, position and results. Collective.
 
+    If anything changes in time, there is a row for each time and sensor, and a first column `t`.
+
     Args:
         path: The file.
-        columns: What to write, by name. A `Field` is evaluated at the points; it and the result of
-            `.at` give `name_mean` and `name_std`. An array has shape (n,) or (n, ...).
+        columns: What to write, by name. A `Field` or a history is evaluated at the points. These,
+            the result of `.at`, and a posterior's `at_sensors()`, `bias()` and `trend()` give
+            `name_mean` and `name_std`. An array has shape (n, ...) or (times, n, ...).
             Components are numbered, as in `name_mean_0`. NaN becomes an empty cell.
-        at: The sensors, or points of shape (n, gdim).
+        at: The sensors, or points of shape (n, gdim). By default, those of a result of `.at`.
+        times: The increasing times of the rows. By default those of a history's `.at`, or else of
+            the sensors' readings, or else the history's steps.
+        quantiles: Probabilities at which to write each result's quantile too, as `name_q0.975`.
+        component_names: Names in place of the components' numbers, or a dict of lists by column.
         sensor_names: A name for each row, of shape (n,). By default, those of the sensors.
         outside: As for `Field.at`.
         decimal: With ",", cells are separated by semicolons, as spreadsheets then expect.
@@ -79,7 +76,7 @@ def write_table(
     """
     if not isinstance(columns, Mapping) or not columns:
         raise InputError("columns must be a dict, such as {'response': posterior.response}.")
-    fields = [entry for entry in columns.values() if isinstance(entry, Field)]
+    fields = [x for x in columns.values() if isinstance(x, Field) or is_history(x)]
     if comm is None:
         comm = fields[0].function_space.mesh.comm if fields else MPI.COMM_WORLD
     with failing_together(comm):
@@ -87,29 +84,60 @@ def write_table(
             raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
         if Path(path).suffix.lower() in (".xlsx", ".xls", ".ods", ".tsv"):
             raise InputError(f"{path} would hold CSV. End its name in .csv.")
+        probabilities = [checked_probability(p) for p in np.atleast_1d(quantiles).tolist()]
         if isinstance(at, Observations):
             _require_own_values(at, fields)
-            points, has_points = at.points, not at.regions
-            sensor_names = at.sensor_names if sensor_names is None else sensor_names
-        else:
-            points, has_points = checked_points(at), True
-        names = checked_names(sensor_names, len(points))
+        rows = _rows(list(columns.values()), at, sensor_names)
+        if fields and rows.points is None:
+            raise InputError("Say where to evaluate the fields: pass at=points.")
+        rows = rows._replace(times=_times(list(columns.values()), at, times))
     with staged(comm, path, overwrite) as scratch:
         results = {
-            name: entry.at(points, outside=outside) if isinstance(entry, Field) else entry
+            str(name): statistics_of(name, entry, rows, outside, probabilities)
             for name, entry in columns.items()
         }
         with failing_together(comm):
-            table = [] if names is None else [("name", names)]
-            table += list(zip("xyz", points.T, strict=False)) if has_points else []
-            for name, entry in results.items():
-                table += _columns_of(str(name), entry, len(points))
+            table = columns_of(results, rows, component_names)
             if comm.rank == 0:
                 with file_errors("write", path):
-                    _write(scratch, table, decimal, spreadsheet)
+                    write_csv(scratch, table, decimal, spreadsheet)
 
 
-def _require_own_values(sensors: Observations, fields: list[Field]) -> None:
+def _rows(entries: list[Any], at: Any, names: ArrayLike | None) -> Rows:
+    """Return the places of the rows: those given, or else those of the first result with any."""
+    if isinstance(at, Observations):
+        names = at.sensor_names if names is None else names
+        return Rows(len(at), None if at.regions else at.points, checked_names(names, len(at)))
+    if at is None:
+        placed = [x for x in entries if hasattr(x, "points") and hasattr(x, "quantile")]
+        if not placed and hasattr(entries[0], "names"):  # the coefficients of a trend
+            return Rows(len(entries[0].names), None, np.array(entries[0].names))
+        if not placed:
+            raise InputError("Say what the rows are: pass at=sensors or at=points.")
+        if not all(np.array_equal(x.points, placed[0].points) for x in placed):
+            raise InputError("These results are at different points. Write them to two files.")
+        if (at := placed[0].points) is None:
+            return Rows(1, None, checked_names(names, 1), is_one_region=True)
+    points = checked_points(at)
+    return Rows(len(points), points, checked_names(names, len(points)))
+
+
+def _times(entries: list[Any], at: Any, given: ArrayLike | None) -> np.ndarray | None:
+    """Return the times of the rows, or `None` if nothing changes in time."""
+    if given is not None:
+        return chosen_times(given)
+    if series := [x for x in entries if is_series(x)]:
+        return series[0].times
+    steps = [x.times for x in entries if is_history(x)]
+    if isinstance(at, Observations) and at.times is not None:
+        shapes = (getattr(x, "shape", ())[:2] for x in entries)
+        return at.times if steps or at.values.shape[:2] in shapes else None
+    if not all(np.array_equal(steps[0], other) for other in steps):
+        raise InputError("These histories differ in their steps. Choose times= for all.")
+    return steps[0] if steps else None
+
+
+def _require_own_values(sensors: Observations, fields: list[Any]) -> None:
     """Refuse a field beside sensors such as strain gauges: it would pass for what they read."""
     kinds = (sensors.quantity, sensors.component, sensors.direction)
     if fields and (sensors.regions or any(kind is not None for kind in kinds)):
@@ -117,57 +145,3 @@ def _require_own_values(sensors: Observations, fields: list[Field]) -> None:
             "These sensors do not read a field's own value at a point. For what they read, write "
             "the arrays of posterior.at_sensors(); for the field, pass at=points and sensor_names=."
         )
-
-
-def _columns_of(name: str, entry: Prediction | ArrayLike, rows: int) -> list[TitledColumn]:
-    """Return one entry of `columns` as titled arrays of shape (rows,), real or text."""
-    if isinstance(entry, Prediction):
-        parts = entry.moments()
-        return [
-            x for part, data in parts.items() for x in _columns_of(f"{name}_{part}", data, rows)
-        ]
-    try:
-        array = np.asarray(entry)
-    except ValueError:
-        array = np.array(None)
-    if array.shape[:1] != (rows,) or array.dtype.kind not in "biufcUT":
-        raise InputError(
-            f"Column {name!r} must be a Field, the result of .at, or an array of numbers or text "
-            f"with {rows} rows, one for each point; it has shape {array.shape}."
-        )
-    if array.ndim > 1:
-        flat = array.reshape(rows, -1).T
-        return [x for i, data in enumerate(flat) for x in _columns_of(f"{name}_{i}", data, rows)]
-    if array.dtype.kind == "c":
-        return [(f"{name}_real", array.real), (f"{name}_imag", array.imag)]
-    return [(name, array)]
-
-
-def _write(path: Path, table: list[TitledColumn], decimal: str, spreadsheet: bool) -> None:
-    """Write the rows in batches, so that the text of a large table is never all in memory."""
-    titles = [title for title, _ in table]
-    if twice := [title for title in titles if titles.count(title) > 1]:
-        raise InputError(f"Two columns would be called {twice[0]!r}. Give one another name.")
-    with path.open("w", newline="", encoding="utf-8-sig" if spreadsheet else "utf-8") as file:
-        writer = csv.writer(file, delimiter=";" if decimal == "," else ",")
-        writer.writerow(_cells(np.array(titles), decimal, spreadsheet))
-        for start in range(0, len(table[0][1]), _ROWS_AT_ONCE):
-            parts = (data[start : start + _ROWS_AT_ONCE] for _, data in table)
-            writer.writerows(zip(*(_cells(x, decimal, spreadsheet) for x in parts), strict=True))
-
-
-def _cells(data: np.ndarray, decimal: str, spreadsheet: bool) -> list[str]:
-    """Return a column's cells: numbers with all their digits, and text guarded if need be."""
-    if data.dtype.kind not in "UT":
-        text = "\n".join(map(repr, data.tolist()))
-        return text.replace("nan", "").replace(".", decimal).split("\n")
-    if not spreadsheet:
-        return data.tolist()
-    text = "\n".join(data.tolist())
-    is_long = np.strings.str_len(data).max() > _LONGEST_NAME
-    if is_long or "\r" in text or text.count("\n") >= len(data):
-        raise InputError(
-            f"A spreadsheet needs each name on one line of up to {_LONGEST_NAME} characters. "
-            "Shorten the names, or pass spreadsheet=False."
-        )
-    return _NOT_A_PLAIN_WORD.sub(lambda x: '="' + x[0].replace('"', '""') + '"', text).split("\n")

@@ -24,6 +24,10 @@ class Colours(NamedTuple):
     high: float
 
 
+PROBABILITY = Colours("inferno", 0.0, 1.0)
+"""The scale of an exceedance map. Its own range would make a tiny risk look like a large one."""
+
+
 def colours_for(comm: MPI.Comm, values: Array, is_std: bool) -> Colours:
     """Choose the colours for the finite values of all ranks. Collective."""
     values = values[np.isfinite(values)]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
+from typing import Any
 
 from mpi4py import MPI
 
@@ -12,7 +13,8 @@ import numpy as np
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.storage.vtk.nodal import Nodal
-from statfem_dolfinx.storage.vtk.results import Displayed, is_displayable
+from statfem_dolfinx.storage.vtk.results import Displayed, displayed, is_displayable
+from statfem_dolfinx.storage.vtk.timeline import is_history
 
 # The share of the mesh's diameter that the largest displacement reaches at most, by default.
 _VISIBLE_DISPLACEMENT, _VISIBLE_HEIGHT = 0.1, 0.3
@@ -27,15 +29,7 @@ def displacements(
         For each result, its magnified displacement with three real entries; and the magnification,
         which they share so that their shapes can be compared.
     """
-    if deform is True or deform is np.True_:
-        sources = list(results)
-    elif is_displayable(deform):
-        sources = [Displayed(deform)] * len(results)
-    else:
-        raise InputError(
-            "deform must be True, or a displacement as a Field or a Function. To magnify it, pass "
-            "deform_scale=..."
-        )
+    sources = _sources(results, deform)
     if any(source.mesh is not x.mesh for source, x in zip(sources, results, strict=True)):
         raise InputError("deform is on another mesh. Interpolate it onto that of the fields.")
     functions = [_in_space(source) for source in sources]
@@ -50,6 +44,20 @@ def displacements(
     elif not isinstance(scale, Real) or not math.isfinite(scale):
         raise InputError(f"deform_scale must be a number, such as 1 for true size, not {scale!r}.")
     return [replace(x, coefficients=scale * x.coefficients) for x in functions], float(scale)
+
+
+def _sources(results: Sequence[Displayed], deform: Any) -> list[Displayed]:
+    """Return the displacement of each result, at that result's time."""
+    if deform is True or deform is np.True_:
+        return list(results)
+    if is_displayable(deform):
+        return displayed({"": deform})[:1] * len(results)
+    if is_history(deform) and all(result.time is not None for result in results):
+        return [displayed({"": deform.at_time(result.time)})[0] for result in results]
+    raise InputError(
+        "deform must be True, or a displacement as a Field or a Function, or as a history if all "
+        "that is drawn changes in time. To magnify it, pass deform_scale=..."
+    )
 
 
 def _in_space(source: Displayed) -> Nodal:

@@ -1,6 +1,8 @@
 """Coloured maps of a scene, as Matplotlib panels."""
 
+from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import batched
 from textwrap import fill
 from typing import TYPE_CHECKING
 
@@ -32,10 +34,19 @@ class Maps:
         self._scene, self.main_panels, self.all_panels = scene, scene.means, scene.maps
 
     def compute(self, with_companions: bool) -> Page:
+        return next(self.frames(1, with_companions))
+
+    def frames(self, count: int, with_companions: bool = True) -> Iterator[Page]:
+        """Yield pages with equal shares of the results, all seen through one camera. Collective."""
         scene, surfaces = self._scene, self._scene.surfaces(with_companions)
         points = [x.polygons.points for x in surfaces]
         points += [x.undeformed for x in surfaces if x.undeformed is not None]
         camera = Camera(scene.comm, scene.towards, points)
+        for share in batched(surfaces, len(surfaces) // count):
+            yield self._page(share, camera)
+
+    def _page(self, surfaces: Sequence[Surface], camera: Camera) -> Page:
+        scene = self._scene
         panels: list[Panel] = []
         for surface in surfaces:
             rendering = render(scene.comm, surface, camera)

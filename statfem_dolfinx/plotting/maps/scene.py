@@ -1,5 +1,6 @@
 """What there is to see of some results: coloured surfaces, of each rank's own cells."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,11 +11,12 @@ from statfem_dolfinx.errors import InputError, failing_together
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.observations.readings import Observations
 from statfem_dolfinx.plotting.channel import Channel, channels_of
-from statfem_dolfinx.plotting.maps.colours import Colours, colours_for
+from statfem_dolfinx.plotting.maps.colours import PROBABILITY, Colours, colours_for
 from statfem_dolfinx.plotting.maps.deformation import displacements
 from statfem_dolfinx.plotting.maps.polygons import body_of, skin_of, slice_of
 from statfem_dolfinx.plotting.maps.slicing import checked_direction, plane_through
 from statfem_dolfinx.plotting.probe import probe
+from statfem_dolfinx.runtime import progress_bar
 from statfem_dolfinx.spaces.cells import Cells
 from statfem_dolfinx.storage.vtk.grid import VtkGrid
 from statfem_dolfinx.storage.vtk.nodal import Nodal
@@ -34,7 +36,7 @@ class Layer(NamedTuple):
 
     title: str
     array: str
-    colours: Colours
+    colours: Colours = Colours("viridis", 0.0, 1.0)
 
 
 class Surface(NamedTuple):
@@ -62,6 +64,7 @@ class Scene:
 
     Attributes:
         comm: The ranks.
+        results: Those that have something to show.
         centre: The middle of the first result's mesh.
         towards: The unit vector towards the camera.
         caption: Words for any slice and deformation.
@@ -71,7 +74,7 @@ class Scene:
 
     def __init__(
         self,
-        results: Mapping[str, Displayed],
+        results: Sequence[Displayed],
         observations: list[Observations],
         *,
         component: int | str | None,
@@ -80,7 +83,7 @@ class Scene:
         deform_scale: float | None,
         slice: Any,
     ):
-        self._results, moments = results, list(results.values())
+        self.results = moments = [result for result in results if channels_of(result, component)]
         self._channels = [channels_of(result, component) for result in moments]
         self.means = sum(map(len, self._channels))
         self.maps = sum(
@@ -113,19 +116,36 @@ class Scene:
         return (0, 0, 1) if is_plane and not self.comm.allreduce(is_lifted) else _OBLIQUE
 
     def surfaces(self, with_stds: bool) -> list[Surface]:
-        """Return a surface for each result."""
-        moves: Sequence[Nodal | None] = self._displacements or [None] * len(self._results)
-        each = zip(self._results.items(), self._channels, moves, strict=True)
-        return [self._surface(*named, channels, move, with_stds) for named, channels, move in each]
+        """Return a surface for each result. A history has the same colours at all its times."""
+        moves: Sequence[Nodal | None] = self._displacements or [None] * len(self.results)
+        extremes: dict[tuple[str, str], list[float]] = defaultdict(list)
+        surfaces, is_timed = [], any(result.time is not None for result in self.results)
+        with progress_bar(self.comm, "drawing", len(moves), is_timed) as bar:
+            for result, channels, move in zip(self.results, self._channels, moves, strict=True):
+                surfaces.append(self._surface(result, channels, move, with_stds, extremes))
+                bar.update()
+        colours = {
+            key: colours_for(self.comm, np.array(values), key[1].endswith(_STD))
+            for key, values in extremes.items()
+        }
+        for result, surface in zip(self.results, surfaces, strict=True):
+            surface.layers[:] = [
+                x._replace(
+                    colours=PROBABILITY if result.is_chance else colours[result.name, x.array]
+                )
+                for x in surface.layers
+            ]
+        return surfaces
 
     def _surface(
         self,
-        name: str,
         result: Displayed,
         channels: list[Channel],
         displacement: Nodal | None,
         with_stds: bool,
+        extremes: dict[tuple[str, str], list[float]],
     ) -> Surface:
+        """Return a surface that lacks its colours, and add the range of each map to `extremes`."""
         moments = {"mean" if result.is_uncertain else "": result.means}
         if result.is_uncertain and with_stds:
             moments[_STD] = result.stds
@@ -138,8 +158,9 @@ class Scene:
         layers = []
         for key, (channel, moment) in maps.items():
             details = ", ".join(filter(None, (channel.label, moment)))
-            colours = colours_for(self.comm, shown[key], moment == _STD)
-            layers.append(Layer(": ".join(filter(None, (name, details))), key, colours))
+            finite = shown[key][np.isfinite(shown[key])]
+            extremes[result.name, key] += [finite.min(), finite.max()] if finite.size else []
+            layers.append(Layer(": ".join(filter(None, (result.title, details))), key))
 
         undeformed, sensors = None, self._sensors - self.centre
         if displacement is not None:

@@ -71,10 +71,11 @@ def write_index(
     path.write_bytes(_text(root))
 
 
-def write_collection(path: Path, index: str) -> None:
-    """Write a .pvd file that refers to one .pvtu file."""
+def write_collection(path: Path, indices: Sequence[tuple[float, int, str]]) -> None:
+    """Write a .pvd file that refers to .pvtu files, each given by its time, mesh and name."""
     root, body = _document("Collection")
-    SubElement(body, "DataSet", timestep="0", part="0", file=index)
+    for time, part, index in indices:
+        SubElement(body, "DataSet", timestep=repr(time), part=str(part), file=index)
     path.write_bytes(_text(root))
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import statfem_dolfinx as sf
-from statfem_dolfinx.io.tables import write as table
+from statfem_dolfinx.io.tables.formats import writing
 from statfem_dolfinx.io.tables.write import write_table
 
 from support import COMM, assert_close, lagrange, square
@@ -99,7 +99,7 @@ def test_a_failure_reaches_every_rank_and_leaves_the_earlier_file(
     write_table(path, {"old": [5, 6]}, at=[0, 1])
     before = rows_of(path)
     if "space" in message:
-        monkeypatch.setattr(table, "_cells", fill_the_disk)
+        monkeypatch.setattr(writing, "_cells", fill_the_disk)
     with pytest.raises(sf.InputError, match=message):
         write_table(path, columns, at=[0, 1], overwrite=True, **options)
     assert rows_of(path) == before and list(folder.iterdir()) == [path]
