@@ -1,5 +1,6 @@
 """Several experiments, as `condition`, `fit` and `infer` see them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -39,6 +40,14 @@ class ExperimentsModel(SteadyModel):
                 model = replace(declared[name], prior=prior, discrepancy=own)
                 experiments[name] = DiscreteModel(model)
         return cls(JointModel(experiments))
+
+    @property
+    def experiments(self) -> Sequence[DiscreteModel]:
+        return list(self.discrete.experiments.values())
+
+    def with_experiments(self, experiments: Sequence[DiscreteModel]) -> "ExperimentsModel":
+        names = self.discrete.experiments
+        return ExperimentsModel(JointModel(dict(zip(names, experiments, strict=True))))
 
     def reading_scales(self) -> ReadingScales:
         scales, rhos = [], []

@@ -2,23 +2,25 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any, NoReturn, cast
+from itertools import islice
+from typing import Any, NoReturn
 
 from dolfinx import fem
 
 from statfem_dolfinx.errors import InputError, listing
+from statfem_dolfinx.fields.discrete import DiscreteField
 from statfem_dolfinx.fields.field import Field, input_among
 from statfem_dolfinx.inference.diagnostics.at_sensors import AtSensors
 from statfem_dolfinx.inference.diagnostics.conflict import Conflict
 from statfem_dolfinx.inference.diagnostics.leave_one_out import LeaveOneOut
 from statfem_dolfinx.inference.experiments.arguments import in_experiment
 from statfem_dolfinx.inference.experiments.joint import JointModel
-from statfem_dolfinx.inference.experiments.view import ExperimentConditioning, ExperimentRoute
+from statfem_dolfinx.inference.experiments.view import outcome_of, view_of
 from statfem_dolfinx.inference.gaussian.route import Conditioning
-from statfem_dolfinx.inference.gaussian.update import updated
+from statfem_dolfinx.inference.gaussian.update import read_anew
 from statfem_dolfinx.inference.interfaces import Outcome
-from statfem_dolfinx.inference.posterior import Posterior, finished
-from statfem_dolfinx.inference.result import BasePosterior, Record
+from statfem_dolfinx.inference.posterior import Posterior, averaged, fields_of, finished
+from statfem_dolfinx.inference.result import BasePosterior, Record, reconditioned
 from statfem_dolfinx.random.sharing import are_equal
 from statfem_dolfinx.runtime import single_threaded
 
@@ -69,7 +71,8 @@ class JointPosterior(BasePosterior):
     def __init__(self, outcome: Outcome[Conditioning]):
         self.conditioning, model = outcome.central, outcome.central.model
         assert isinstance(model, JointModel)
-        self.experiments = {name: Posterior(_own(outcome, name)) for name in model.experiments}
+        self._model = model
+        self.experiments = _posteriors(outcome, model)
         inputs, self._apart = {}, {}
         for key in dict.fromkeys(key for x in self.experiments.values() for key in x.record.inputs):
             names = [name for name, x in self.experiments.items() if key in x.record.inputs]
@@ -143,12 +146,13 @@ class JointPosterior(BasePosterior):
         """
         if not isinstance(values, Mapping) or not values.keys() <= self.experiments.keys():
             raise InputError(f"Give the new values as a dict, with names among {list(self)}.")
-        joint = self.conditioning
+        changed, earlier = {}, self.conditioning
         for name, own in values.items():
             with in_experiment(name):
-                view = updated(_view(joint, name), own, keep)
-            joint = cast(ExperimentConditioning, view).joint
-        return finished(JointPosterior(replace(self.outcome, components=[joint])))
+                changed[name] = read_anew(self._model.experiments[name], own, keep)
+        route = earlier.route.with_model(self._model.with_experiments(changed))
+        outcome = reconditioned(self.outcome, route.condition(earlier.values), keep)
+        return finished(JointPosterior(outcome))
 
     def at_sensors(self) -> dict[str, AtSensors]:
         """Predict what the sensors read without noise, given all readings. Collective.
@@ -171,6 +175,8 @@ class JointPosterior(BasePosterior):
         for name, own in self.experiments.items():
             lines.append(f"{name}: {own.observations!r}")
             lines += [f"  alone, {finding}" for finding in own.conflict.findings()]
+            if len(own.outliers):
+                lines.append(f"  OUTLIERS, given little weight: sensor {listing(own.outliers)}")
             for verb, sensors in (("dropped", own.dropped), ("snapped", own.snapped)):
                 if len(sensors):
                     lines.append(f"  {verb}, being outside the mesh: sensor {listing(sensors)}")
@@ -184,14 +190,17 @@ class _NoSuchExperiment(InputError, KeyError):
     __str__ = InputError.__str__  # KeyError would put the message in quotes
 
 
-def _view(joint: Conditioning, name: str) -> ExperimentConditioning:
-    return ExperimentConditioning(ExperimentRoute(joint.route, name), joint)
+def _posteriors(outcome: Outcome[Conditioning], model: JointModel) -> dict[str, Posterior]:
+    """Return each experiment's posterior. They are averaged at once, so they stay correlated."""
+    names, counts = list(model.experiments), dict[str, int]()
 
+    def all_fields(joint: Conditioning) -> list[DiscreteField]:
+        each = {name: fields_of(view_of(joint, name)) for name in names}
+        counts.update({name: len(own) for name, own in each.items()})
+        return [field for own in each.values() for field in own]
 
-def _own(outcome: Outcome[Conditioning], name: str) -> Outcome[Conditioning]:
-    """Return an outcome as one experiment sees it."""
-    central = _view(outcome.central, name)
-    own = outcome.mapped(lambda x: ExperimentConditioning(central.route, x, central))
-    names = {x.name for x in central.model.parameters}
-    ends = {key.removeprefix(f"{name}."): end for key, end in outcome.at_bounds.items()}
-    return replace(own, at_bounds={x: ends[x] for x in ends if x in names})
+    fields, posteriors = iter(averaged(outcome, all_fields)), {}
+    for name in names:
+        own = Posterior(outcome_of(outcome, name), list(islice(fields, counts[name])))
+        own.record, posteriors[name] = replace(own.record, experiment=name), own
+    return posteriors

@@ -4,6 +4,8 @@ Its law is the joint one, and its arrays by channel are slices of the joint ones
 diagnostics are those given the readings of all experiments, and `Posterior` needs no special case.
 """
 
+import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +15,7 @@ from statfem_dolfinx.inference.gaussian.choice import choose_route
 from statfem_dolfinx.inference.gaussian.route import Conditioning, ReadingPrecision, Route
 from statfem_dolfinx.inference.gaussian.sensor.blocks import ModelBlocks
 from statfem_dolfinx.inference.gaussian.sensor.route import SensorRoute
+from statfem_dolfinx.inference.interfaces import Outcome
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.parameters import Values
@@ -91,6 +94,10 @@ class ExperimentConditioning(Conditioning):
         super().__init__(route, joint.values)
         self.joint, self._rows, self._central = joint, route.rows, central
 
+    def __copy__(self) -> "ExperimentConditioning":
+        # A mixture asks a copy for its law, so that the original does not keep it.
+        return ExperimentConditioning(self.route, copy.copy(self.joint), self._central)
+
     @property
     def log_evidence(self) -> float:
         return self.joint.log_evidence
@@ -146,3 +153,17 @@ class ExperimentConditioning(Conditioning):
         return ReadingPrecision(
             joint.weights[rows], lambda i, j: joint.entries(i + rows.start, j + rows.start), times
         )
+
+
+def view_of(joint: Conditioning, experiment: str) -> ExperimentConditioning:
+    """Return one experiment of a joint model that has been conditioned."""
+    return ExperimentConditioning(ExperimentRoute(joint.route, experiment), joint)
+
+
+def outcome_of(joint: Outcome[Conditioning], experiment: str) -> Outcome[Conditioning]:
+    """Return an outcome as one experiment sees it."""
+    central = view_of(joint.central, experiment)
+    own = joint.mapped(lambda x: ExperimentConditioning(central.route, x, central))
+    names = {x.name for x in central.model.parameters}
+    ends = {key.removeprefix(f"{experiment}."): end for key, end in joint.at_bounds.items()}
+    return replace(own, at_bounds={x: ends[x] for x in ends if x in names})
