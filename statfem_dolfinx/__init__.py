@@ -33,6 +33,7 @@ from statfem_dolfinx.covariances.spde.matern import Matern
 from statfem_dolfinx.covariances.white_noise import WhiteNoise
 from statfem_dolfinx.errors import AccuracyWarning, ConflictWarning, InputError
 from statfem_dolfinx.fields.field import Field
+from statfem_dolfinx.inference.averaging.infer import infer
 from statfem_dolfinx.inference.condition import condition
 from statfem_dolfinx.inference.diagnostics.design import place_sensors
 from statfem_dolfinx.inference.diagnostics.ranking import compare
@@ -82,6 +83,7 @@ __all__ = [
     "discretisation_error",
     "fit",
     "frequency_prior",
+    "infer",
     "invert",
     "karhunen_loeve",
     "load",
