@@ -92,7 +92,7 @@ def test_each_way_to_write_a_time(times_of, stamps, options, expected):
         (["13/02/2026", "02/14/2026"], {}, "line 3: .*no date with the day first"),
         (["02/14/2026"], {"time_format": "dmy"}, "as time_format says"),
         (["2026-12-03", "13/03/2026"], {}, "swapped"),
-        (["2026-02-30"], {}, "is no date"),
+        (["2026-02-30"], {}, "or no date from"),
         (["2026-03-01 24:01"], {}, "no time of day"),
         (["2026-03-01 10:00", "10:01"], {}, "line 3: .*has a date"),
         (["2026-03-01 10:00Z", "2026-03-01 10:01"], {}, "has a time zone"),
@@ -105,6 +105,7 @@ def test_each_way_to_write_a_time(times_of, stamps, options, expected):
         (["12:30.5"], {}, "minutes and seconds"),
         ([20260228, 20260301], {}, "could be a date"),
         ([46082, 46083], {"title": "Date"}, "time_format='excel'"),
+        (["46082,25", "46082,5"], {"title": "Timestamp"}, "time_format='excel'"),
         ([1772359200000], {"time_format": "unix"}, "no date from"),
         ([1, "", 3], {}, "line 3: the time is missing"),
         ([1, "soon"], {}, "line 3: 'soon'"),
@@ -150,6 +151,21 @@ def test_even_steps_stay_even_when_the_clocks_change(change, minutes, lead, is_r
     )
     assert_array_equal(data.times, seconds)
     assert_array_equal(data.values[:, 0], seconds)
+
+
+@serial
+@pytest.mark.parametrize(
+    ("rows", "form"),
+    [
+        ('"Feb 28, 2026",18:00,1\n"Mar 1, 2026",06:00,2\n', None),
+        ("46081,18:00,1\n46082,06:00,2\n", "excel"),
+        ("46081,0.75,1\n46082,0.25,2\n", "excel"),
+    ],
+)
+def test_a_date_and_a_time_in_two_columns(read, rows, form):
+    times = True if ":" in rows else ("Date", "Time")
+    data = read(f"Date,Time,A\n{rows}", positions=[0], times=times, time_format=form)
+    assert (data.times.tolist(), data.values.tolist()) == ([0, 43200], [[1], [2]])
 
 
 @serial

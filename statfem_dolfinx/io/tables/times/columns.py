@@ -19,10 +19,11 @@ def time_columns(grid: Grid, request: Request) -> list[int]:
     if request.times is not True:
         return _date_first(grid, grid.columns(request.time_keys)) if request.time_keys else []
     found = [i for i, title in enumerate(grid.titles) if titles.is_time(title)]
-    stamped = [i for i, cell in enumerate(grid.cells[-1].tolist()) if looks_like_stamp(cell)]
+    row = _typical_row(grid)
+    stamped = [i for i, cell in enumerate(row) if looks_like_stamp(cell)]
     found = _date_first(grid, found or stamped)
-    has_clock = [":" in cell for cell in grid.cells[-1, found].tolist()]
-    if len(found) == 1 or (has_clock == [False, True] and found[0] in stamped):
+    dated = [*stamped, *(i for i in found if titles.is_date(grid.titles[i]))]
+    if len(found) == 1 or ([":" in row[i] for i in found] == [False, True] and found[0] in dated):
         return found
     raise InputError(
         f"Cannot tell which column of {grid.source} holds the times. Choose times= among "
@@ -32,9 +33,12 @@ def time_columns(grid: Grid, request: Request) -> list[int]:
 
 
 def _date_first(grid: Grid, columns: list[int]) -> list[int]:
-    if len(columns) != 2:
-        return columns
-    return sorted(columns, key=lambda column: ":" in grid.cells[-1, column])
+    return sorted(columns, key=lambda column: ":" in _typical_row(grid)[column])
+
+
+def _typical_row(grid: Grid) -> list[str]:
+    """Return the middle row, since the first may hold settings and the last totals."""
+    return grid.cells[len(grid.lines) // 2].tolist()
 
 
 def given_times(grid: Grid, request: Request) -> Grid | None:

@@ -61,8 +61,8 @@ def day_numbers(grid: Grid, column: int, texts: np.ndarray, order: str | None) -
         if not days:
             raise grid.error(
                 row,
-                f"{grid.cell(row, column)} is no date from {YEARS[0]} to {YEARS[-1]}. Correct it, "
-                "or describe it with a time_format= such as '%Y-%j %H%M'.",
+                f"{grid.cell(row, column)} is no time, or no date from {YEARS[0]} to {YEARS[-1]}. "
+                "Correct it, or describe it with a time_format= such as '%Y-%j %H%M'.",
             )
         if {style, rows[0][1].style} == {"numbers", "year first"}:
             raise grid.error(

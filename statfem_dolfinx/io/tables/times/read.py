@@ -1,6 +1,7 @@
 """Reading when each row of a table was logged, as numbers or as instants."""
 
 import re
+import unicodedata
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,6 +21,9 @@ from statfem_dolfinx.linalg.layout import Array, Indices
 # Spreadsheets count days from 30 December 1899.
 _EXCEL_DAYS_TO_1970 = 25569
 _DIGITS_OF_A_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:[0-2]\d|3[01])(?:\d\d){0,3}")
+# A spreadsheet numbers the days of the years 1998 to 2036 so.
+_RECENT_DAY_NUMBER = re.compile(r"(?:3[6-9]|4\d)\d{3}(?:[.,]\d*)?")
+_LACKS_UNIT = re.compile(r"time(?:[-_ ]?stamp)?|zeit", re.IGNORECASE)
 _NO_TIME = ["", "nan", "nat", "na", "n/a", "#n/a", "null"]
 
 
@@ -84,7 +88,7 @@ class TimeReader:
             notes: The list that collects warnings.
         """
         text, form = self.text(grid), self._request.time_format
-        first = text.cells[0, 0]
+        first = unicodedata.normalize("NFKC", text.cells[0, 0])
         if form is None and (not looks_numeric(first) or looks_like_stamp(first)):
             stamps = read_stamps(text, None, self._request.time_zone is not None)
         elif form is not None and form not in NUMBER_FORMATS:
@@ -153,8 +157,9 @@ def _nanoseconds(text: Grid, numbers: Array, unit: int, resolution: int) -> Indi
 
 def _refuse_dates_as_numbers(text: Grid) -> None:
     """Refuse numbers that stand for dates, whose differences would be wrong or in another unit."""
-    is_compact = all(map(_DIGITS_OF_A_DATE.fullmatch, text.cells[:100, 0].tolist()))
-    if is_compact or titles.is_date(text.titles[0]):
+    cells, title = text.cells[:100, 0].tolist(), text.titles[0]
+    is_serial = _LACKS_UNIT.fullmatch(title) and all(map(_RECENT_DAY_NUMBER.fullmatch, cells))
+    if is_serial or titles.is_date(title) or all(map(_DIGITS_OF_A_DATE.fullmatch, cells)):
         raise text.error(
             0,
             f"{text.cell(0, 0)} could be a date. Pass time_format='excel' for a spreadsheet's day "
