@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import vstack
 
 from statfem_dolfinx.linalg.factors.cost import Cost
-from statfem_dolfinx.linalg.layout import Array, Halo, Indices, Layout, largest
+from statfem_dolfinx.linalg.layout import Array, Halo, Indices, Layout, largest, summed
 from statfem_dolfinx.linalg.selected.pencil import Resolvent, sampled, selected_entries
 from statfem_dolfinx.linalg.sparse import Sparse
 
@@ -49,7 +49,6 @@ class NearbyCovariance:
         M: Likewise.
         terms: The resolvents, whose weights may differ in sign.
         cells: The global rows of each owned cell, shape (cells, nodes).
-        radius: A bound on the eigenvalues of M⁻¹L, if there is more than one term.
         coupled: The cost of the block system that serves if the terms cancel too much.
     """
 
@@ -59,15 +58,16 @@ class NearbyCovariance:
         M: Sparse,
         terms: Sequence[Resolvent],
         cells: Indices,
-        radius: float,
         coupled: Cost,
     ):
         self._L, self._M, self._terms, self._cells = L, M, terms, cells
         self._entries: tuple[Sparse, Array] | None = None
         is_quick = coupled.inversion_seconds < _QUICK_SECONDS
         self._allowed = _ROUND_OFF_IF_QUICK if is_quick else _ROUND_OFF_IF_SLOW
-        # Rounding a matrix moves its lowest eigenvalue by up to ε times its highest, and each term
-        # is rounded differently. These are the terms' values at that eigenvalue.
+        # Each term's matrix is rounded differently. That moves the eigenvalue of the smoothest
+        # mode, which is about constant, by up to ε times this.
+        radius = np.divide(*summed(L.rows.comm, np.array([abs(L.csr).sum(), M.csr.sum()])))
+        # These are the terms' values at that eigenvalue.
         lowest = np.array([w / (a + b) ** j for a, b, ws in terms for j, w in enumerate(ws, 1)])
         excess = -2 * lowest[lowest < 0].sum()
         self._round_off = _EPSILON * radius * excess / lowest.sum()

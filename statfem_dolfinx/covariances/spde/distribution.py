@@ -25,9 +25,11 @@ from statfem_dolfinx.covariances.spde.order import (
     split_order,
     unit_variance_factor,
 )
+from statfem_dolfinx.covariances.spde.poles import Poles
 from statfem_dolfinx.linalg.blocks import BlockSystem, Combination, times
 from statfem_dolfinx.linalg.factors.cost import Cost
 from statfem_dolfinx.linalg.factors.factor import Analysis, Factor
+from statfem_dolfinx.linalg.known_products import KnownProducts
 from statfem_dolfinx.linalg.layout import Array, Indices, chunks, inner, largest, summed
 from statfem_dolfinx.linalg.selected.pencil import Resolvent
 from statfem_dolfinx.linalg.solver import Settings
@@ -73,10 +75,6 @@ class SpdeField(Markov):
         reach = length / math.sqrt(2 * nu)  # 1/κ
         robin = robin_coefficient(nu) * reach if boundary == "robin" else 0.0
         self._whole, fraction = split_order(nu, dimension)
-        self._fractions, self._radius = PartialFractions(), 1.0
-        if fraction:
-            self._radius = radius = operator.radius(reach**2, robin)
-            self._fractions, self.error = rational_part(nu, dimension, radius, tolerance, degree)
 
         # L and M share a factor that gives L a diagonal near one, whatever the units.
         diagonal = operator.mass.diagonal() + reach**2 * operator.stiffness.diagonal()
@@ -91,16 +89,30 @@ class SpdeField(Markov):
         self._M, self._L = M, L
         self._M_factor = Factor(M, settings, analyses["M"])
         self._L_factor = Factor(L, settings, analyses["L"])
-        # Each pole's matrix is (L + pM)/(1 + p), and its r is divided to match.
-        self._poles: list[tuple[float, float, Factor]] = []
-        for r, p in zip(self._fractions.residues, self._fractions.shifts, strict=True):
-            shifted = Sparse.sum([(1 / (1 + p), L), (p / (1 + p), M)])
-            self._poles.append(
-                (r / (1 + p), p, Factor(shifted, settings, analyses[len(self._poles)]))
-            )
+        self._fractions = PartialFractions()
+        if fraction:
+            # In 3D, where poles cost the most, a narrower range is worth a solve.
+            is_narrowed = dimension == 3 and tolerance is None and degree is None
+            bottom = self._lowest_eigenvalue() if is_narrowed and boundary == "robin" else 1.0
+            radius = operator.radius(reach**2, robin) / bottom
+            fractions, self.error = rational_part(nu, dimension, radius, tolerance, degree)
+            self._fractions = fractions.stretched(bottom, fraction)
+        self._poles = Poles(L, M, self._fractions, settings, analyses)
+        self._known = KnownProducts(self.layout.comm) if self._poles.are_large else None
         self.is_direct = settings.is_direct
         self.solves = self.width = max(self._whole, 1) + len(self._poles)
         self.block_cost = Cost(self.layout.size, self.width, dimension)
+
+    def _lowest_eigenvalue(self) -> float:
+        """Bound the eigenvalues of M⁻¹L from below, by a power of two.
+
+        A Robin condition lifts them far above one if the length exceeds the body's thickness. Small
+        shifts are then needless, and it is their terms that cancel in a variance. The bound is the
+        reciprocal of the largest entry of L⁻¹M times a constant one, as for any positive operator.
+        """
+        response = self._L_factor.solve(self._M @ np.ones((self.layout.owned, 1)))
+        bound = 0.9 / largest(self.layout.comm, response)
+        return 2.0 ** max(math.floor(math.log2(bound)), 0)
 
     def covariance(self, adjoints: Array) -> Array:
         used = self._nonzero_columns(adjoints)
@@ -116,6 +128,9 @@ class SpdeField(Markov):
         return np.flatnonzero(summed(self.layout.comm, adjoints.any(axis=0).astype(float)))
 
     def _covariance(self, adjoints: Array) -> Array:
+        return self._known.times(adjoints, self._solved) if self._known else self._solved(adjoints)
+
+    def _solved(self, adjoints: Array) -> Array:
         if self._whole == 0:
             values = self._M_factor.solve(adjoints)
         else:
@@ -139,6 +154,8 @@ class SpdeField(Markov):
         half = adjoints if len(used) == count else adjoints[:, used]
         # The covariance is symmetric, so half of the solves give both sides.
         pairs, odd = divmod(self._whole, 2)
+        if self._known and len(used) <= self._known.MOST_COLUMNS:
+            pairs = 0  # but the whole products spare the posterior any further pass over the poles
         if pairs:
             half = self._smooth(half, pairs)
         gram = np.zeros((count, count))
@@ -178,7 +195,7 @@ class SpdeField(Markov):
             terms.append(Resolvent(0.0, 1.0, (c * fractions.constant,)))
         space = self._operator.space
         cells = space.cell_dofs(slice(space.cells.count))
-        return NearbyCovariance(self._L, self._M, terms, cells, self._radius, self.block_cost)
+        return NearbyCovariance(self._L, self._M, terms, cells, self.block_cost)
 
     @cached_property
     def _mass_root(self) -> tuple[Sparse, Keys]:
@@ -224,12 +241,12 @@ class SpdeField(Markov):
         negative v is no variance, but the sparse system still has the right inverse, and it saves
         an unknown for each pole.
         """
-        c, constant = self._c, self._fractions.constant
+        c, constant, poles = self._c, self._fractions.constant, self._poles.kept
         if self._whole % 2:  # 1/(λ(λ + p)) is (1/λ − 1/(λ + p))/p
-            lead = constant + sum(r * (1 + p) / p for r, p, _ in self._poles)
-            return [(c * lead, self._L_factor), *((-c * r / p, P) for r, p, P in self._poles)]
+            lead = constant + sum(r * (1 + p) / p for r, p, _ in poles)
+            return [(c * lead, self._L_factor), *((-c * r / p, P) for r, p, P in poles)]
         white = [(c * constant, self._M_factor)] if self._whole == 0 else []
-        return [*white, *((c * r, P) for r, _, P in self._poles)]
+        return [*white, *((c * r, P) for r, _, P in poles)]
 
     def express(self, system: BlockSystem) -> Combination:
         field: Combination = []

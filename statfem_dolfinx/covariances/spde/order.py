@@ -13,6 +13,9 @@ from scipy.special import gammaln
 
 from statfem_dolfinx.linalg.spectral.rational import MAX_DEGREE, PartialFractions, inverse_power
 
+# The least default errors. No 3D mesh is finer than that, and in 3D a pole costs the most.
+_LEAST_TOLERANCE, _LEAST_TOLERANCE_IN_3D = 1e-9, 1e-6
+
 
 def split_order(nu: float, dimension: int) -> tuple[int, float]:
     """Return the whole and fractional parts of ν + d/2."""
@@ -42,17 +45,20 @@ def likely_degree(nu: float, dimension: int, radius: float, tolerance: float | N
     fraction = split_order(nu, dimension)[1]
     if not fraction:
         return 0
-    _, tolerance, gain_per_degree = _goal(nu, radius, tolerance)
+    _, tolerance, gain_per_degree = _goal(nu, dimension, radius, tolerance)
     needed = math.log(0.04 * math.sin(math.pi * fraction) / tolerance) / gain_per_degree
     return min(max(math.ceil(needed), 1), MAX_DEGREE)
 
 
-def _goal(nu: float, radius: float, tolerance: float | None) -> tuple[float, float, float]:
+def _goal(
+    nu: float, dimension: int, radius: float, tolerance: float | None
+) -> tuple[float, float, float]:
     """Return the top of the range, the tolerance, and by how much a pole lowers log(error)."""
     # The range grows in steps, so nearby lengths share an approximation and the evidence is smooth.
     top = 4.0 ** math.ceil(math.log(1.001 * radius, 4))
     if tolerance is None:
-        tolerance = float(np.clip(0.05 * top ** -min(nu, 1.0), 1e-9, 1e-4))
+        least = _LEAST_TOLERANCE_IN_3D if dimension == 3 else _LEAST_TOLERANCE
+        tolerance = float(np.clip(0.05 * top ** -min(nu, 1.0), least, 1e-4))
     return top, tolerance, 2 * math.pi**2 / math.log(16 * top)
 
 
@@ -68,7 +74,7 @@ def rational_part(
         variance.
     """
     whole, fraction = split_order(nu, dimension)
-    top, tolerance, gain_per_degree = _goal(nu, radius, tolerance)
+    top, tolerance, gain_per_degree = _goal(nu, dimension, radius, tolerance)
     frequencies = np.geomspace(1e-8, top - 1, 600)
     eigenvalues = 1 + frequencies
     weights = frequencies ** (dimension / 2) * eigenvalues**-whole  # Weyl's law

@@ -37,6 +37,15 @@ class PartialFractions:
         fractions = np.array(self.residues) / (eigenvalues[:, None] + np.array(self.shifts))
         return self.constant + fractions.sum(axis=1)
 
+    def stretched(self, factor: float, exponent: float) -> "PartialFractions":
+        """Move an approximation of λ^(−exponent) from [1, top] to [factor, factor · top]."""
+        scale = factor**-exponent
+        return PartialFractions(
+            scale * self.constant,
+            tuple(scale * factor * x for x in self.residues),
+            tuple(factor * x for x in self.shifts),
+        )
+
 
 @lru_cache(maxsize=1024)
 def inverse_power(exponent: float, top: float, degree: int) -> PartialFractions:
