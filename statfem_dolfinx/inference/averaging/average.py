@@ -6,8 +6,14 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from statfem_dolfinx.errors import InputError, warn
+from statfem_dolfinx.inference.averaging.cloud import Cloud
 from statfem_dolfinx.inference.averaging.design import design
-from statfem_dolfinx.inference.averaging.integration import MOST_SAMPLED, Cloud, Effort, integrate
+from statfem_dolfinx.inference.averaging.integration import (
+    MOST_SAMPLED,
+    MOST_SHARED,
+    Effort,
+    integrate,
+)
 from statfem_dolfinx.inference.averaging.laplace import MOST_CORRELATED, laplace
 from statfem_dolfinx.inference.averaging.priors import NormalScore
 from statfem_dolfinx.inference.fitting.axes import Axis
@@ -24,8 +30,6 @@ from statfem_dolfinx.parameters import Free
 from statfem_dolfinx.runtime import progress_bar
 
 _CHANCES = (0.025, 0.5, 0.975)
-# With more free shapes than this, hardly two points of a lattice would share them.
-_MOST_ON_LATTICE = 2
 # The error allowed in an approximate log evidence, and how often that is refined to get there.
 _TOLERANCE, _REFINEMENTS = 0.1, 2
 # The least effective number of points, and the largest error of Laplace's log evidence, to trust.
@@ -97,9 +101,10 @@ def averaged(
     """
     scores, comm = _Scores(axes), route.comm
     size, shapes = len(axes), scores.shapes if route.scales_are_cheap else 0
-    is_cheap = route.scales_are_cheap and shapes <= _MOST_ON_LATTICE
+    is_cheap = route.scales_are_cheap and shapes <= MOST_SHARED
     effort = Effort.of(size, is_cheap)
-    most = min(12 + 4 * size, 60) if route.scales_are_cheap else min(2 * size + 3, 30)
+    is_rich = route.scales_are_cheap and route.is_light
+    most = min(max(4 * size, 36), 60) if is_rich else min(2 * size + 3, 30)
     starts = [scores.start(peak) for peak in peaks]
 
     planned = 2 * effort.enough + 2 * size * min(size, MOST_CORRELATED)
@@ -112,7 +117,7 @@ def averaged(
             if not (gaussians := laplace(log_posterior, starts)):
                 route.condition(peaks[0].values)  # which says why it is singular
                 raise InputError("The readings are impossible at every value that was tried.")
-            cloud = integrate(comm, log_posterior, gaussians, shapes * is_cheap, effort)
+            cloud = integrate(comm, log_posterior, gaussians, shapes, effort)
             rows, weights = comm.bcast(design(cloud, shapes, most, scores.sizes))
             points = scores.values(rows)
             if not _refined(route, points, scores.frees[:shapes]):
@@ -179,15 +184,18 @@ def _verdict(cloud: Cloud, peaks: int) -> tuple[bool, str]:
     """Return whether the average can be trusted and how it was taken, and warn if it cannot."""
     size = cloud.points.shape[1]
     note = f"averaged over {size} free number{'s' * (size > 1)} "
-    if not cloud.is_gaussian:
+    if cloud.rule == "lattice":
+        converged = True
+        note += f"on a lattice of {len(cloud.points)} points"
+    elif cloud.rule == "sampling":
         converged = cloud.effective >= _FEWEST_POINTS
-        note += f"at {len(cloud.points)} points ({cloud.effective:.0f} effective)"
-        note += f", about {peaks} peaks" if peaks > 1 else ""
+        note += f"by importance sampling, with {cloud.effective:.0f} effective points"
     else:
         converged = cloud.error < _LARGEST_ERROR
         note += "by Laplace's approximation"
         note += f" alone, since they are more than {MOST_SAMPLED}" if size > MOST_SAMPLED else ""
         note += ", and as if they were independent" if size > MOST_CORRELATED else ""
+    note += f", about {peaks} peaks" if peaks > 1 else ""
     if not converged:
         warn(
             f"infer's average is rough: it {note}, and the log evidence is uncertain by "

@@ -6,15 +6,21 @@ solves whenever a field is evaluated, and so the shapes are chosen first and kep
 they are the nodes of Gauss's rule. Nothing here communicates.
 """
 
+import math
 from collections.abc import Callable
+from itertools import combinations_with_replacement
 
 import numpy as np
 import scipy.optimize
+import scipy.special
+from numpy.polynomial.hermite_e import hermevander
 
-from statfem_dolfinx.inference.averaging.integration import Cloud
+from statfem_dolfinx.inference.averaging.cloud import Cloud
 from statfem_dolfinx.linalg.layout import Array, Indices
 
 _MOST_SHAPES = 15
+# How much the moments of each degree count.
+_IMPORTANCE = (10.0, 3.0, 1.0, 0.3, 0.1)
 # In standard deviations of each moment, the mismatch at which no further point is added.
 _MISMATCH = 2e-3
 # A point with less than this share of the mean weight is no candidate.
@@ -58,8 +64,8 @@ def design(
     extra = sizes(points)
     centre = weights @ extra
     spread = np.sqrt(weights @ (extra - centre) ** 2) + 1e-12 * np.abs(centre)
-    wanted = weights @ np.hstack([_moments(white), (extra - centre) / spread])
-    offered = np.hstack([_moments(candidates), (sizes(moved) - centre) / spread])
+    wanted = weights @ np.hstack([_moments(white, most), (extra - centre) / spread])
+    offered = np.hstack([_moments(candidates, most), (sizes(moved) - centre) / spread])
     chosen, shares = _matching(offered, wanted, most)
     order = np.linalg.norm(candidates[chosen], axis=1).argsort()
     return moved[chosen[order]], shares[order]
@@ -77,24 +83,28 @@ def _nodes(white: Array, weights: Array, is_kept: Array) -> Array:
     """Return a few of the points of several shapes, which can have their mean and covariance."""
     size, candidates = white.shape[1], np.unique(white[is_kept].round(9), axis=0)
     most = min(3 * size + 2, _MOST_SHAPES)
-    return candidates[_matching(_moments(candidates), weights @ _moments(white), most)[0]]
+    return candidates[
+        _matching(_moments(candidates, most), weights @ _moments(white, most), most)[0]
+    ]
 
 
-def _moments(white: Array) -> Array:
-    """Return low powers of whitened points as columns, each scaled by how much it matters."""
-    size = white.shape[1]
-    i, j = np.triu_indices(size if size <= _MOST_PAIRED else 0, 1)
-    squares = white**2 - 1
-    return np.hstack(
-        [
-            np.full((len(white), 1), 10.0),
-            3 * white,
-            squares / 1.4,
-            0.7 * white[:, i] * white[:, j],
-            0.1 * white * (squares - 2),
-            0.03 * (squares**2 - 4 * squares - 2),
-        ]
-    )
+def _moments(white: Array, most: int) -> Array:
+    """Return products of Hermite polynomials of whitened points, scaled by how much they matter.
+
+    They are the powers of each coordinate, and their products up to the highest degree that
+    `most` points could match.
+    """
+    size, degrees = white.shape[1], range(len(_IMPORTANCE))
+    hermite = hermevander(white, degrees[-1]) / np.sqrt(scipy.special.factorial(degrees))
+    full = max(k for k in degrees if k < 2 or math.comb(size + k, k) <= most)
+    full = max(full, 2) if size <= _MOST_PAIRED else full
+    columns = []
+    for degree, importance in enumerate(_IMPORTANCE):
+        pure = [(j,) * degree for j in range(size)]
+        for term in combinations_with_replacement(range(size), degree) if degree <= full else pure:
+            factors = [hermite[:, j, term.count(j)] for j in set(term)]
+            columns.append(importance * math.prod(factors, start=np.ones(len(white))))
+    return np.transpose(columns)
 
 
 def _matching(offered: Array, wanted: Array, most: int) -> tuple[Indices, Array]:

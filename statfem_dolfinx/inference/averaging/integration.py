@@ -1,13 +1,13 @@
 """The posterior of the free numbers as weighted points, and the integral that normalises it.
 
-Laplace's approximation is tested at a few points, and kept if it holds. Otherwise it starts an
-adaptive importance sampler. That draws from one fixed Sobol sequence, so the result is the same on
-every call, and it weighs each point against all the proposals so far.
+Laplace's approximation is tested at a few points, and kept if it holds. Otherwise a few numbers are
+integrated on a lattice, and more by adaptive importance sampling. That draws from one fixed Sobol
+sequence, so the result is the same on every call, and weighs each point against all the proposals
+so far.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -16,13 +16,17 @@ import numpy as np
 import scipy.special
 import scipy.stats
 
+from statfem_dolfinx.inference.averaging.cloud import Cloud
 from statfem_dolfinx.inference.averaging.laplace import Gaussian, LogDensity
+from statfem_dolfinx.inference.averaging.lattice import on_lattice
 from statfem_dolfinx.inference.averaging.proposal import Lattice, Proposal, placed, refitted
 from statfem_dolfinx.linalg.layout import Array
 
 # With more free numbers than this, importance sampling would need too many points.
 MOST_SAMPLED = 24
-# The lattice's spacing, in standard deviations of the narrowest peak.
+# With more free shapes than this, hardly two sampled points could share them.
+MOST_SHARED = 2
+# The spacing of the sampled shapes, in standard deviations of the narrowest peak.
 _SPACING = 0.7
 _TEST_POINTS, _GAUSSIAN_POINTS = 16, 1024
 
@@ -32,12 +36,16 @@ class Effort(NamedTuple):
 
     Attributes:
         misfit: The error in the log density up to which Laplace's approximation is kept.
+        most_on_lattice: The most free numbers for which a lattice is tried.
+        spacing: Its spacing, in conditional standard deviations.
         batch: The points between two fits of the proposal.
         enough: The effective number of points at which sampling stops.
         most: The number of points at which it stops in any case.
     """
 
     misfit: float
+    most_on_lattice: int
+    spacing: float
     batch: int
     enough: int
     most: int
@@ -46,48 +54,10 @@ class Effort(NamedTuple):
     def of(cls, size: int, is_cheap: bool) -> "Effort":
         """Return the effort for some free numbers, by whether most points take no PDE solve."""
         if is_cheap:
-            return cls(0.05, 64 if size <= 4 else 256, 250, 256 * max(size, 3))
-        return cls(0.25, 32 if size <= 4 else 64, 60, 64 * max(size, 3))
-
-
-@dataclass(frozen=True)
-class Cloud:
-    """A posterior as weighted points.
-
-    Attributes:
-        points: Shape (points, free numbers).
-        weights: They add up to one.
-        spacing: That of the lattice on which the first coordinates lie.
-        log_mass: The logarithm of the density's integral.
-        error: Its standard error, as if the points were independent. Sobol points do better.
-        is_gaussian: Whether the points are drawn from Laplace's approximation.
-    """
-
-    points: Array
-    weights: Array
-    spacing: Array
-    log_mass: float
-    error: float
-    is_gaussian: bool = False
-
-    @property
-    def effective(self) -> float:
-        """The number of equally weighted points that would be as good."""
-        return float(1 / (self.weights @ self.weights))
-
-    def quantiles(self, index: int, chances: Sequence[float]) -> Array:
-        """Return quantiles of one coordinate."""
-        nodes, which = np.unique(self.points[:, index], return_inverse=True)
-        masses = np.bincount(which, self.weights)
-        if index >= len(self.spacing):
-            return np.interp(chances, np.cumsum(masses) - masses / 2, nodes)
-        # Between a lattice's nodes the distribution is taken as Gaussian. Reading the nodes' masses
-        # as those of their cells takes spacing²/12 off the variance, which is put back.
-        spacing, mean = self.spacing[index], masses @ nodes
-        scores = scipy.special.ndtri(np.clip(np.append(0.0, np.cumsum(masses)), 1e-5, 1 - 1e-5))
-        edges = np.append(nodes[0] - spacing / 2, nodes + spacing / 2)
-        widening = math.sqrt(1 + spacing**2 / 12 / max(masses @ (nodes - mean) ** 2, spacing**2))
-        return mean + widening * (np.interp(scipy.special.ndtri(chances), scores, edges) - mean)
+            return cls(
+                0.05, 4, (0.5, 0.9, 1.4, 1.8)[min(size, 4) - 1], 256, 300, 256 * max(size, 3)
+            )
+        return cls(0.25, 3, (1.0, 1.4, 2.0)[min(size, 3) - 1], 64, 60, 64 * max(size, 3))
 
 
 def integrate(
@@ -99,17 +69,33 @@ def integrate(
         comm: The ranks that evaluate the density together.
         log_density: Its logarithm.
         peaks: Laplace's approximation.
-        shapes: How many of the first coordinates are to be kept on a lattice.
+        shapes: How many of the first coordinates are shapes, of which a new value costs more.
         effort: How hard to try.
     """
     size = len(peaks[0].mean)
+    shapes = shapes if shapes <= MOST_SHARED else 0
     widths = np.min([peak.root.diagonal()[:shapes] for peak in peaks], axis=0)
     lattice = Lattice(peaks[0].mean[:shapes], _SPACING * widths)
     if len(peaks) == 1 or size > MOST_SAMPLED:
         cloud, misfit = comm.bcast(_gaussian_cloud(log_density, peaks[0], lattice))
         if misfit < effort.misfit or size > MOST_SAMPLED:
             return cloud
+    if size <= effort.most_on_lattice:
+        found = on_lattice(log_density, peaks, shapes, effort.spacing, 2 * effort.most)
+        if found is not None:
+            return found
+    return _sampled(comm, log_density, peaks, lattice, effort)
 
+
+def _sampled(
+    comm: MPI.Comm,
+    log_density: LogDensity,
+    peaks: Sequence[Gaussian],
+    lattice: Lattice,
+    effort: Effort,
+) -> Cloud:
+    """Return weighted points by importance sampling, with the error that random ones would have."""
+    size = len(peaks[0].mean)
     uniform = _sobol(effort.most, size + 1)
     points, logs, proposals = np.empty((0, size)), np.empty(0), list[Proposal]()
     while True:
@@ -121,7 +107,7 @@ def integrate(
         weights = scipy.special.softmax(ratios)
         error = math.sqrt(max(weights @ weights - 1 / len(points), 0.0))
         log_mass = float(scipy.special.logsumexp(ratios))
-        cloud = comm.bcast(Cloud(points, weights, lattice.spacing, log_mass, error))
+        cloud = comm.bcast(Cloud(points, weights, lattice.spacing, log_mass, error, "sampling"))
         if cloud.effective >= effort.enough or len(points) >= effort.most:
             return cloud
         peaks = refitted(peaks, points, weights, lattice)
@@ -141,7 +127,7 @@ def _gaussian_cloud(
     log_mass = peak.log_mass + float(errors.mean()) / (1 + 0.5 / math.sqrt(size)) ** 4
     points = peak.mean + white @ peak.root.T
     weights = np.full(len(points), 1 / len(points))
-    return Cloud(points, weights, np.empty(0), log_mass, misfit / 2, is_gaussian=True), misfit
+    return Cloud(points, weights, np.empty(0), log_mass, misfit / 2, "laplace"), misfit
 
 
 def _sobol(count: int, size: int) -> Array:

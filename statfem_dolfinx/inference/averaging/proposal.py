@@ -17,9 +17,9 @@ import scipy.stats
 from statfem_dolfinx.inference.averaging.laplace import Gaussian
 from statfem_dolfinx.linalg.layout import Array
 
-_FREEDOM = 8
+_FREEDOM = 6
 # The share of points that come from the prior. They bound the weights, and find broad peaks.
-_PRIOR_SHARE = 0.06
+_PRIOR_SHARE = 0.12
 _MOST_COMPONENTS, _FITTING_STEPS = 4, 20
 
 
