@@ -110,7 +110,8 @@ class Numbering:
         nodes: The local node of each owned row, or -1 if the row has no position, shape (owned,).
         points: The positions of the nodes, shape (nodes, 3).
         is_wide: Whether each node belongs to `wide`, shape (nodes,).
-        is_late: Whether each node holds constraints with nothing to pivot on, shape (nodes,).
+        is_late: Whether each node holds constraints, shape (nodes,). Selected inversion takes them
+            after all that they constrain, or else they could depend on each other.
     """
 
     def __init__(self, comm: MPI.Comm, unknowns: list[Unknown], wide: Unknown | None = None):
@@ -137,12 +138,19 @@ class Numbering:
         self.rows = dict(zip(unknowns, np.split(position, ends[:-1]), strict=True))
         self.nodes = np.repeat(np.arange(len(sizes)), padded)
         self.nodes[self.nodes >= len(self.points)] = -1
-        self.is_late = np.zeros(len(self.points), bool)
-        for unknown in unknowns:
-            if (marked := unknown.constraints) is not None and unknown.layout.points is not None:
-                nodes = node_of[unknown.layout]
-                self.is_late[np.setdiff1d(nodes[marked], nodes[~marked])] = True
+        self._part_constraints(unknowns)
         self._padding = np.delete(self.layout.indices, position).astype(position.dtype)
+
+    def _part_constraints(self, unknowns: list[Unknown]) -> None:
+        """Move the constraints of each node to a late node at the same point."""
+        marked = (self.rows[x][x.constraints] for x in unknowns if x.constraints is not None)
+        rows = np.concatenate([np.empty(0, int), *marked])
+        rows = rows[self.nodes[rows] >= 0]
+        former, numbers = np.unique(self.nodes[rows], return_inverse=True)
+        self.nodes[rows] = len(self.points) + numbers
+        self.is_late = np.arange(len(self.points) + len(former)) >= len(self.points)
+        self.points = np.concatenate([self.points, self.points[former]])
+        self.is_wide = np.pad(self.is_wide, (0, len(former)))
 
     def assemble(self, system: BlockSystem) -> Sparse:
         """Return the system's symmetric matrix in this numbering. Collective."""

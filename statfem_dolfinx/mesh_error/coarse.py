@@ -33,6 +33,7 @@ from statfem_dolfinx.pde.linearisation import Linearisation
 from statfem_dolfinx.random.affine import Affine
 from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.spaces.assembly import EntityMaps, mass_matrix
+from statfem_dolfinx.spaces.blocked import BlockedSpace
 from statfem_dolfinx.spaces.identity import node_keys
 from statfem_dolfinx.spaces.space import Space
 
@@ -63,6 +64,8 @@ class CoarseEquations:
         weak: Sequence[Any],
     ):
         space = solution_space(a, L, bcs)
+        if isinstance(space, BlockedSpace):
+            raise InputError("discretisation_error takes no blocks. Write them on a mixed element.")
         if isinstance(L, fem.Function) or space.parts == 2:
             raise InputError("discretisation_error is for real linear problems. Pass a and L.")
         self.coarse = Space(coarse_space, space.cells)
