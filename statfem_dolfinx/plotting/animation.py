@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
+import numpy as np
+
 from statfem_dolfinx.errors import failing_together
 from statfem_dolfinx.plotting.chart import Page
 from statfem_dolfinx.runtime import progress_bar
@@ -16,6 +18,7 @@ from statfem_dolfinx.storage.staging import staged
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from matplotlib.transforms import Bbox
+    from PIL.Image import Image as Picture
 
 _FORMATS = {".gif": "GIF", ".apng": "PNG"}
 _DPI, _MILLISECONDS_A_FRAME = 80, 125
@@ -54,8 +57,20 @@ def animate(
             bar.update()
         with failing_together(comm), file_errors("write", path):
             if comm.rank == 0:
-                frames[0].save(
-                    scratch, _FORMATS[scratch.suffix.lower()], save_all=True,
-                    append_images=frames[1:], duration=_MILLISECONDS_A_FRAME, loop=0,
-                )  # fmt: skip
+                _save(frames, scratch)
     return figure
+
+
+def _save(frames: list["Picture"], path: Path) -> None:
+    from PIL import Image
+
+    if (kind := _FORMATS[path.suffix.lower()]) == "GIF":
+        # A GIF has 256 colours. Choosing them by area, frame by frame, would spoil the colour bars.
+        found = {colour for x in frames for _, colour in x.getcolors(x.width * x.height) or ()}
+        palette = Image.fromarray(np.array([sorted(found)], np.uint8)).quantize(255)
+        palette.putpalette([255, 255, 255, *(palette.getpalette() or [])[: 3 * 255]])
+        frames = [x.quantize(palette=palette, dither=Image.Dither.NONE) for x in frames]
+    first, *others = frames
+    first.save(
+        path, kind, save_all=True, append_images=others, duration=_MILLISECONDS_A_FRAME, loop=0
+    )
