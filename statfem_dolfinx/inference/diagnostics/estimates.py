@@ -12,6 +12,7 @@ import numpy as np
 from statfem_dolfinx.errors import InputError, listing
 from statfem_dolfinx.inference.gaussian.route import Conditioning
 from statfem_dolfinx.inference.interfaces import Outcome
+from statfem_dolfinx.inference.model.discrete import DiscreteModel
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.observations.student import is_outlier
 
@@ -66,15 +67,19 @@ class TrendCoefficients:
 class Weighing:
     """The weights of the readings, and the sensors that they show to have outliers. Collective.
 
+    Args:
+        outcome: The conditioned model. If all noise is Gaussian, the model alone will do.
+
     Attributes:
         weights: Each reading's weight, in the shape of the values.
         outliers: The sensors that have an outlying reading, the worst first.
     """
 
-    def __init__(self, outcome: Outcome[Conditioning]):
-        self._model = model = outcome.central.model
-        weights, self.outliers = outcome.central.weights(), np.empty(0, dtype=int)
-        if model.likelihood.is_robust:
+    def __init__(self, outcome: Outcome[Conditioning] | DiscreteModel):
+        self._model = model = outcome.central.model if isinstance(outcome, Outcome) else outcome
+        weights = np.where(np.isnan(model.channels.values), np.nan, 1.0)
+        self.outliers = np.empty(0, dtype=int)
+        if isinstance(outcome, Outcome) and model.likelihood.is_robust:
             tables = np.array([x.weights() for x in outcome.components])
             weights = _averaged(outcome, tables)
             is_named = _averaged(outcome, is_outlier(tables, model.likelihood.dof)) > 0.5

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.inference.gaussian.robust import RobustRoute
 from statfem_dolfinx.inference.gaussian.route import Route
@@ -29,6 +31,8 @@ _SENSOR_EVALUATIONS = 300
 _REWEIGHTINGS, _VARIANCES = 10, 3
 # The sensor route copes with any noise, so the sparse one has to save at least this many seconds.
 _QUICK = 0.5
+# A reading at a point depends on fewer unknowns than this, in any element.
+_LONGEST_ROW = 1000
 
 
 @dataclass(frozen=True)
@@ -54,8 +58,11 @@ def choose_route(model: DiscreteModel, method: str, values: Values) -> Route:
     law = Product([model.prior_law, model.renewed_law, model.discrepancy_law, model.bias_fields])
     if method == "sparse":
         singles(law)
-        if not model.sensors.is_local:
-            raise InputError("An average over a region is not sparse. Use method='sensor'.")
+        if not _reads_locally(model):
+            raise InputError(
+                "An average over a region or a natural frequency is not sparse. "
+                "Use method='sensor'."
+            )
     estimates = {"sensor": _sensor_estimate(model, law, values)}
     if method == "sparse" or _suits_sparse(model, law, values):
         estimates["sparse"] = _sparse_estimate(model, values)
@@ -81,11 +88,22 @@ def _suits_sparse(model: DiscreteModel, law: Product, values: Values) -> bool:
     if not all(isinstance(part, Single) and part.source.is_sparse for part in law.parts):
         return False
     # Offsets that several groups of readings share would make the border as large as S.
-    if not model.sensors.is_local or (model.discrepancy_varies and model.bias_offsets):
+    if not _reads_locally(model) or (model.discrepancy_varies and model.bias_offsets):
         return False
     distributions = (x.at(values).distribution for x in singles(law) if _searched(x) is None)
     direct = all(x.is_direct for x in distributions if isinstance(x, Markov))
     return direct and all(factor.settings.is_direct for factor in _pde_factors(model))
+
+
+def _reads_locally(model: DiscreteModel) -> bool:
+    """Say whether each reading depends on the unknowns near one point alone. Collective."""
+    lengths = (
+        int(np.diff(matrix.csr.indptr).max(initial=0))
+        for _, matrix, operand in model.prior_observed.terms
+        if matrix is not None and operand.layout.points is not None
+    )
+    longest = max(model.comm.allgather(max(lengths, default=0)))
+    return model.sensors.is_local and longest <= _LONGEST_ROW
 
 
 def _searched(part: Single) -> Family | None:

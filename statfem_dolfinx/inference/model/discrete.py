@@ -149,6 +149,14 @@ class DiscreteModel:
         other.likelihood = likelihood
         return other
 
+    def knowing(self, predicted: Array) -> "DiscreteModel":
+        """Return the model of the errors alone, if H u is known to be this at the channels."""
+        other = copy.copy(self)
+        other.prior_law = other.renewed_law = Product(())
+        other.prior_observed, other.non_gaussian = LinearMap(self.channels.layout), None
+        other.prior_at_sensors = predicted
+        return other
+
     def _take_readings(self, observations: Data) -> None:
         """Put other readings into a model that nothing uses yet. Collective."""
         sets, earlier = copied_sets(observations), self.channels

@@ -8,6 +8,7 @@ the full model's.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ import scipy.linalg
 from scipy.special import logsumexp
 
 from statfem_dolfinx.inference.sampling.inverse_problem import InverseProblem
+from statfem_dolfinx.inference.sampling.misfits import Misfits, Tangent
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.messages import bcast
 
@@ -65,13 +67,19 @@ class Frames:
         )
 
 
+def quadratics(misfits: Misfits, tangents: Sequence[Tangent]) -> tuple[Array, Array]:
+    """Return the curvature and the pull of the log likelihood along each tangent."""
+    linear = [misfits.linear(tangent) for tangent in tangents]
+    return np.array([J.T @ J for J, _ in linear]), np.array([J.T @ b for J, b in linear])
+
+
 @dataclass
 class _Mode:
     """Where a descent ended, with the linearisation there and how many starts led to it."""
 
     xi: Array
+    tangent: Tangent
     jacobian: Array
-    pull: Array
     lower: Array
     log_mass: float
     is_stationary: bool
@@ -81,11 +89,11 @@ class _Mode:
         return bool(np.linalg.norm(self.lower.T @ (xi - self.xi)) < _SAME_MODE)
 
 
-def find_basins(problem: InverseProblem, seed: int) -> tuple[Array, Array, bool]:
+def find_basins(problem: InverseProblem, seed: int) -> tuple[list[Tangent], bool]:
     """Find the modes for the median hyperparameters, by Gauss-Newton from dispersed starts.
 
     Returns:
-        The curvature and the pull of each mode that has any mass, and whether there may be more:
+        The model's tangent at each mode that has any mass, and whether there may be more:
         that is so if the last round of starts left a mode that only one of them had reached.
     """
     root, modes = problem.root(np.zeros(len(problem.names))), list[_Mode]()
@@ -100,9 +108,14 @@ def find_basins(problem: InverseProblem, seed: int) -> tuple[Array, Array, bool]
         if not (doubt := problem.comm.bcast(any(x.is_stationary and x.hits == 1 for x in kept))):
             break
     if not kept:  # every solve failed, so the prior has to shape the steps
-        return np.zeros((1, size, size)), np.zeros((1, size)), False
-    curvature = np.array([mode.jacobian.T @ mode.jacobian for mode in kept])
-    return bcast(problem.comm, (curvature, np.array([mode.pull for mode in kept]), doubt))
+        flat = np.zeros((problem.channels, size))
+        return [Tangent(np.zeros(size), flat[:, 0], flat)], False
+    return bcast(problem.comm, ([mode.tangent for mode in kept], doubt))
+
+
+def _misfits(problem: InverseProblem) -> Misfits:
+    """Return the likelihood at the median hyperparameters."""
+    return problem.misfits(np.zeros(len(problem.names)))
 
 
 def _line_search(
@@ -110,8 +123,9 @@ def _line_search(
 ) -> tuple[Array, Array, float, float]:
     """Return the best point along a step, its misfits, its log posterior, and what it gains."""
     trials = xi[:, None] + np.outer(step, _LENGTHS)
-    misfits = np.nan_to_num(problem.misfits(root @ trials), nan=math.inf, posinf=math.inf)
+    predicted = problem.predicted(root @ trials)
     with np.errstate(over="ignore", invalid="ignore"):
+        misfits = np.nan_to_num(_misfits(problem).of(predicted), nan=math.inf, posinf=math.inf)
         logs = -0.5 * ((misfits**2).sum(axis=0) + (trials**2).sum(axis=0))
         best = logs.argmax()
         return problem.comm.bcast(
@@ -123,7 +137,8 @@ def _approach(problem: InverseProblem, root: Array, xi: Array, modes: list[_Mode
     """Descend with the best mode's Jacobian, which takes few solves, for as long as that helps."""
     if not modes:
         return xi
-    mode, misfits = max(modes, key=lambda x: x.log_mass), problem.misfits(root @ xi[:, None])[:, 0]
+    mode = max(modes, key=lambda x: x.log_mass)
+    misfits = _misfits(problem).of(problem.predicted(root @ xi[:, None]))[:, 0]
     for _ in range(_DESCENT_STEPS):
         if problem.comm.bcast(mode.holds(xi)) or not np.isfinite(misfits).all():
             break
@@ -141,13 +156,15 @@ def _descend(problem: InverseProblem, root: Array, xi: Array, modes: list[_Mode]
         if known := problem.comm.bcast([i for i, x in enumerate(modes) if x.holds(xi)]):
             modes[known[0]].hits += 1
             return
-        if (linear := problem.linearised(root @ xi, np.linalg.norm(root, axis=1))) is None:
+        if (tangent := problem.tangent(root @ xi, np.linalg.norm(root, axis=1))) is None:
             break
-        jacobian, pull = linear[0], linear[0].T @ linear[1]
-        frames = Frames(root, (jacobian.T @ jacobian)[None], pull[None])
+        jacobian, target = bcast(problem.comm, _misfits(problem).linear(tangent))
+        frames = Frames(root, (jacobian.T @ jacobian)[None], (jacobian.T @ target)[None])
         is_stationary = (frames.coordinates(xi) ** 2).sum() < 1
         xi, _, log, gain = _line_search(problem, root, xi, frames.centres[0] - xi)
-        found = _Mode(xi, jacobian, pull, frames.lowers[0], log - frames.logdets[0], is_stationary)
+        found = _Mode(
+            xi, tangent, jacobian, frames.lowers[0], log - frames.logdets[0], is_stationary
+        )
         if not gain > _SETTLED:
             break
     if found is not None:

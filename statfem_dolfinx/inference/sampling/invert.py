@@ -4,8 +4,11 @@ import os
 
 import numpy as np
 
+from statfem_dolfinx.covariances.base import Covariance
 from statfem_dolfinx.errors import InputError, warn
 from statfem_dolfinx.fields.field import Field
+from statfem_dolfinx.inference.model.declaration import Arguments
+from statfem_dolfinx.inference.model.trend import Trend
 from statfem_dolfinx.inference.sampling.bridge import log_evidence
 from statfem_dolfinx.inference.sampling.inverse_problem import InverseProblem
 from statfem_dolfinx.inference.sampling.inversion import Inversion
@@ -26,6 +29,8 @@ def invert(
     prior: Field,
     observations: Data | None,
     *,
+    discrepancy: Covariance | None = None,
+    trend: Trend = None,
     draws: int = 1000,
     chains: int = 4,
     burn_in: int | None = None,
@@ -38,12 +43,17 @@ def invert(
     """Sample the uncertain coefficients given readings, with no linearisation. Collective.
 
     It first looks for the posterior's modes, from 8 to 32 dispersed starts. The chains begin in
-    different ones, and jump between them.
+    different ones, and jump between them. Every `Free` is sampled too, under its own prior or
+    else the default of `infer`.
 
     Args:
         prior: From `pde_prior` or `random_field`. Its fields must be Karhunen-Loève expansions or
             from a reduced basis, whose σ and length may then be random.
-        observations: Readings with known noise; `None` samples the prior.
+        observations: The readings; `None` samples the prior. Their noise and bias may be `Free`.
+            `StudentT` noise is taken if there is no discrepancy, trend or bias.
+        discrepancy: The covariance of the model's error, as for `condition`. It may be any
+            covariance, and its numbers may be `Free`.
+        trend: As for `condition`.
         draws: How many each chain keeps.
         chains: How many. The ranks share them out.
         burn_in: The steps before that, which tune the proposals. By default, half of `draws`.
@@ -65,7 +75,9 @@ def invert(
         "seed": checked_count(seed, "seed", 0),
     }
     every = checked_count(checkpoint_every, "checkpoint_every")
-    problem = InverseProblem(prior, observations, outside)
+    problem = InverseProblem(
+        Arguments(prior, observations, discrepancy, 1.0, trend, False, outside)
+    )
     sampler, comm = Sampler(problem, **plan), problem.comm
 
     def keep() -> None:

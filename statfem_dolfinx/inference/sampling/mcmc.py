@@ -141,7 +141,7 @@ class HyperparameterChains(Chains):
         result = getattr(self._model, "result", self._model.posterior)  # the first does not warn
         for index in np.unique(np.linspace(0, total - 1, draws).astype(int)):
             values = {x: float(v.flat[index]) for x, v in self._values.items()}
-            posterior = result(Outcome([self._route.condition(values)]))
+            posterior: Any = result(Outcome([self._route.condition(values)]))
             if field is None and not hasattr(posterior, "response"):
                 raise InputError(
                     "Say which experiment's field to predict: field=lambda p: p[name].response."

@@ -7,15 +7,16 @@ them.
 """
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scipy.stats
 
-from statfem_dolfinx.inference.sampling.basins import Frames, find_basins
+from statfem_dolfinx.inference.sampling.basins import Frames, find_basins, quadratics
 from statfem_dolfinx.inference.sampling.inverse_problem import InverseProblem
 from statfem_dolfinx.inference.sampling.metropolis import FREEDOM, StudentMixture, later, retuned
+from statfem_dolfinx.inference.sampling.misfits import Misfits, Tangent
+from statfem_dolfinx.inference.sampling.state import SamplerState, restored
 from statfem_dolfinx.linalg.layout import Array, Indices
 from statfem_dolfinx.linalg.messages import bcast
 
@@ -23,48 +24,6 @@ _TUNING_ROUNDS, _ACCEPTANCE = 5, 0.3
 _KEPT_FIELDS = 2000
 # The uses of random numbers, each with a stream of its own.
 _FIELD, _HYPERPARAMETERS, _START, _EVIDENCE, _JUMP = 0, 1, 2, 3, 5
-
-
-@dataclass
-class SamplerState:
-    """All that a run needs to go on, the same on every rank. A checkpoint holds these arrays.
-
-    Attributes:
-        step: How many steps have been taken.
-        position: η and z side by side, for each chain.
-        basin: The mode about which each chain's η is measured.
-        point: x, for each chain.
-        scores: For each chain, the log likelihood, |ξ|², and the log of the posterior density over
-            the standard normal one of its position.
-        sizes: For each chain, the log step sizes of the field and of the hyperparameters.
-        accepted: How many of those two steps each chain has taken since the burn-in.
-        centre: The centre of the proposals for z.
-        root: A root of their covariance.
-        history: z and the scores, shape (chains, steps, entries).
-        points: x at evenly spaced steps after the burn-in.
-        curvature: The curvature of the linearised log likelihood at each mode.
-        pull: Its linear term.
-        total: For each mode, the sum of x since the last linearisation, divided by the chains.
-        visits: The number of terms in that sum, divided likewise.
-        may_miss_modes: Whether the search left a sign of modes that it did not find.
-    """
-
-    step: Array
-    position: Array
-    basin: Indices
-    point: Array
-    scores: Array
-    sizes: Array
-    accepted: Array
-    centre: Array
-    root: Array
-    history: Array
-    points: Array
-    curvature: Array
-    pull: Array
-    total: Array
-    visits: Array
-    may_miss_modes: Array
 
 
 class Sampler:
@@ -87,8 +46,9 @@ class Sampler:
 
     def start(self) -> None:
         """Spread the chains over the modes, each with hyperparameters drawn from their prior."""
-        curvature, pull, doubt = find_basins(self.problem, self._seed)
+        tangents, doubt = find_basins(self.problem, self._seed)
         chains, count, size = self._chains, len(self.problem.names), self.problem.size
+        curvature, pull = self._quadratics(np.zeros(count), tangents)
         starts = [self._rng(x, 0, _START).normal(size=size + count) for x in range(chains)]
         self.state = state = SamplerState(
             step=np.zeros((), dtype=int),
@@ -109,6 +69,9 @@ class Sampler:
             total=np.zeros(pull.shape),
             visits=np.zeros(len(pull)),
             may_miss_modes=np.array(doubt),
+            anchor=np.array([x.point for x in tangents]),
+            predicted=np.array([x.predicted for x in tangents]),
+            jacobian=np.array([x.jacobian for x in tangents]),
         )
         state.point, state.scores = self._evaluate(state.position, state.basin)
 
@@ -119,26 +82,34 @@ class Sampler:
 
     def resume(self, saved: Mapping[str, Array]) -> bool:
         """Go on from saved arrays, and say whether they were a state of this very problem."""
-        arrays, problem = dict(saved), self.problem
-        if "basin" not in arrays:  # format version 1 had one mode
-            arrays |= {name: arrays[name][None] for name in ("curvature", "pull", "total")}
-            arrays["basin"], arrays["may_miss_modes"] = np.zeros(self._chains, int), np.array(False)
-            arrays["visits"] = np.array([arrays["step"] % self._round], dtype=float)
-        self.state = state = SamplerState(*(arrays[field.name] for field in fields(SamplerState)))
+        problem = self.problem
+        self.state = state = restored(saved, self._round, problem.channels)
         if (state.point.shape[1], len(state.centre)) != (problem.size, len(problem.names)):
             return False
+        if state.predicted.shape[1] != problem.channels:
+            return False
         scores = self._evaluate(state.position, state.basin)[1]
-        problem.failures = int(arrays["failures"])
+        problem.failures = int(saved["failures"])
         return bool(np.allclose(scores, state.scores, rtol=1e-5, atol=1e-5))
 
-    def _new_frames(self, z: Array) -> Frames:
-        return Frames(self.problem.root(z), self.state.curvature, self.state.pull)
+    def _quadratics(self, z: Array, tangents: Sequence[Tangent]) -> tuple[Array, Array]:
+        return bcast(self.problem.comm, quadratics(self.problem.misfits(z), tangents))
 
-    def _kept_frames(self, chain: int, z: Array) -> Frames:
+    def _misfits(self, positions: Array) -> list[Misfits]:
+        return [self.problem.misfits(z) for z in positions[:, self.problem.size :]]
+
+    def _new_frames(self, z: Array, misfits: Misfits) -> Frames:
+        state, root = self.state, self.problem.root(z)
+        if not len(self.problem.of_errors(z)):
+            return Frames(root, state.curvature, state.pull)
+        tangents = list(map(Tangent, state.anchor, state.predicted, state.jacobian))
+        return Frames(root, *quadratics(misfits, tangents))
+
+    def _kept_frames(self, chain: int, z: Array, misfits: Misfits) -> Frames:
         """Return the frames for z. Those of the chain's current z and last trial are kept."""
         kept, key = self._frames.get(chain, {}), z.tobytes()
         current = self.state.position[chain, self.problem.size :].tobytes()
-        frames = kept[key] if key in kept else self._new_frames(z)
+        frames = kept[key] if key in kept else self._new_frames(z, misfits)
         self._frames[chain] = {x: kept[x] for x in kept if x == current} | {key: frames}
         return frames
 
@@ -146,16 +117,19 @@ class Sampler:
         self, positions: Array, basins: Indices, *, in_chains: bool = True
     ) -> tuple[Array, Array]:
         """Return the point and the scores for each row of positions."""
+        misfits = self._misfits(positions)
 
         def place(index: int) -> tuple[Array, float, float]:
             eta, z = np.split(positions[index], [self.problem.size])
-            is_kept = in_chains or len(z) == 0
-            frames = self._kept_frames(index * in_chains, z) if is_kept else self._new_frames(z)
+            if in_chains or len(z) == 0:
+                frames = self._kept_frames(index * in_chains, z, misfits[index])
+            else:
+                frames = self._new_frames(z, misfits[index])
             return frames.place(basins[index], eta)
 
         placed = self.problem.shared_out(place, len(positions))
         points, distances, ratios = (np.array(x) for x in zip(*placed, strict=True))
-        likelihoods = self.problem.log_likelihood(points.T)
+        likelihoods = self.problem.log_likelihood(points.T, misfits)
         return points, np.column_stack([likelihoods, distances, likelihoods + ratios])
 
     def advance(self) -> None:
@@ -220,25 +194,31 @@ class Sampler:
         if count := len(problem.names):
             tuned = retuned(later(state.history[:, :steps, :count]), state.root)
             state.centre, state.root = problem.comm.bcast(tuned)
+        misfits = self._misfits(state.position)
 
         def germ(chain: int) -> Array:
             eta, z = np.split(state.position[chain], [size])
-            return self._kept_frames(chain, z).germ(state.basin[chain], eta)
+            return self._kept_frames(chain, z, misfits[chain]).germ(state.basin[chain], eta)
 
         def whitened(chain: int) -> Array:
-            frames = self._kept_frames(chain, state.position[chain, size:])
+            frames = self._kept_frames(chain, state.position[chain, size:], misfits[chain])
             return frames.coordinates(germs[chain])[state.basin[chain]]
 
         germs = problem.shared_out(germ, self._chains)
         spread = problem.comm.bcast(np.linalg.norm(problem.root(state.centre), axis=1))
         for basin in np.flatnonzero(state.visits):
-            if linear := problem.linearised(state.total[basin] / state.visits[basin], spread):
-                jacobian, target = linear
-                model = bcast(problem.comm, (jacobian.T @ jacobian, jacobian.T @ target))
-                state.curvature[basin], state.pull[basin] = model
+            if tangent := problem.tangent(state.total[basin] / state.visits[basin], spread):
+                state.anchor[basin], state.predicted[basin], state.jacobian[basin] = tangent
+                curvature, pull = self._quadratics(state.centre, [tangent])
+                state.curvature[basin], state.pull[basin] = curvature[0], pull[0]
         self._frames, state.total[:], state.visits[:] = {}, 0.0, 0.0
         state.position[:, :size] = problem.shared_out(whitened, self._chains)
         state.point, state.scores = self._evaluate(state.position, state.basin)
+
+    def kept(self) -> tuple[Array, Array]:
+        """Return x and z at evenly spaced steps after the burn-in, as columns, chain by chain."""
+        z = self.state.history[:, self._burn_in :: self._thinning, :-3]
+        return np.concatenate(self.state.points).T, np.concatenate(z).T
 
     def proposal_weights(self, start: int, count: int) -> Array:
         """Return the log importance weights of independent samples, numbered from `start`.

@@ -138,7 +138,7 @@ def test_bad_input_is_refused():
         "karhunen_loeve": lambda: sf.invert(sf.random_field(b.Q, sf.Matern(1.0, 0.3)), data),
         "straight from": lambda: sf.invert(sf.condition(field, data).solution, data),
         "cannot learn": lambda: sf.invert(sf.random_field(b.Q, modes.scaled(sf.Free())), data),
-        "positive numbers": lambda: sf.invert(field, sf.Observations([0.5], [1.0], sf.Free())),
+        "positive noise": lambda: sf.invert(field, sf.Observations([0.5], [1.0], 0.0)),
         "chains must": lambda: sf.invert(field, data, chains=1),
     }.items():
         with pytest.raises(sf.InputError, match=message):

@@ -10,7 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
-from statfem_dolfinx.inference.gaussian.sensor.shaped import ShapedBlocks, recall, shape_of
+from statfem_dolfinx.inference.gaussian.sensor.shaped import (
+    KEPT_SHAPES,
+    ShapedBlocks,
+    recall,
+    shape_of,
+)
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
 from statfem_dolfinx.linalg.layout import Array, chunks
 from statfem_dolfinx.parameters import Free, Values
@@ -21,6 +26,7 @@ from statfem_dolfinx.runtime import memory_per_rank
 
 _MEMORY_SHARE_FOR_ADJOINTS = 0.05
 _MOST_BYTES_FOR_ADJOINTS = 5e8
+_MOST_KEPT_ENTRIES = 2**24
 
 
 class SensorBlocks:
@@ -32,6 +38,7 @@ class SensorBlocks:
     Attributes:
         shaped: During a search, the blocks that it may approximate.
         is_exact: Whether those are given exactly all the same.
+        kept_shapes: For how many shapes each part keeps its exact block.
     """
 
     def __init__(self, observe: LinearMap, law: Product):
@@ -45,7 +52,7 @@ class SensorBlocks:
         conditioned = [part for part in law.parts if part.depth]
         parts = [*(part for part in free if part not in self._modes), fixed, *conditioned]
         self._parts = [part for part in parts if part.affects(observe)]
-        self._size = law.size
+        self._size, self.kept_shapes = law.size, KEPT_SHAPES
         self._kept: dict[Law, dict[tuple[float, ...], Array]] = {part: {} for part in parts}
         self.shaped, self.is_exact = ShapedBlocks([], observe, None, {}), True
 
@@ -78,7 +85,9 @@ class SensorBlocks:
         if isinstance(part, Single) and part.source in self.shaped and not self.is_exact:
             return self.shaped.block(part.source, values, exact=False)
         shape = shape_of(part.source, values) if isinstance(part, Single) else ()
-        return recall(self._kept[part], shape, lambda: self._compute(part, values))
+        return recall(
+            self._kept[part], shape, lambda: self._compute(part, values), self.kept_shapes
+        )
 
     def _compute(self, part: Law, values: Values) -> Array:
         if part not in self._parts:
@@ -202,6 +211,11 @@ class ModelBlocks:
         if with_discrepancy and self._model.discrepancy.terms:
             total += self.discrepancy.total(values)
         return total
+
+    def keep_many(self) -> None:
+        """Keep the blocks of as many shapes as fit in a little memory, for a Markov chain."""
+        for blocks in self._searched:
+            blocks.kept_shapes += _MOST_KEPT_ENTRIES // len(self._model.channels) ** 2
 
     def keep_last(self) -> None:
         """Forget all but the blocks used last, which is all that new readings need."""

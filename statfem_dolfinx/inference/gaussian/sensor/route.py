@@ -125,7 +125,7 @@ class SensorConditioning(Conditioning):
 
     def __init__(self, route: SensorRoute, values: Values, system: SensorSystem, means: Means):
         super().__init__(route, values)
-        self._blocks, self.system, self._means = route.blocks, system, means
+        self._blocks, self.system, self.means = route.blocks, system, means
         self._residual = means.mean - self.model.expected(values)
         misfit, freedom = system.misfit(self._residual), len(means.mean) - len(system.trend_root)
         log = means.log_scatter - 0.5 * (misfit + system.logdet + freedom * LOG_2PI)
@@ -141,7 +141,7 @@ class SensorConditioning(Conditioning):
         return self._misfits[0], self._misfits[1]
 
     def _shared_law(self) -> Law:
-        return conditioned(self.model, self.values, self.system, self._means, self._residual)
+        return conditioned(self.model, self.values, self.system, self.means, self._residual)
 
     def at_sensors(self) -> tuple[Array, Array]:
         system = self.system
@@ -156,7 +156,7 @@ class SensorConditioning(Conditioning):
         return ReadingPrecision(weights, lambda i, j: P[i, j], lambda columns: P @ columns)
 
     def by_reading(self) -> tuple[Array, Array]:
-        return self._means.by_reading(self.system.weights(self._residual), self.system.precision)
+        return self.means.by_reading(self.system.weights(self._residual), self.system.precision)
 
     def bias(self) -> tuple[Array, Array]:
         prior = np.diag(self.model.offset_variance(self.values))
@@ -177,7 +177,7 @@ class SensorConditioning(Conditioning):
         return self._view.shrinkage
 
     def gradient(self, correction: Correction) -> dict[Free, float]:
-        system, means = self.system, self._means
+        system, means = self.system, self.means
         if not (system.covariance.is_plain and means.is_plain):
             return {}
         weights = system.weights(self._residual)

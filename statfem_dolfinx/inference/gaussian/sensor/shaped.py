@@ -26,13 +26,15 @@ from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.random.sources import Blocks, Source
 
 # Enough to come back to a point after differencing two shape parameters around it.
-_KEPT_SHAPES = 6
+KEPT_SHAPES = 6
 
 
-def recall(kept: dict[Shape, Array], shape: Shape, compute: Callable[[], Array]) -> Array:
-    """Return a shape's block from those used last, or else compute it and keep it among them."""
+def recall[T](
+    kept: dict[Shape, T], shape: Shape, compute: Callable[[], T], most: int = KEPT_SHAPES
+) -> T:
+    """Return a shape's result from the `most` used last, or else compute it and keep it."""
     kept[shape] = block = kept.pop(shape) if shape in kept else compute()
-    if len(kept) > _KEPT_SHAPES:
+    if len(kept) > most:
         del kept[next(iter(kept))]
     return block
 
