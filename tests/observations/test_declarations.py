@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import statfem_dolfinx as sf
-from statfem_dolfinx.observations.student import StudentT
 
 from support import lagrange, square
 
@@ -55,8 +54,8 @@ def test_a_frame_of_mixed_columns_and_complex_values_with_gaps():
         ({"bias": [0.1, 0.2, 0.3]}, "Subtract known offsets"),
         ({"bias": sf.Normal(0.1)}, "or a covariance"),
         ({"bias": sf.Matern}, "or a covariance"),
-        ({"noise": StudentT([0.1, 0.0, 0.1])}, "zero at sensor 1"),
-        ({"noise": StudentT([0.1, 0.1])}, "does not fit"),
+        ({"noise": sf.StudentT([0.1, 0.0, 0.1])}, "zero at sensor 1"),
+        ({"noise": sf.StudentT([0.1, 0.1])}, "does not fit"),
     ],
 )
 def test_bad_declarations_are_refused(options, message):
@@ -67,7 +66,7 @@ def test_bad_declarations_are_refused(options, message):
 @pytest.mark.parametrize("arguments", [(0.0,), (-1.0,), (1.0, 0), (1.0, sf.Free()), (1.0, np.inf)])
 def test_a_bad_student_t_is_refused(arguments):
     with pytest.raises(sf.InputError, match="of StudentT"):
-        StudentT(*arguments)
+        sf.StudentT(*arguments)
 
 
 def test_a_static_prior_refuses_times():

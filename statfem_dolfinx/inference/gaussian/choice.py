@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.inference.gaussian.robust import RobustRoute
 from statfem_dolfinx.inference.gaussian.route import Route
@@ -31,8 +29,6 @@ _SENSOR_EVALUATIONS = 300
 _REWEIGHTINGS, _VARIANCES = 10, 3
 # The sensor route copes with any noise, so the sparse one has to save at least this many seconds.
 _QUICK = 0.5
-# A reading at a point depends on fewer unknowns than this, in any element.
-_LONGEST_ROW = 1000
 
 
 @dataclass(frozen=True)
@@ -58,11 +54,8 @@ def choose_route(model: DiscreteModel, method: str, values: Values) -> Route:
     law = Product([model.prior_law, model.renewed_law, model.discrepancy_law, model.bias_fields])
     if method == "sparse":
         singles(law)
-        if not _reads_locally(model):
-            raise InputError(
-                "An average over a region or a natural frequency is not sparse. "
-                "Use method='sensor'."
-            )
+        if not model.sensors.is_local:
+            raise InputError("An average over a region is not sparse. Use method='sensor'.")
     estimates = {"sensor": _sensor_estimate(model, law, values)}
     if method == "sparse" or _suits_sparse(model, law, values):
         estimates["sparse"] = _sparse_estimate(model, values)
@@ -88,22 +81,11 @@ def _suits_sparse(model: DiscreteModel, law: Product, values: Values) -> bool:
     if not all(isinstance(part, Single) and part.source.is_sparse for part in law.parts):
         return False
     # Offsets that several groups of readings share would make the border as large as S.
-    if not _reads_locally(model) or (model.discrepancy_varies and model.bias_offsets):
+    if not model.sensors.is_local or (model.discrepancy_varies and model.bias_offsets):
         return False
     distributions = (x.at(values).distribution for x in singles(law) if _searched(x) is None)
     direct = all(x.is_direct for x in distributions if isinstance(x, Markov))
     return direct and all(factor.settings.is_direct for factor in _pde_factors(model))
-
-
-def _reads_locally(model: DiscreteModel) -> bool:
-    """Say whether each reading depends on the unknowns near one point alone. Collective."""
-    lengths = (
-        int(np.diff(matrix.csr.indptr).max(initial=0))
-        for _, matrix, operand in model.prior_observed.terms
-        if matrix is not None and operand.layout.points is not None
-    )
-    longest = max(model.comm.allgather(max(lengths, default=0)))
-    return model.sensors.is_local and longest <= _LONGEST_ROW
 
 
 def _searched(part: Single) -> Family | None:
@@ -158,7 +140,9 @@ def _sparse_estimate(model: DiscreteModel, values: Values) -> _RouteCost:
     total = unknowns(model.prior_law) + copies * unknowns(model.discrepancy_law)
     solves = {x for x in model.prior_observed.operands() if isinstance(x, Solved)}
     total += unknowns(model.bias_fields) + 2 * sum(x.layout.size for x in solves)
-    nodes = max(space.layout.size // space.components, 1)
+    # Natural frequencies are a few numbers on a space of their own, and their sources set the size.
+    sources = (part.source.layout.size for part in singles(model.prior_law) if width(part))
+    nodes = max(space.layout.size // space.components, min(sources, default=1))
     cost = Cost(nodes, math.ceil(total / nodes), space.cells.tdim)
     evaluations = _sparse_evaluations(model)
     evaluations *= _REWEIGHTINGS * (1 + _VARIANCES) if model.likelihood.is_robust else 1

@@ -1,6 +1,7 @@
 """`mcmc`: sampling the free numbers, so that predictions carry their uncertainty."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike

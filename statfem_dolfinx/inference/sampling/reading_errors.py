@@ -111,7 +111,9 @@ class ReadingErrors:
             )
 
         count = len(values)
-        return Outcome(Remade(conditioned, range(count), conditioned(0)), [1 / count] * count, values)
+        return Outcome(
+            Remade(conditioned, range(count), conditioned(0)), [1 / count] * count, values
+        )
 
     def drawn(self, outcome: Outcome[Conditioning]) -> tuple[Array, Array]:
         """Draw d and Tβ once for each component of what `given` returned, as two blocks."""

@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 
 import statfem_dolfinx as sf
 from statfem_dolfinx.observations.robust import robust_readings
-from statfem_dolfinx.observations.student import StudentT
 
 from support import Grid, assert_close, lagrange, square
 
@@ -81,7 +80,9 @@ def test_the_posterior_matches_quadrature_over_all_weights(method):
     mean = mass @ (gain @ y) / mass.sum()
     square = mass @ ((K - gain @ K).diagonal(0, 1, 2) + (gain @ y) ** 2) / mass.sum()
 
-    posterior = sf.condition(prior(0.5), sf.Observations(points, y, StudentT(0.3)), method=method)
+    posterior = sf.condition(
+        prior(0.5), sf.Observations(points, y, sf.StudentT(0.3)), method=method
+    )
     there = posterior.response.at(points)
     assert posterior.log_evidence == pytest.approx(np.log(mass.sum()), abs=0.03)
     np.testing.assert_allclose(there.mean, mean, atol=0.05 * there.std.min())
@@ -104,7 +105,7 @@ def test_weights_are_those_of_variational_bayes_and_name_the_outliers(method, ca
         options = {"discrepancy": matern(0.1), "discrepancy_varies": True}
         K += np.kron(np.eye(count), H @ GRID.matern(0.1, 1.5, 1) @ H.T)
     data = sf.Observations(
-        POINTS, values, StudentT(0.1), repeated=True, bias=0.1 if case == "bias" else None
+        POINTS, values, sf.StudentT(0.1), repeated=True, bias=0.1 if case == "bias" else None
     )
     posterior = sf.condition(prior(), data, method=method, **options)
 
@@ -130,7 +131,7 @@ def test_many_degrees_of_freedom_give_gaussian_noise(method):
     values = np.sin(2 * POINTS[:, 0])
     robust, plain = (
         sf.condition(prior(), sf.Observations(POINTS, values, x), trend="linear", method=method)
-        for x in (StudentT(0.1, dof=1e9), 0.1)
+        for x in (sf.StudentT(0.1, dof=1e9), 0.1)
     )
     assert robust.log_evidence == pytest.approx(plain.log_evidence, abs=1e-6)
     assert_close(robust.at_sensors(), plain.at_sensors(), 1e-7)
@@ -143,7 +144,9 @@ def test_a_wild_reading_is_as_good_as_missing_however_precise_the_sensors(method
     spoilt, without = (
         sf.condition(
             prior(),
-            sf.Observations(POINTS, np.where(np.arange(SENSORS) == 5, x, values), StudentT(1e-2)),
+            sf.Observations(
+                POINTS, np.where(np.arange(SENSORS) == 5, x, values), sf.StudentT(1e-2)
+            ),
             method=method,
         )
         for x in (wild, np.nan)
@@ -158,7 +161,7 @@ def test_gaussian_and_exact_sets_keep_their_weight_and_an_update_weighs_anew():
     values = readings()[0]
     data = [
         sf.Observations([[0.5, 0.5]], [0.9], 0.0),
-        sf.Observations(POINTS, values, StudentT(0.1)),
+        sf.Observations(POINTS, values, sf.StudentT(0.1)),
     ]
     posterior = sf.condition(prior(), data)
     assert posterior.response.at([[0.5, 0.5]]).mean[0] == pytest.approx(0.9)
@@ -174,7 +177,7 @@ def test_fit_finds_the_peak_of_the_bound_in_any_units(method):
     best = scipy.optimize.minimize(
         lambda x: -bound(y, np.exp(2 * x[0]) * K, np.exp(x[1]))[0], [-0.5, -2.0], tol=1e-3
     )
-    data = sf.Observations(POINTS, units * y, StudentT(sf.Free()))
+    data = sf.Observations(POINTS, units * y, sf.StudentT(sf.Free()))
     found = sf.fit(prior(sf.Free()), data, method=method, progress=False)
     numbers = [found.hyperparameters[name] / units for name in ("prior.sigma", "noise")]
     np.testing.assert_allclose(numbers, np.exp(best.x), rtol=1e-2)

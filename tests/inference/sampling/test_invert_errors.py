@@ -47,7 +47,11 @@ def agrees(mean, std, weights, means, variances=0.0):
 
 @pytest.mark.long
 def test_a_discrepancy_and_the_noise_are_learnt_with_the_modulus():
-    (prior, log), noise, length = model(), scipy.stats.lognorm(0.7, 0, 0.05), scipy.stats.lognorm(0.5, 0, 0.3)
+    (prior, log), noise, length = (
+        model(),
+        scipy.stats.lognorm(0.7, 0, 0.05),
+        scipy.stats.lognorm(0.5, 0, 0.3),
+    )
     result = sf.invert(
         prior,
         sf.Observations(X, READINGS, sf.Free(prior=noise)),
@@ -65,12 +69,16 @@ def test_a_discrepancy_and_the_noise_are_learnt_with_the_modulus():
     assert result.converged
     assert abs(result.log_evidence - evidence) < 3 * result.evidence_error < 0.15
     for name, values in (("noise", noises), ("discrepancy.length", lengths)):
-        assert agrees(result.draws[name].mean(), result.draws[name].std(), weights, values)
+        logs = np.log(result.draws[name])
+        assert agrees(logs.mean(), logs.std(), weights, np.log(values))
     kappa = result.input(log)
     assert agrees(float(kappa.mean), float(kappa.std()), weights, KAPPA[:, None])
     gain = np.einsum("si,sij->sj", K[:, 3], P)
     d, variance = r @ gain.T, 0.01 - (gain * K[:, 3]).sum(axis=1)
-    for field, means in ((result.discrepancy, d), (result.response, d + 0.5 * np.exp(-KAPPA)[:, None])):
+    for field, means in (
+        (result.discrepancy, d),
+        (result.response, d + 0.5 * np.exp(-KAPPA)[:, None]),
+    ):
         there = field.at([0.5])
         assert agrees(there.mean[0], there.std[0], weights, means, variance)
 
@@ -84,7 +92,9 @@ def test_a_trend_and_offsets_are_integrated_out():
     r, total = READINGS + 2.0 - np.exp(-KAPPA)[:, None] * X, offsets + 0.03**2
     level = r.mean(axis=1, keepdims=True)
     squares = ((r - level) ** 2).sum(axis=1, keepdims=True)
-    evidence, weights = posterior_of(-0.5 * (squares / total + 7 * np.log(2 * np.pi * total) + np.log(8)))
+    evidence, weights = posterior_of(
+        -0.5 * (squares / total + 7 * np.log(2 * np.pi * total) + np.log(8))
+    )
     assert abs(result.log_evidence - evidence) < 3 * result.evidence_error < 0.15
     trend, found, share = result.trend(), result.bias(), offsets / total
     assert agrees(trend.mean[0], trend.std[0], weights, level, total / 8)
@@ -101,7 +111,9 @@ def test_student_noise_is_exact_and_names_the_outlier():
     data = sf.Observations(X, values, sf.StudentT(sf.Free(prior=scale)))
     result = sf.invert(prior, data, draws=400, chains=2)
     r = values - np.exp(-KAPPA)[:, None, None] * X
-    evidence, weights = posterior_of(scipy.stats.t.logpdf(r, 4, 0, nodes(scale, 200)[:, None]).sum(2))
+    evidence, weights = posterior_of(
+        scipy.stats.t.logpdf(r, 4, 0, nodes(scale, 200)[:, None]).sum(2)
+    )
     assert abs(result.log_evidence - evidence) < 3 * result.evidence_error < 0.15
     kappa = result.input(log)
     assert agrees(float(kappa.mean), float(kappa.std()), weights, KAPPA[:, None])

@@ -33,6 +33,8 @@ _VERY_PRECISE = 3e-7
 # A step of iterative refinement that changes a solution by more than this shows a failure.
 _LOST_DIGITS = 1e-4
 _FEW_LOST_DIGITS = 1e-9
+# A reading at a point depends on fewer unknowns than this, in any element.
+_WIDE = 1000
 _PREFIX = "statfem_sparse_"
 
 
@@ -69,6 +71,8 @@ class SparseSystem:
         signal, owner = _survey(seen, rows.owned)
         own_variance = variance[rows.mine]
         precise = own_variance < (precise_share * signal) ** 2
+        # A reading of a whole field, such as a natural frequency, would make Gᵀ R⁻¹ G dense.
+        precise |= sum(np.diff(x.csr.indptr) for _, x, _ in seen if x is not None) > _WIDE
         if rows.comm.allreduce(int((~precise & (own_variance == 0)).sum())):
             raise _degenerate()
         self._weight = np.divide(1.0, own_variance, out=np.zeros(rows.owned), where=~precise)
