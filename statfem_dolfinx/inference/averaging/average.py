@@ -34,6 +34,8 @@ _CHANCES = (0.025, 0.5, 0.975)
 _TOLERANCE, _REFINEMENTS = 0.1, 2
 # The least effective number of points, and the largest error of Laplace's log evidence, to trust.
 _FEWEST_POINTS, _LARGEST_ERROR = 25, 1.0
+# A relative standard deviation over which predictions are nearly quadratic in a free number.
+_NARROW = 0.25
 # A number is on a bound if its median is this near to it, in widths of its interval.
 _NEAR_BOUND = 0.25
 
@@ -73,6 +75,12 @@ class _Scores:
         typical = np.array([x.axis.typical for x in self._scores])
         return (self.table(points) / typical)[:, self.shapes :] ** 2
 
+    def relative_spread(self, cloud: Cloud) -> float:
+        """Return the largest standard deviation of a free number, relative to its size."""
+        table = self.table(cloud.points)
+        deviations = table - cloud.weights @ table
+        return float(np.sqrt((cloud.weights @ deviations**2) / (cloud.weights @ table**2)).max())
+
     def log_posterior(self, route: BaseRoute, points: Array, tick: Callable[[], None]) -> Array:
         """Return the log of evidence times prior for rows of scores. Collective."""
         points = route.comm.bcast(points)
@@ -103,8 +111,6 @@ def averaged(
     size, shapes = len(axes), scores.shapes if route.scales_are_cheap else 0
     is_cheap = route.scales_are_cheap and shapes <= MOST_SHARED
     effort = Effort.of(size, is_cheap)
-    is_rich = route.scales_are_cheap and route.is_light
-    most = min(max(4 * size, 36), 60) if is_rich else min(2 * size + 3, 30)
     starts = [scores.start(peak) for peak in peaks]
 
     planned = 2 * effort.enough + 2 * size * min(size, MOST_CORRELATED)
@@ -118,6 +124,7 @@ def averaged(
                 route.condition(peaks[0].values)  # which says why it is singular
                 raise InputError("The readings are impossible at every value that was tried.")
             cloud = integrate(comm, log_posterior, gaussians, shapes, effort)
+            most = _component_count(route, scores.relative_spread(cloud), size)
             rows, weights = comm.bcast(design(cloud, shapes, most, scores.sizes))
             points = scores.values(rows)
             if not _refined(route, points, scores.frees[:shapes]):
@@ -146,6 +153,13 @@ def averaged(
         _integrated(cloud, components, weights, route),
         (note,),
     )
+
+
+def _component_count(route: BaseRoute, spread: float, size: int) -> int:
+    """Return how many components to mix. Few will do if the free numbers are known closely."""
+    if route.scales_are_cheap and route.is_light:
+        return min(max(4 * size, 36), 60)
+    return min(2 * size + 3 if spread < _NARROW else 5 * size + 5, 30)
 
 
 def _refined(route: BaseRoute, points: list[dict[Free, float]], shapes: list[Free]) -> bool:

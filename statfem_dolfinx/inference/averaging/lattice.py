@@ -67,9 +67,9 @@ def on_lattice(
         steps = steps / (1 + is_coarse)
         logs = dict(zip(map(tuple, (indices * (1 + is_coarse)).tolist()), values, strict=True))
 
-    # An imbalance is the error at twice the spacing, and the error falls at least as its square.
+    # An imbalance is the error at twice the spacing, which halving about cubes.
     parities = np.array(list(product((0, 1), repeat=size))[1:])
-    error = _imbalances(indices, weights, parities).max() ** 2 + weights[values <= floor].sum()
+    error = _imbalances(indices, weights, parities).max() ** 3 + weights[values <= floor].sum()
     log_mass = scipy.special.logsumexp(values) + np.log(steps).sum()
     return Cloud(origin + steps * indices, weights, steps, float(log_mass), float(error), "lattice")
 

@@ -95,7 +95,7 @@ def declare(
         prior.discrete,
         list(observations) if isinstance(observations, list) else observations,
         copied_sets(observations),
-        _rho_parameters(rho, len(prior.discrete.space.scalars)),
+        rho_parameters(rho, len(prior.discrete.space.scalars)),
         discrepancy,
         bool(discrepancy_varies),
         tuple(trend) if isinstance(trend, list) else trend,
@@ -104,7 +104,8 @@ def declare(
     )
 
 
-def _rho_parameters(rho: Any, entries: int) -> tuple[Parameter, ...]:
+def rho_parameters(rho: Any, entries: int) -> tuple[Parameter, ...]:
+    """Return the factor ρ for each of the entries of a field's value."""
     if not isinstance(rho, list | tuple) and np.ndim(rho) == 0:
         return (Parameter("rho", real_number(rho, "rho"), "rho"),) * entries
     if len(rho) != entries:
