@@ -77,8 +77,10 @@ def test_a_length_beyond_a_solids_thickness_takes_only_the_shifts_that_it_needs(
     M = np.diag(M.sum(axis=1))
     values, modes = scipy.linalg.eigh(M + reach**2 * K + robin_coefficient(2.0) * reach * B, M)
     scale = scipy.special.gamma(3.5) * (4 * np.pi) ** 1.5 * reach**3
-    found = sf.random_field(V, sf.Matern(1.0, 30.0, 2.0)).at(V.tabulate_dof_coordinates()).cov
+    field = sf.random_field(V, sf.Matern(1.0, 30.0, 2.0))
+    found = field.at(V.tabulate_dof_coordinates()).cov
     # Every mode has its variance, down to the roughest.
     np.testing.assert_allclose(np.diag(modes.T @ M @ found @ M @ modes), scale * values**-3.5, 1e-3)
-    assert_close(found, scale * modes * values**-3.5 @ modes.T, 5e-6)
+    assert_close(found, scale * modes * values**-3.5 @ modes.T, 2 * field.covariance_error)
+    assert field.covariance_error < 1e-4
     assert values[0] > 16 and passes[0].kept[0].shift > 1

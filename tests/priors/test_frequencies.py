@@ -176,9 +176,9 @@ def test_infer_ends_at_the_most_probable_inputs():
     values, axes = np.linalg.eigh(C)
     root = axes * np.sqrt(np.maximum(values, 0))
     best = scipy.optimize.least_squares(
-        lambda z: np.r_[(string.dense(means + root @ z) - read) / 0.001, z], np.zeros(13)
+        lambda z: np.r_[(string.dense(means + root @ z) - read) / 0.004, z], np.zeros(13)
     )
-    post = sf.infer(string.prior(string.declared()), sf.Observations([1, 2, 3], read, 0.001))
+    post = sf.infer(string.prior(string.declared()), sf.Observations([1, 2, 3], read, 0.004))
     found = post.input(string.T).at(string.centres)
     assert (np.abs(found.mean - (means + root @ best.x)[:-1]) < 0.05 * found.std).all()
 
