@@ -17,6 +17,7 @@ from statfem_dolfinx.inference.gaussian.sensor.blocks import ModelBlocks
 from statfem_dolfinx.inference.gaussian.sensor.route import SensorRoute
 from statfem_dolfinx.inference.interfaces import Outcome
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
+from statfem_dolfinx.inference.steady import SteadyModel
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.parameters import Values
 from statfem_dolfinx.random.correction import Correction, Shrinkage
@@ -48,13 +49,13 @@ class ExperimentRoute(Route):
         joint = self._joint_model.with_experiments({self._experiment: model})
         return ExperimentRoute(self.joint.with_model(joint), self._experiment)
 
-    def alone(self, values: Values) -> Route:
-        """Return a route that conditions on this experiment's readings only."""
+    def alone(self, values: Values) -> Conditioning:
+        """Condition on this experiment's readings only, by the route that suits it."""
         if not isinstance(self.joint, SensorRoute):
-            return choose_route(self.model, self.name, values)
+            return SteadyModel(self.model).conditioned("auto", values)
         route = SensorRoute(self.model)
         route.blocks = _OwnBlocks(self.joint.blocks, self.rows)
-        return route
+        return route.condition(values)
 
     def tidy(self) -> None:
         self.joint.tidy()
@@ -124,7 +125,7 @@ class ExperimentConditioning(Conditioning):
 
     @cached_property
     def _misfits(self) -> tuple[float, float]:
-        return self.route.alone(self.values).condition(self.values).misfits()
+        return self.route.alone(self.values).misfits()
 
     def at_sensors(self) -> tuple[Array, Array]:
         mean, variance = self.joint.at_sensors()
