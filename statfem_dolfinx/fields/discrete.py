@@ -10,13 +10,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 
 from statfem_dolfinx.errors import InputError, warn
 from statfem_dolfinx.fields.formula import Formula, FormulaTerm
 from statfem_dolfinx.fields.forward_model import ForwardModel
 from statfem_dolfinx.fields.mixture.law import MixtureLaw
 from statfem_dolfinx.fields.mixture.spread import mixture_std
-from statfem_dolfinx.fields.spread import standard_deviation, warn_if_unbounded
+from statfem_dolfinx.fields.nonlinear.sampled import SampledQuantity
+from statfem_dolfinx.fields.spread import draws, standard_deviation, warn_if_unbounded
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.observations.readings import Observations
@@ -30,6 +32,9 @@ from statfem_dolfinx.spaces.pointwise.evaluation import Pointwise
 from statfem_dolfinx.spaces.quantity import ExpansionPoint, Quantity, QuantityFunction
 from statfem_dolfinx.spaces.space import Space
 from statfem_dolfinx.spaces.subspaces import InBlock, subspace
+
+# A quantity with a kink at the mean is expanded this many standard deviations away from it.
+_BESIDE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +55,7 @@ class DiscreteField:
         formula: For a derived field, its values between the nodes. It is `None` if they are the
             interpolant of the nodal values.
         singular: For a derived field, whether each owned row is a limit from inside a cell.
+        sampled: For a field that was derived from samples, its quantity with those samples.
     """
 
     value: Affine
@@ -61,11 +67,17 @@ class DiscreteField:
     has_unknown_inputs: bool = False
     formula: Formula | None = None
     singular: np.ndarray | None = None
+    sampled: SampledQuantity | None = None
 
     @property
     def space(self) -> Space:
         """The space of the nodal values."""
         return self.value.space
+
+    @property
+    def is_interpolant(self) -> bool:
+        """Whether its values between the nodes are the interpolant of those at the nodes."""
+        return self.formula is None and (self.sampled is None or self.sampled.is_interpolated)
 
     @cached_property
     @single_threaded
@@ -127,6 +139,7 @@ class DiscreteField:
 
     def changed(self, **changes: Any) -> "DiscreteField":
         """Return a field with some attributes changed, less what was known of this one alone."""
+        changes.setdefault("sampled", None)
         return replace(self, forward_model=None, known_std=None, **changes)
 
     def sensors_for(
@@ -140,7 +153,7 @@ class DiscreteField:
 
         The offset has an entry for each of their rows, on every rank.
         """
-        parts = [(x, self._input(key)) for key, x in sensors.input_matrices.items()]
+        parts = [(x, self.input(key)) for key, x in sensors.input_matrices.items()]
         if self.formula is None:
             offset, deviation = np.zeros(sensors.layout.owned), LinearMap(sensors.layout)
             parts.insert(0, (sensors.matrix, self.value))
@@ -151,20 +164,38 @@ class DiscreteField:
             deviation += function.map.then(matrix)
         return sensors.layout.gather(offset) + sensors.shift, deviation
 
-    def expanded(self, quantity: QuantityFunction) -> tuple[Formula, int]:
+    def target_space(
+        self, shape: tuple[int, ...], V: fem.FunctionSpace | None, parts: int
+    ) -> Space:
+        """Return the space for a quantity of the field: the user's, or a discontinuous one."""
+        own = self.space
+        nodes = fem.functionspace(own.mesh, ("DG", own.degree, shape)) if V is None else V
+        target = Space(nodes, own.cells, parts == 2)
+        if target.mesh is not own.mesh or target.shape != shape:
+            raise InputError(f"The space must be on the field's mesh and have shape {shape}.")
+        return target
+
+    def expanded(self, quantity: QuantityFunction, *, beside: bool = False) -> tuple[Formula, int]:
         """Return a quantity of the field and its inputs, to first order.
+
+        Args:
+            quantity: The quantity.
+            beside: Whether to expand it a little way towards one sample, to avoid a kink.
 
         Returns:
             The quantity as a random field, and its parts: 2 if it is complex, else 1.
         """
         own, cells = self._expansion, self.space.cells
-        linear = self._linearised(quantity)
+        if beside:
+            _, sample = next(draws(self.law, range(1), 0, cells.comm))
+            own = own.moved([_BESIDE * x.map.forward(sample, 1)[:, 0] for _, x in own.terms])
+        linear = self._linearised(quantity, own)
         terms = list(own.then(linear.derivative).terms)
         for key, (point, derivative) in linear.input_derivatives.items():
-            function = self._input(key)
+            function = self.input(key)
             deviation = replace(function, offset=function.offset - point.rows)
             terms.append(FormulaTerm(Pointwise(derivative, cells), deviation))
-        centre = None if self.linearised_at else self.law
+        centre = None if self.linearised_at or beside else self.law
         return Formula(Pointwise(linear.value, cells), tuple(terms), centre), linear.parts
 
     @cached_property
@@ -175,27 +206,33 @@ class DiscreteField:
         point = self.linearised_at.get(None)
         return Formula.of(self.value, self.mean if point is None else point)
 
-    def _linearised(self, quantity: QuantityFunction) -> Quantity:
+    def _linearised(self, quantity: QuantityFunction, about: Formula | None = None) -> Quantity:
         def point_of(key: Any) -> ExpansionPoint:
-            function, rows = self._input(key), self.linearised_at.get(key)
+            function, rows = self.input(key), self.linearised_at.get(key)
             rows = function.values(self.law.mean, 1)[:, 0] if rows is None else rows
             return ExpansionPoint(function.space, rows)
 
-        space, own = self.space, self._expansion.value.expression
+        space, own = self.space, (about or self._expansion).value.expression
         if isinstance(quantity, InBlock):  # a block outside the mixed element
             part, point = subspace(space, quantity.block), self.linearised_at.get(None, self.mean)
             space = part.space
             own = space.function((part.restriction @ point[:, None])[:, 0], "mean")
         linear = Quantity(quantity, space, own, self.inputs, point_of)
-        if self.has_unknown_inputs and linear.holds_certain:
+        if linear.holds_certain and about in (None, self._expansion):
+            self.warn_of_unknown_inputs()
+        return linear
+
+    def warn_of_unknown_inputs(self) -> None:
+        """Warn that a quantity's Functions and Constants may be inputs that were not loaded."""
+        if self.has_unknown_inputs:
             warn(
                 "The quantity holds a Function or Constant, which is taken as certain: this field "
                 "was loaded without its uncertain coefficients. Name them, with "
                 "load(..., uncertain=[...])."
             )
-        return linear
 
-    def _input(self, key: Any) -> Affine:
+    def input(self, key: Any) -> Affine:
+        """Return an uncertain coefficient that a quantity holds, unless it was not kept."""
         if (function := self.inputs[key]) is None:
             raise InputError(
                 "The quantity holds an uncertain coefficient, whose correlation with this field "

@@ -1,8 +1,7 @@
 """`Field`: random fields, priors and posteriors."""
 
-import secrets
 from collections.abc import Mapping
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -16,13 +15,15 @@ from statfem_dolfinx.fields.discrete import DiscreteField
 from statfem_dolfinx.fields.handout import Handout
 from statfem_dolfinx.fields.marginals import Marginals
 from statfem_dolfinx.fields.mixture.marginals import marginals_of
-from statfem_dolfinx.fields.prediction import Prediction
-from statfem_dolfinx.fields.reading import at_points, over_region
-from statfem_dolfinx.fields.samples import Realisations, Samples
+from statfem_dolfinx.fields.nonlinear.maximum import largest_value
+from statfem_dolfinx.fields.prediction import NOT_ORDERED, Prediction
+from statfem_dolfinx.fields.reading import at_points, read_at, read_over
+from statfem_dolfinx.fields.samples import Realisations, Samples, shared_count, shared_seed
 from statfem_dolfinx.fields.spread import sampled_std
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.parameters import checked_count
 from statfem_dolfinx.runtime import single_threaded
+from statfem_dolfinx.spaces.expressions import nodal_values
 from statfem_dolfinx.spaces.placement import Outside, place
 from statfem_dolfinx.spaces.quantity import QuantityFunction
 
@@ -108,6 +109,62 @@ class Field:
         return self._statistic(self.discrete.mean + values, "quantile", probability_error=error)
 
     @single_threaded
+    def exceedance(self, limit: Any, *, samples: int = 4096) -> fem.Function:
+        """Find the probability that the field is above a limit, at every node by itself.
+
+        For the probability that it is above the limit anywhere, use `maximum().exceedance(limit)`.
+
+        Args:
+            limit: A number, a value of the field's shape, a `Function`, a UFL expression, or a
+                function of x.
+            samples: How many to use if it is not exact, and the field has no samples of its own.
+
+        Returns:
+            A `Function`. Its attribute `probability_error` is the largest standard error, which is
+            zero for a Gaussian field and for one from `infer`.
+
+        Example:
+            >>> from mpi4py import MPI
+            >>> from dolfinx import fem, mesh
+            >>> import statfem_dolfinx as sf
+            >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 2), ("Lagrange", 1))
+            >>> field = sf.random_field(V, sf.SquaredExponential(1.0, 0.5))
+            >>> field.exceedance(1.96).x.array.real.round(3)
+            array([0.025, 0.025, 0.025])
+        """
+        field = self.discrete
+        if field.space.parts == 2:
+            raise InputError(NOT_ORDERED)
+        limits = nodal_values(limit, field.space, "The limit")
+        values, error = self._marginals().exceedance(limits - field.mean, samples)
+        return self._statistic(values, "exceedance", probability_error=error)
+
+    @single_threaded
+    def maximum(self, region: ufl.Measure | None = None, *, samples: int = 2048) -> Prediction:
+        """Find the distribution of a scalar field's largest value at the nodes, from samples.
+
+        Args:
+            region: A UFL measure, such as `dx(1)`, `ds(2)` or `dS(3)`, whose border counts too. By
+                default it is the whole mesh.
+            samples: How many to use if the field has no samples of its own.
+
+        Returns:
+            A `Prediction` of one number, whose mean has the standard error std/√samples.
+
+        Example:
+            >>> from mpi4py import MPI
+            >>> from dolfinx import fem, mesh
+            >>> import statfem_dolfinx as sf
+            >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 8), ("Lagrange", 1))
+            >>> field = sf.random_field(V, sf.SquaredExponential(1.0, 0.2))
+            >>> middle, peak = field.at([0.5]), field.maximum()
+            >>> print(f"{middle.exceedance(1.0)[0]:.1f} {peak.exceedance(1.0):.1f}")
+            0.2 0.5
+        """
+        count = shared_count(self.discrete.space.comm, samples)
+        return Prediction(*largest_value(self.discrete, region, count))
+
+    @single_threaded
     def skewness(self, *, samples: int = 4096) -> fem.Function:
         """Find the skewness at every node, which is zero where the field is not random.
 
@@ -143,7 +200,7 @@ class Field:
             Prediction(mean=[0.25, 0.5 ], std=[0.1, 0.1])
         """
         placement = place(self.discrete.space.cells, points, outside, "point")
-        return Prediction(self.discrete.law, at_points(self.discrete, placement), placement)
+        return Prediction(*read_at(self.discrete, placement), placement)
 
     @single_threaded
     def sample(self, n: int = 1, seed: int | None = None) -> Samples:
@@ -157,18 +214,10 @@ class Field:
         Returns:
             A sequence of n `Function`s, whose `at(points)` gives all of them as one array.
         """
-        field, comm = self.discrete, self.discrete.space.comm
-        with failing_together(comm):
-            if not isinstance(n, Integral) or n < 0:
-                raise InputError(f"n must be a whole number of samples, not {n!r}.")
-            if seed is not None and (not isinstance(seed, Integral) or seed < 0):
-                raise InputError(f"seed must be None or an integer from 0 up, not {seed!r}.")
-        if len(set(comm.allgather((n, seed)))) > 1:
-            raise InputError("n and seed differ between ranks. Pass the same on every rank.")
-        shared_seed = comm.bcast(secrets.randbits(128) if seed is None else int(seed))
-        drawn = Realisations(field, shared_seed, range(n))
-        nodal = drawn.of(field.mean, field.value.map)
-        return Samples(field.value, nodal, None if field.formula is None else drawn)
+        field = self.discrete
+        seed = shared_seed(field.space.comm, n, seed)
+        drawn = Realisations(field, seed, range(n))
+        return Samples(field.value, drawn.at_nodes(), None if field.is_interpolant else drawn)
 
     @single_threaded
     def covariance_with(self, point: ArrayLike, component: int = 0) -> fem.Function:
@@ -192,13 +241,20 @@ class Field:
         return field.value.function(field.value.map.forward(products, 1)[:, 0], "covariance")
 
     @single_threaded
-    def derive(self, quantity: QuantityFunction, space: fem.FunctionSpace | None = None) -> "Field":
+    def derive(
+        self,
+        quantity: QuantityFunction,
+        space: fem.FunctionSpace | None = None,
+        *,
+        samples: int | None = None,
+    ) -> "Field":
         """Make the field of a quantity such as a strain, a stress or a flux.
 
         It is exact if the quantity is linear. If it is not, or holds an uncertain coefficient, it
-        is of first order about the means, or about the point at which `pde_prior` was linearised.
-        A Matérn field has a gradient only if ν > 1; otherwise the error bars of its gradient grow
-        as the mesh is refined.
+        is by default of first order about the means, or about the point at which `pde_prior` was
+        linearised; for a polynomial chaos it is expanded in the polynomials. It warns where that is
+        poor. A Matérn field has a gradient only if ν > 1; otherwise the error bars of its gradient
+        grow as the mesh is refined.
 
         Args:
             quantity: Maps a UFL function to a UFL expression, as `ufl.grad` does. Its Functions
@@ -207,6 +263,10 @@ class Field:
                 around a node averaged. Otherwise it is the quantity itself, wherever `at`, a sensor
                 or an integral asks for it, and its Functions are discontinuous, of this field's
                 degree.
+            samples: Put this many joint samples of the field and its coefficients through the
+                quantity, with no linearisation, as a von Mises stress needs. The mean then has the
+                standard error std/√samples, and the std reports its own. Quantities and parts of
+                the result use the same samples.
 
         Returns:
             A `Field` that stays correlated with this one and its uncertain coefficients.
@@ -221,8 +281,11 @@ class Field:
             >>> E = ufl.conditional(ufl.SpatialCoordinate(V.mesh)[0] < 0.5, 3.0, 1.0)
             >>> field.derive(lambda u: E * u.dx(0)).at([0.49, 0.51]).mean.round(6)
             array([3., 1.])
+            >>> bool(field.derive(abs, samples=1000).at([0.0]).quantile(0.05) > 0)
+            True
         """
-        return Field(derived(self.discrete, quantity, space))
+        count = None if samples is None else shared_count(self.discrete.space.comm, samples)
+        return Field(derived(self.discrete, quantity, space, count))
 
     def sub(self, index: int) -> "Field":
         """Take one block of a blocked problem, part of a mixed element, or entry of a value.
@@ -245,8 +308,7 @@ class Field:
         Returns:
             A `Prediction` whose `mean` and `std` have the shape of a value.
         """
-        values = over_region(self.discrete, region, quantity, average=False)
-        return Prediction(self.discrete.law, values)
+        return Prediction(*read_over(self.discrete, region, quantity, average=False))
 
     @single_threaded
     def average(self, region: ufl.Measure, quantity: QuantityFunction | None = None) -> Prediction:
@@ -255,8 +317,7 @@ class Field:
         Returns:
             The `integral` divided by the region's length, area or volume.
         """
-        values = over_region(self.discrete, region, quantity, average=True)
-        return Prediction(self.discrete.law, values)
+        return Prediction(*read_over(self.discrete, region, quantity, average=True))
 
     def _marginals(self) -> Marginals:
         if self._kept_marginals is None:

@@ -4,8 +4,9 @@ The field is w(x) = q̄(x) + Σᵢ Dᵢ[δᵢ](x), where q̄ is a quantity at it
 one of its derivatives, and δᵢ is the random deviation of a finite element function from that point.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import ufl
@@ -84,22 +85,37 @@ class Formula:
         """Return the same field, written so that `value` is its mean under a law."""
         if law is self.centred_for:
             return self
-        value, terms = self.value.expression, []
-        for derivative, deviation in self.terms:
-            mean = deviation.values(law.mean, 1)[:, 0]
-            value += composed(derivative.expression, deviation.space.function(mean, "mean"))
-            terms.append(
-                FormulaTerm(derivative, replace(deviation, offset=deviation.offset - mean))
-            )
-        return Formula(Pointwise(value, self.value.cells), tuple(terms), law)
+        means = [deviation.values(law.mean, 1)[:, 0] for _, deviation in self.terms]
+        return replace(self.moved(means), centred_for=law)
 
-    def read_by(self, probe: Probe, *, allow_kinks: bool = False) -> tuple[Array, Array, LinearMap]:
+    def moved(self, steps: Sequence[Array]) -> "Formula":
+        """Return the same field, with some owned rows taken from each deviation into `value`."""
+        value, terms = self.value.expression, []
+        for (derivative, deviation), step in zip(self.terms, steps, strict=True):
+            value += composed(derivative.expression, deviation.space.function(step, "mean"))
+            terms.append(
+                FormulaTerm(derivative, replace(deviation, offset=deviation.offset - step))
+            )
+        return Formula(Pointwise(value, self.value.cells), tuple(terms))
+
+    def has_kinks(self, probe: Probe) -> bool:
+        """Say whether a probe meets a point with no derivative, as √(u²) has none at u = 0."""
+        checked_finite(probe.read(self.value, None))
+        for derivative, deviation in self.terms:
+            matrix = probe.read(derivative, deviation.space)
+            if not is_finite(matrix) and not is_finite(_without_nan(matrix, _is_zero(deviation))):
+                return True
+        return False
+
+    def read_by(
+        self, probe: Probe, *, kinks: Literal["refuse", "warn", "ignore"] = "refuse"
+    ) -> tuple[Array, Array, LinearMap]:
         """Return what a probe reads of this field.
 
         Args:
             probe: How it is read.
-            allow_kinks: Whether readings that have no derivative, as |u| has none at u = 0, give
-                a warning and NaN in the map. Otherwise they are refused.
+            kinks: What to do where a reading has no derivative, as √(u²) has none at u = 0. Unless
+                it is refused, the derivative counts as zero.
 
         Returns:
             The owned rows of its readings of `value`. Then the readings of the field, as the owned
@@ -109,19 +125,18 @@ class Formula:
         offset = value = np.asarray(column.csr.toarray()[:, 0], dtype=float)
         total = LinearMap(column.rows)
         for derivative, deviation in self.terms:
-            matrix = finite = probe.read(derivative, deviation.space)
-            if not is_finite(matrix):
-                finite = _without_nan(matrix, np.ones(matrix.columns.owned, bool))
-                matrix = _without_nan(matrix, _is_zero(deviation))
-                if not allow_kinks:
-                    checked_finite(matrix)
-                elif not is_finite(matrix):
+            if not is_finite(matrix := probe.read(derivative, deviation.space)):
+                where_random = _without_nan(matrix, _is_zero(deviation))
+                if kinks == "refuse":
+                    checked_finite(where_random)
+                elif kinks == "warn" and not is_finite(where_random):
                     warn(
-                        "The quantity has no derivative in some cells, as a magnitude has none "
-                        "where the mean is zero, so its standard deviation is NaN there. Put "
-                        "samples of the field through the quantity instead."
+                        "The quantity has no derivative where it is read, as a magnitude has none "
+                        "where the mean is zero, so its standard deviation is too small there. Use "
+                        "derive(quantity, samples=1000), which does not expand it."
                     )
-            offset = offset + (finite @ deviation.offset[:, None])[:, 0]
+                matrix = _without_nan(matrix, np.ones(matrix.columns.owned, bool))
+            offset = offset + (matrix @ deviation.offset[:, None])[:, 0]
             total += deviation.map.then(matrix)
         return value, offset, total
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.stats
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from statfem_dolfinx.errors import InputError, TooLarge
 from statfem_dolfinx.fields.spread import deviations
@@ -20,6 +20,7 @@ from statfem_dolfinx.linalg.layout import Array, largest
 from statfem_dolfinx.linalg.streams import SobolNormals
 from statfem_dolfinx.parameters import checked_count, checked_probability
 from statfem_dolfinx.random.chaos import chaos_of
+from statfem_dolfinx.random.draws import Draws
 from statfem_dolfinx.random.laws import Law
 from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.runtime import memory_per_rank
@@ -41,6 +42,11 @@ class SobolIndices(NamedTuple):
 
     first: dict[str, Array]
     total: dict[str, Array]
+
+
+def standard_scores(gaps: Array, stds: Array) -> Array:
+    """Divide distances from the means by stds. With no spread, a value is not above its mean."""
+    return np.divide(gaps, stds, out=np.where(gaps < 0, -np.inf, np.inf), where=stds > 0)
 
 
 class GaussianMarginals:
@@ -65,6 +71,11 @@ class GaussianMarginals:
         checked_count(samples, "samples", 2)
         return np.zeros_like(self._std), 0.0
 
+    def exceedance(self, limits: Array, samples: int) -> tuple[Array, float]:
+        """Return the chance that each row is above its limit, and its largest standard error."""
+        checked_count(samples, "samples", 2)
+        return ndtr(-standard_scores(limits, self._std)), 0.0
+
     def density(self, values: Array, samples: int) -> Array:
         """Return the density at values of shape (rows, values); NaN where a row is not random."""
         samples, scaled = checked_count(samples, "samples", 2), values * self._inverse[:, None]
@@ -87,14 +98,14 @@ class Marginals(GaussianMarginals):
         if self._law.is_gaussian:
             return super().quantile(probability, samples)
         probability = checked_probability(probability)
-        samples = checked_count(samples, "samples", 2)
+        samples = self._count(samples)
         values = [np.quantile(block, probability, axis=1) for block in self._samples(samples)]
         return np.concatenate(values), math.sqrt(probability * (1 - probability) / samples)
 
     def skewness(self, samples: int) -> tuple[Array, float]:
         if self._law.is_gaussian:
             return super().skewness(samples)
-        samples = checked_count(samples, "samples", 2)
+        samples = self._count(samples)
         if self._chaos is None:
             blocks = self._samples(samples)
             cubes = [((self._inverse[:, None] * block) ** 3).mean(axis=1) for block in blocks]
@@ -102,11 +113,27 @@ class Marginals(GaussianMarginals):
         scaled = np.pad(self._inverse[:, None] * self._coefficients, ((0, 0), (1, 0)))
         return self._chaos.basis.third_moments(scaled), 0.0
 
+    def exceedance(self, limits: Array, samples: int) -> tuple[Array, float]:
+        if self._law.is_gaussian:
+            return super().exceedance(limits, samples)
+        samples, shares, done = self._count(samples), np.empty(len(limits)), 0
+        for block in self._samples(samples):
+            rows = slice(done, done := done + len(block))
+            shares[rows] = (block > limits[rows, None]).mean(axis=1)
+        # Where no sample is above the limit, the probability may well be one in their number.
+        variance = max(largest(self._map.layout.comm, shares * (1 - shares)), 1 / samples)
+        return shares, math.sqrt(variance / samples)
+
+    def _count(self, samples: int) -> int:
+        """Return how many samples to use. A law that consists of samples has its own."""
+        samples = checked_count(samples, "samples", 2)
+        return self._law.count if isinstance(self._law, Draws) else samples
+
     def _standard_density(self, scaled: Array, samples: int) -> Array:
         if self._law.is_gaussian:
             return super()._standard_density(scaled, samples)
         # Shrinking the samples makes up for the variance that the kernel adds.
-        width = samples**-0.2
+        width = self._count(samples) ** -0.2
         rows = np.concatenate(list(self._samples(samples))) * self._inverse[:, None]
         result = np.zeros(scaled.shape)
         for index in np.flatnonzero(self._inverse):
@@ -140,6 +167,9 @@ class Marginals(GaussianMarginals):
 
     def _samples(self, count: int) -> Iterator[Array]:
         """Yield all samples of a few rows at a time."""
+        if isinstance(self._law, Draws):
+            yield self._law.deviations(self._map)
+            return
         if self._chaos is None:
             size, comm = self._map.layout.size, self._map.layout.comm
             if (needed := 32 * size * count) > memory_per_rank(comm) * comm.size:

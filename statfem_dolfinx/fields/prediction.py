@@ -20,16 +20,21 @@ from statfem_dolfinx.runtime import single_threaded
 from statfem_dolfinx.spaces.placement import Placement
 from statfem_dolfinx.spaces.space import joined
 
+NOT_ORDERED = (
+    "A complex value is not above or below a limit. Take its modulus first, with "
+    "derive(abs, samples=1000), or its real part, with derive(ufl.real, samples=1000)."
+)
+
 
 class Prediction:
     """A field's values at points or over a region, the same on every rank.
 
-    It comes from `Field.at`, `Field.integral` and `Field.average`. Its arrays are yours to edit,
+    It comes from `Field.at`, `integral`, `average` and `maximum`. Its arrays are yours to edit,
     which changes nothing that it computes, converts or writes. For a complex field, the real and
     imaginary parts of `std` are the standard deviations of the field's real and imaginary parts.
 
     It can be pickled, on any one rank. The copy keeps `mean`, `std` and `points`, `cov` if that was
-    used before, and the quantiles, skewness and density if the field is Gaussian.
+    used before, and all else but the Sobol indices if the field is Gaussian.
 
     Attributes:
         relative_standard_error: That of `std`, which is zero unless it had to be sampled.
@@ -117,8 +122,38 @@ class Prediction:
             An array shaped like `mean`.
         """
         rows = self._marginal(
-            "quantile", lambda x, mean: mean + x.quantile(probability, samples)[0]
+            "quantile", lambda x, own: self._mean[own] + x.quantile(probability, samples)[0]
         )
+        return self._shaped(rows)
+
+    @single_threaded
+    def exceedance(self, limit: ArrayLike, *, samples: int = 2**14) -> Array:
+        """Find the probability that each entry is above a limit. Collective.
+
+        It is exact for a Gaussian field and for one from `infer`. From n samples, a probability p
+        has the standard error √(p(1 − p)/n).
+
+        Args:
+            limit: A number, or an array that broadcasts to the shape of `mean`.
+            samples: How many to use if it is not exact, and the field has no samples of its own.
+
+        Returns:
+            An array shaped like `mean`.
+        """
+        if len(self._mean) > np.prod(self._shape):
+            raise InputError(NOT_ORDERED)
+        try:
+            limits = np.broadcast_to(
+                np.asarray(limit).astype(float, casting="same_kind"), self._shape
+            )
+        except (TypeError, ValueError):
+            raise InputError(
+                f"limit must be a real number, or an array that broadcasts to {self._shape}."
+            ) from None
+        if np.isnan(limits).any():
+            raise InputError("limit holds NaN. Give numbers, with inf where there is no limit.")
+        gaps = limits.ravel() - self._mean
+        rows = self._marginal("exceedance", lambda x, own: x.exceedance(gaps[own], samples)[0])
         return self._shaped(rows)
 
     @single_threaded
@@ -146,7 +181,9 @@ class Prediction:
         grid = np.atleast_1d(np.asarray(values, dtype=float))
         if grid.ndim > 1:
             raise InputError(f"values has shape {grid.shape}. Give a list of numbers.")
-        rows = self._marginal("density", lambda x, mean: x.density(grid - mean[:, None], samples))
+        rows = self._marginal(
+            "density", lambda x, own: x.density(grid - self._mean[own, None], samples)
+        )
         return self._shaped(rows)
 
     @single_threaded
@@ -190,12 +227,12 @@ class Prediction:
             )
         return self._joint
 
-    def _marginal(self, name: str, statistic: Callable[[GaussianMarginals, Array], Array]) -> Array:
-        """Return all rows of a statistic, which is given some rows' distributions and means."""
+    def _marginal(self, name: str, statistic: Callable[[GaussianMarginals, slice], Array]) -> Array:
+        """Return all rows of a statistic, which is given some rows' distributions and places."""
         if self._is_gaussian:
-            return statistic(GaussianMarginals(self._std, self._std.max()), self._mean)
+            return statistic(GaussianMarginals(self._std, self._std.max()), slice(None))
         _, deviation, marginals = self._kept(name)
-        return deviation.layout.gather(statistic(marginals, self._mean[deviation.layout.mine]))
+        return deviation.layout.gather(statistic(marginals, deviation.layout.mine))
 
     def _shaped(self, rows: Array) -> Array:
         """Return all rows as a new array shaped like `mean`, with any further axis in front."""

@@ -16,6 +16,7 @@ from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.random.draws import relative_error_of_std
 from statfem_dolfinx.random.laws import Law
 from statfem_dolfinx.random.maps import LinearMap
+from statfem_dolfinx.random.sources import Blocks
 from statfem_dolfinx.random.variances import VarianceParts
 from statfem_dolfinx.runtime import progress_bar
 
@@ -41,10 +42,15 @@ def deviations(
     Yields:
         Their places in that range, and a block of shape (owned rows, samples).
     """
-    for columns in chunks(len(samples), 8 * law.size, output.layout.comm):
+    for columns, variables in draws(law, samples, seed, output.layout.comm):
+        yield columns, output.forward(variables, columns.stop - columns.start)
+
+
+def draws(law: Law, samples: range, seed: int, comm: MPI.Comm) -> Iterator[tuple[slice, Blocks]]:
+    """Yield what `deviations` does, for the law's own variables. Collective."""
+    for columns in chunks(len(samples), 8 * law.size, comm):
         # The depth keeps a posterior's samples apart from a synthetic truth with the same seed.
-        stream = RandomStream(seed, samples[columns], (law.depth,))
-        yield columns, output.forward(law.draw(stream), len(stream.samples))
+        yield columns, law.draw(RandomStream(seed, samples[columns], (law.depth,)))
 
 
 def standard_deviation(

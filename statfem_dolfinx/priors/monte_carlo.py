@@ -9,6 +9,7 @@ C is truncated to a low rank, and then scaled so that its diagonal is kept in fu
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ from statfem_dolfinx.priors.moments import Moments, RowStatistics, Sketch
 from statfem_dolfinx.random.affine import Affine
 from statfem_dolfinx.random.germ import Germ, require_numbers
 from statfem_dolfinx.random.laws import Law, Product, Single
-from statfem_dolfinx.random.maps import LinearMap
+from statfem_dolfinx.random.maps import LinearMap, added
 from statfem_dolfinx.random.sources import Blocks, Source
 from statfem_dolfinx.runtime import progress_bar, single_threaded
 from statfem_dolfinx.spaces.assembly import EntityMaps
@@ -173,12 +174,10 @@ def monte_carlo(
         raise InputError("quantities must be a dict, such as {'mean': lambda u: u * ufl.dx}.")
     toolchain = Toolchain(entity_maps, petsc_options, form_compiler_options, jit_options)
     space = solution_space(a, L, bcs)
-    inputs = Inputs.declared(uncertain, space)
+    inputs = Inputs.declared(uncertain, space, used_in=(a, L, bcs))
     law = inputs.law
     require_numbers(law, "monte_carlo")
-    draw = (
-        _quasi(law, seed) if quasi else lambda indices: law.draw(RandomStream(seed, indices, (0,)))
-    )
+    draw = _quasi(law, seed) if quasi else partial(_plain, law, seed)
     sketch = Sketch(space, checked_count(terms, "terms"))
     equation = Equation(a, L, bcs, space, inputs, toolchain, J, nullspace)
     forms = [equation.functional(name, quantity) for name, quantity in quantities.items()]
@@ -201,7 +200,13 @@ def monte_carlo(
     source = Source(Layout.even(space.comm, root.shape[1]), error=max(lost, law.error))
     deviation = LinearMap.of(source, Tall(root, space.layout, source.layout))
     value, own_law = Affine(space, statistics.mean, deviation), Product([Single(source)])
-    return MonteCarlo(value, own_law, list(uncertain), samples, statistics, estimates)
+    return MonteCarlo(value, own_law, list(inputs.known), samples, statistics, estimates)
+
+
+def _plain(law: Law, seed: int, indices: range) -> Blocks:
+    """Draw samples, about the mean that a `Field` among the inputs may have."""
+    means = {x: np.repeat(mean, len(indices), axis=1) for x, mean in law.mean.items()}
+    return added(law.draw(RandomStream(seed, indices, (law.depth,))), means)
 
 
 def _quasi(law: Law, seed: int) -> Callable[[range], Blocks]:

@@ -6,6 +6,7 @@ chain.
 """
 
 import math
+from collections.abc import Iterator
 from itertools import pairwise
 
 from mpi4py import MPI
@@ -18,6 +19,7 @@ from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.random.laws import Law, Single
 from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.random.sources import Blocks, Source
+from statfem_dolfinx.random.variances import VarianceParts
 
 _RUNS = 20
 
@@ -29,6 +31,9 @@ class Draws(Law):
         columns: The draws, with those of each chain in their order.
         error: The error of the covariances that they were drawn with.
         inherited_error: The sampling error of the law that they were drawn from.
+
+    Attributes:
+        count: The number of draws.
     """
 
     depth = 1
@@ -37,7 +42,7 @@ class Draws(Law):
         self.variables, self._error, self._inherited_error = tuple(columns), error, inherited_error
         self._mean = {x: block.mean(axis=1, keepdims=True) for x, block in columns.items()}
         self._centred = {x: block - self._mean[x] for x, block in columns.items()}
-        self._count = next(iter(columns.values())).shape[1]
+        self.count = next(iter(columns.values())).shape[1]
 
     @property
     def mean(self) -> Blocks:
@@ -57,27 +62,42 @@ class Draws(Law):
             for x, own in self._centred.items()
             if x in adjoints
         ]
-        return {x: own @ sum(parts) / self._count for x, own in self._centred.items() if parts}
+        return {x: own @ sum(parts) / self.count for x, own in self._centred.items() if parts}
 
     def draw(self, stream: RandomStream) -> Blocks:
-        picks = (self._count * ndtr(stream.normal(np.arange(1))[0])).astype(int) % self._count
+        picks = (self.count * ndtr(stream.normal(np.arange(1))[0])).astype(int) % self.count
         return {x: own[:, picks] for x, own in self._centred.items()}
+
+    def blocks(self, output: LinearMap, draws: slice = slice(None)) -> Iterator[Array]:
+        """Yield a map less its mean for all draws or some of them, a few columns at a time."""
+        used = {x: self._centred[x][:, draws] for x in self._inputs(output)}
+        for columns in chunks(
+            len(range(self.count)[draws]), output.layout.size, output.layout.comm
+        ):
+            part = {x: own[:, columns] for x, own in used.items()}
+            yield output.forward(part, columns.stop - columns.start)
+
+    def deviations(self, output: LinearMap) -> Array:
+        """Return a map less its mean for all draws, in shape (owned rows, draws)."""
+        return np.hstack(list(self.blocks(output)))
 
     def _squares(self, output: LinearMap, draws: slice) -> Array:
         """Return the mean square of each owned row of a map over some of the draws."""
-        squares, count = np.zeros(output.layout.owned), draws.stop - draws.start
-        for columns in chunks(count, output.layout.size, output.layout.comm):
-            part = {x: own[:, draws][:, columns] for x, own in self._centred.items()}
-            squares += (output.forward(part, columns.stop - columns.start) ** 2).sum(axis=1)
-        return squares / count
+        squares = np.zeros(output.layout.owned)
+        for block in self.blocks(output, draws):
+            squares += np.einsum("ij,ij->i", block, block)
+        return squares / (draws.stop - draws.start)
 
     def variance_of_many(self, output: LinearMap) -> Array:
-        return self._squares(output, slice(0, self._count))
+        return self._squares(output, slice(0, self.count))
+
+    def variance_parts(self, output: LinearMap, seconds: float) -> VarianceParts:
+        return VarianceParts(self.variance_of_many(output))
 
     def sampling_error(self, output: LinearMap) -> float:
         if not self.affects(output):
             return 0.0
-        ends = np.unique(np.linspace(0, self._count, _RUNS + 1).astype(int)).tolist()
+        ends = np.unique(np.linspace(0, self.count, _RUNS + 1).astype(int)).tolist()
         runs = np.array([self._squares(output, slice(*run)) for run in pairwise(ends)])
         error = relative_error_of_std(
             output.layout.comm, runs.mean(axis=0), runs.var(axis=0, ddof=1) / len(runs)

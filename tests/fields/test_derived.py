@@ -24,6 +24,8 @@ from support import (
 
 GRID, POINTS = Grid(4), np.random.default_rng(0).random((5, 2))
 MEAN, COVARIANCE = 1 + GRID.points @ [1.0, 2.0], GRID.matern(0.3, 0.8, 1)
+# These tests pin the expansion itself, with spreads that are too wide for it.
+of_first_order = pytest.mark.filterwarnings("ignore:The first-order expansion")
 
 
 def plane_field(shape=()):
@@ -105,6 +107,7 @@ def test_with_a_space_the_field_is_the_interpolant():
     assert_reads(derived.at(POINTS), GRID.evaluation(POINTS) @ wavy(GRID.points))
 
 
+@of_first_order
 def test_chains_of_derive_and_sub():
     field, x = plane_field()
     pair = field.derive(lambda u: ufl.as_vector([u, ufl.sin(9 * x[0]) * u]))
@@ -124,6 +127,7 @@ def test_chains_of_derive_and_sub():
     assert not flat.mean.any() and not flat.std.any()
 
 
+@of_first_order
 def test_integrals_are_of_the_quantity_itself():
     field, x = plane_field()
     whole = field.derive(lambda u: x[0] ** 4 * u).integral(ufl.dx)
@@ -144,6 +148,7 @@ def test_the_degree_of_a_quadrature_is_bounded_unless_it_is_given():
 
 
 @pytest.mark.parametrize("method", [pytest.param("sensor", marks=pytest.mark.parallel), "sparse"])
+@of_first_order
 def test_a_derived_field_is_conditioned_at_the_sensors_themselves(method):
     field, x = plane_field()
     derived, y = field.derive(lambda u: ufl.sin(9 * x[0]) * u), np.array([1.0, 2.0, 0.5, -1.0, 3.0])
@@ -217,6 +222,7 @@ def test_a_hoop_strain_that_is_unbounded_on_the_axis_says_so():
 
 
 @pytest.mark.parallel
+@of_first_order
 def test_a_magnitude_has_a_derivative_wherever_the_field_is_random():
     """Two corner cells have all their nodes on the supports, so √(u²) is √0 throughout them."""
     prior = poisson_prior(lagrange(square(4)))
@@ -228,9 +234,9 @@ def test_a_magnitude_has_a_derivative_wherever_the_field_is_random():
     around_zero = sf.random_field(prior.function_space, sf.SquaredExponential(1.0, 0.5))
     with pytest.warns(sf.AccuracyWarning, match="no derivative in some cells"):
         kinked = around_zero.derive(lambda u: ufl.sqrt(u * u))
-    assert not everywhere(kinked.mean)[0].any()
-    with pytest.raises(sf.InputError, match="root of zero"):
-        kinked.at(POINTS)
+    assert np.abs(everywhere(kinked.mean)[0]).max() < 1e-12
+    assert np.isfinite(everywhere(kinked.std())[0]).all()
+    assert_close(kinked.at(POINTS).std, around_zero.at(POINTS).std)
 
 
 @pytest.mark.parametrize("cell", [mesh.CellType.triangle, mesh.CellType.quadrilateral])

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from statfem_dolfinx.fields.marginals import Marginals
+from statfem_dolfinx.fields.marginals import Marginals, standard_scores
 from statfem_dolfinx.fields.mixture.group import Query
 from statfem_dolfinx.fields.mixture.law import MixtureLaw
 from statfem_dolfinx.fields.spread import DEFAULT_TOLERANCE
@@ -66,6 +66,11 @@ class MixtureMarginals(Marginals):
             found.append(np.divide(third, second**1.5, out=np.zeros(len(m)), where=is_random))
         return np.concatenate(found), 0.0
 
+    def exceedance(self, limits: Array, samples: int) -> tuple[Array, float]:
+        checked_count(samples, "samples", 2)
+        scores = (standard_scores(limits[rows, None] - m, s) for rows, m, s in self._blocks())
+        return np.concatenate([np.minimum(ndtr(-x) @ self._weights, 1.0) for x in scores]), 0.0
+
     def _standard_density(self, scaled: Array, samples: int) -> Array:
         result = np.empty(scaled.shape)
         for rows, m, s in self._blocks():
@@ -94,7 +99,7 @@ def mixture_quantile(weights: Array, means: Array, stds: Array, probability: flo
     close, rows = _CLOSE * (high - low + stds @ weights), np.arange(len(x))
     for _ in range(_MOST_STEPS):
         m, s, here = means[rows], stds[rows], x[rows]
-        excess = ndtr(_scores(here, m, s)) @ weights - probability
+        excess = ndtr(standard_scores(here[:, None] - m, s)) @ weights - probability
         low[rows], high[rows] = np.where(excess < 0, [here, high[rows]], [low[rows], here])
         with np.errstate(all="ignore"):
             step = here - excess / (_density(here, m, s) @ weights)
@@ -105,13 +110,7 @@ def mixture_quantile(weights: Array, means: Array, stds: Array, probability: flo
     return x
 
 
-def _scores(x: Array, means: Array, stds: Array) -> Array:
-    """Return (x − mₖ)/sₖ, which is infinite where sₖ is zero."""
-    gaps = x[:, None] - means
-    return np.divide(gaps, stds, out=np.where(gaps < 0, -np.inf, np.inf), where=stds > 0)
-
-
 def _density(x: Array, means: Array, stds: Array) -> Array:
     """Return the density of each component, which is zero where sₖ is."""
-    bell = np.exp(-0.5 * _scores(x, means, stds) ** 2) / math.sqrt(2 * math.pi)
+    bell = np.exp(-0.5 * standard_scores(x[:, None] - means, stds) ** 2) / math.sqrt(2 * math.pi)
     return np.divide(bell, stds, out=bell, where=stds > 0)
