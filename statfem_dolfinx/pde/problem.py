@@ -121,16 +121,22 @@ def _pieces(name: str, given: Any, rank: int, hint: str = _HINT) -> Pieces:
         entries = {(i, j): x for i, row in enumerate(given) for j, x in enumerate(row)}
     pieces = {}
     for key, form in entries.items():
+        # A block of a derivative may turn out to be zero only once it is expanded.
+        form = expand_derivatives(form) if isinstance(form, ufl.Form) else form
         if form is None or isinstance(form, ufl.ZeroBaseForm):
             continue
         if not (isinstance(form, ufl.Form) and form.empty()):
             label = f"Block {list(key)} of {name.replace('The', 'the')}"
-            form = _checked_form(label, form, rank, hint)
-            plain = {x: ufl.Argument(x.ufl_function_space(), x.number()) for x in form.arguments()}
-            if len(plain) > rank:
-                raise InputError(f"{label} holds several blocks. Use ufl.extract_blocks.")
-            pieces[key] = ufl.replace(form, plain)
+            pieces[key] = _plain(_checked_form(label, form, rank, hint), rank, label)
     return pieces
+
+
+def _plain(form: ufl.Form, rank: int, label: str) -> ufl.Form:
+    """Return a block with test and trial functions that do not say which block they are of."""
+    plain = {x: ufl.Argument(x.ufl_function_space(), x.number()) for x in form.arguments()}
+    if len(plain) > rank:
+        raise InputError(f"{label} holds several blocks. Use ufl.extract_blocks.")
+    return ufl.replace(form, plain)
 
 
 def _checked_form(name: str, form: object, rank: int, hint: str) -> ufl.Form:
