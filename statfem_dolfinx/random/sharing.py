@@ -140,16 +140,28 @@ def _key(variable: Variable) -> Hashable:
     return variable if variable.origin is None else variable.origin.key
 
 
+def stand_ins(variables: Iterable[Variable]) -> tuple[Variable, ...]:
+    """Return variables for `summarises` that do not keep these ones' factorisations alive."""
+
+    def stand_in(variable: Variable) -> Variable:
+        light = Variable(variable.layout)
+        light.origin = variable.origin
+        return light
+
+    return tuple(x if x.origin is None else stand_in(x) for x in variables)
+
+
 def _require_linkable(owners: Mapping[Law, str]) -> None:
-    """Refuse a law that shares a source with a mixture, which has no way to correlate with it."""
+    """Refuse to share a source with a law that only summarises it, and so cannot be correlated."""
     behind = {part: {*map(_key, _summarised(part.variables))} for part in owners}
-    for mixture, other in product([x for x in owners if behind[x]], owners):
-        name, other_name = owners[mixture], owners[other]
-        if name != other_name and behind[mixture] & {*behind[other], *map(_key, other.variables)}:
+    for summary, other in product([x for x in owners if behind[x]], owners):
+        name, other_name = owners[summary], owners[other]
+        if name != other_name and behind[summary] & {*behind[other], *map(_key, other.variables)}:
             raise InputError(
-                f"{name} is averaged over hyperparameters, so {other_name} cannot share an input "
-                "with it. To share a coefficient c, declare it with the field posterior.input(c) "
-                "of that same posterior. Otherwise give it a distribution object of its own."
+                f"{other_name} cannot share an input with {name}, which is a mixture from infer, a "
+                "chaos or made of samples. To share a coefficient c, make all priors with "
+                "pde_prior and condition them at once, or declare c with posterior.input(c). To "
+                "make it independent, give it a distribution object of its own."
             )
 
 

@@ -179,7 +179,7 @@ class Variable:
     Attributes:
         origin: Its declaration, if it stands for an uncertain coefficient.
         summarises: Variables that it depends on, but that its law does not hold. Such are the
-            sources behind the nodal values of a mixture.
+            sources behind a chaos, or behind the nodal values of a mixture.
     """
 
     origin: Origin | None = None
