@@ -36,6 +36,7 @@ from statfem_dolfinx.random.affine import Affine
 from statfem_dolfinx.random.germ import Germ, require_numbers
 from statfem_dolfinx.random.laws import Law, Product, Single
 from statfem_dolfinx.random.maps import LinearMap, added
+from statfem_dolfinx.random.sharing import stand_ins
 from statfem_dolfinx.random.sources import Blocks, Source
 from statfem_dolfinx.runtime import progress_bar, single_threaded
 from statfem_dolfinx.spaces.assembly import EntityMaps
@@ -198,6 +199,7 @@ def monte_carlo(
     statistics = moments.result()
     root, lost = sketch.result(statistics.std)
     source = Source(Layout.even(space.comm, root.shape[1]), error=max(lost, law.error))
+    source.summarises = stand_ins(law.variables)
     deviation = LinearMap.of(source, Tall(root, space.layout, source.layout))
     value, own_law = Affine(space, statistics.mean, deviation), Product([Single(source)])
     return MonteCarlo(value, own_law, list(inputs.known), samples, statistics, estimates)

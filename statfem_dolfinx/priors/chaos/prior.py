@@ -18,7 +18,6 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from statfem_dolfinx.covariances.base import Covariance
 from statfem_dolfinx.covariances.modes.karhunen_loeve import truncated
 from statfem_dolfinx.errors import InputError, warn
 from statfem_dolfinx.fields.discrete import DiscreteField
@@ -43,6 +42,7 @@ from statfem_dolfinx.random.chaos import Chaos
 from statfem_dolfinx.random.germ import Germ, require_numbers
 from statfem_dolfinx.random.laws import Product, Single
 from statfem_dolfinx.random.maps import LinearMap
+from statfem_dolfinx.random.sharing import stand_ins
 from statfem_dolfinx.random.sources import Blocks, Finite
 from statfem_dolfinx.runtime import memory_per_rank, progress_bar, single_threaded
 from statfem_dolfinx.spaces.assembly import EntityMaps
@@ -147,10 +147,8 @@ def chaos_prior(
     max_solves = checked_count(max_solves, "max_solves")
     toolchain = Toolchain(entity_maps, petsc_options, form_compiler_options, jit_options)
     space = solution_space(a, L, bcs)
-    inputs = Inputs(
-        _reduced(x, uncertain[x.coefficient], order, max_solves)
-        for x in Inputs.declared(uncertain, space)
-    )
+    declared = Inputs.declared(uncertain, space)
+    inputs = Inputs(_reduced(x, uncertain.get(x.coefficient), order, max_solves) for x in declared)
     germ = Germ(inputs.law, "chaos_prior")
     _require_feasible(germ.size, order, max_solves, space, inputs)
 
@@ -164,6 +162,7 @@ def chaos_prior(
     linear = {x.coefficient: (x.value.space, _linear_terms(x, units, germ.size)) for x in inputs}
     counts = {x.name: sum(source.layout.size for source in x.sources) for x in inputs}
     chaos = ChaosSource(space.comm, basis, counts, inputs.law.error)
+    chaos.summarises = stand_ins(x for given in declared for x in given.variables)
     return ChaosField(chaos, (space, coefficients), linear, error)
 
 
@@ -194,7 +193,7 @@ def _linear_terms(given: Input, units: Blocks, count: int) -> Array:
     return block
 
 
-def _reduced(given: Input, covariance: Covariance, order: int, max_solves: int) -> Input:
+def _reduced(given: Input, covariance: Any, order: int, max_solves: int) -> Input:
     """Return an input that is linear in a few variables, by truncating its covariance."""
     law = Product(Single(source) for source in given.sources)
     require_numbers(law, "chaos_prior")
