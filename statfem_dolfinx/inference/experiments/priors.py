@@ -2,14 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import permutations
 from typing import Any
 
-from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.discrete import DiscreteField
 from statfem_dolfinx.fields.forward_model import ForwardModel
 from statfem_dolfinx.linalg.layout import Array
-from statfem_dolfinx.random.chaos import Chaos
 from statfem_dolfinx.random.laws import Law, Product
 from statfem_dolfinx.random.sharing import Renaming, merged, require_same_ranks
 from statfem_dolfinx.random.sources import Blocks
@@ -22,27 +19,12 @@ def joined(priors: Mapping[str, DiscreteField]) -> dict[str, DiscreteField]:
     """
     require_same_ranks({name: prior.space.comm for name, prior in priors.items()})
     law, renaming = merged({name: prior.law for name, prior in priors.items()})
-    _require_shareable(priors)
 
     def own_law(prior: DiscreteField) -> Product:
         used = set(map(renaming.variable, prior.law.variables))
         return Product(part for part in law.parts if not used.isdisjoint(part.variables))
 
     return {name: _rewritten(x, own_law(x), renaming) for name, x in priors.items()}
-
-
-def _require_shareable(priors: Mapping[str, DiscreteField]) -> None:
-    """Refuse a prior that has lost its link to a coefficient that another experiment declares."""
-    for (name, prior), (other_name, other) in permutations(priors.items(), 2):
-        if not set(prior.law.variables).isdisjoint(other.law.variables):
-            continue  # both come from one prior
-        for value in (x for key, x in prior.inputs.items() if key in other.inputs):
-            if value is None or any(isinstance(x, Chaos) for x in value.map.operands()):
-                raise InputError(
-                    f"{name} comes from monte_carlo or chaos_prior, so it cannot share an "
-                    f"uncertain coefficient with {other_name}. Make both with pde_prior: infer "
-                    "then linearises them at the most probable inputs."
-                )
 
 
 def _rewritten(field: DiscreteField, law: Law, renaming: Renaming) -> DiscreteField:
