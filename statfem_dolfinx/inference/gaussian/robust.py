@@ -10,22 +10,28 @@ from functools import cached_property
 
 import numpy as np
 
-from statfem_dolfinx.errors import warn
+from statfem_dolfinx.errors import Degenerate, warn
 from statfem_dolfinx.inference.gaussian.route import Conditioning, ReadingPrecision, Route
+from statfem_dolfinx.inference.gaussian.sensor.route import SensorRoute
 from statfem_dolfinx.inference.gaussian.sparse.local import LocalEvidence
 from statfem_dolfinx.inference.gaussian.sparse.route import SparseConditioning
 from statfem_dolfinx.inference.interfaces import EvidenceError
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
 from statfem_dolfinx.linalg.layout import Array
-from statfem_dolfinx.observations.robust import Matched, Residuals, Weighting, matched, reweighted
+from statfem_dolfinx.observations.robust import (
+    Matched,
+    Residuals,
+    Weighting,
+    dense_weighting,
+    matched,
+    reweighted,
+)
 from statfem_dolfinx.parameters import Free, Values
 from statfem_dolfinx.random.correction import Correction, Shrinkage
 from statfem_dolfinx.random.laws import Law, Product, Single
 
-# With more channels than this, a search starts each reweighting from the last one's weights.
-_MANY_CHANNELS = 200
-# A reading that alone decides its signal, to round-off, has no prediction from the others.
-_LEAST_FREEDOM = 1e-14
+# So few readings are weighed afresh each time. For more, a search goes on from the last weights.
+_FEW_READINGS = 200
 
 
 class RobustRoute(Route):
@@ -40,7 +46,8 @@ class RobustRoute(Route):
         self.name, self.scales_are_cheap = gaussian.name, gaussian.scales_are_cheap
         super().__init__(model)
         self._gaussian = gaussian
-        self._is_costly = not self.scales_are_cheap or len(model.channels) > _MANY_CHANNELS
+        readings = np.isfinite(model.channels.values).sum()
+        self._is_small = isinstance(gaussian, SensorRoute) and readings <= _FEW_READINGS
         self._start: Array | None = None
 
     def condition(self, values: Values) -> "RobustConditioning":
@@ -52,15 +59,32 @@ class RobustRoute(Route):
             last.clear()  # free its factors before the next are made
             last.append(conditioning := self.with_noise(values, weights))
             pulls, precisions = (table[heavy] for table in conditioning.by_reading())
-            noise = scale**2 / weights
-            freedom = np.clip(noise * precisions, _LEAST_FREEDOM, 1.0)
             log = conditioning.log_evidence
-            return self.comm.bcast(Residuals(log, noise * pulls, noise * (1 - freedom), freedom))
+            return self.comm.bcast(Residuals.of(log, scale**2 / weights, pulls, precisions))
 
-        weighting = reweighted(solve, scale, dof, self._start)
-        if self._is_costly:
+        start = self._quick_weights(values) if self._is_small else self._start
+        weighting = reweighted(solve, scale, dof, start)
+        if not self._is_small:
             self._start = weighting.weights
         return RobustConditioning(self, last[0], weighting)
+
+    def _quick_weights(self, values: Values) -> Array | None:
+        """Find the weights by plain dense algebra, for the route's own careful algebra to check."""
+        model, route = self.model, self._gaussian
+        assert isinstance(route, SensorRoute)
+        reading, channel = at = np.isfinite(model.channels.values).nonzero()
+        shared, varying = (x[np.ix_(channel, channel)] for x in route.covariances(values))
+        try:
+            weights = dense_weighting(
+                (model.channels.values - model.expected(values))[at],
+                shared + (reading[:, None] == reading) * varying,
+                model.likelihood.std(values)[at],
+                model.likelihood.dof[channel],
+                model.trend_at_sensors[channel],
+            ).weights
+        except Degenerate:
+            weights = None
+        return self.comm.bcast(weights)
 
     def with_noise(
         self, values: Values, weights: Array, shift: Array | None = None

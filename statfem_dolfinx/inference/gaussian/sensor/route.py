@@ -98,6 +98,15 @@ class SensorRoute(Route):
         self._begin_search()
         return self.blocks.variances(part, values)
 
+    def covariances(self, values: Values) -> tuple[Array, Array]:
+        """Return the covariance of all that readings share, and of what each draws beside noise."""
+        if values != self._typical:
+            self._begin_search()
+        shared = self.blocks.shared(values) + self.blocks.correlated_bias(values)
+        shared += np.diag(self.model.offset_variance(values))
+        varies = self.model.anything_varies
+        return shared, self.blocks.varying(values) if varies else np.zeros(shared.shape)
+
     def condition(self, values: Values) -> "SensorConditioning":
         if values != self._typical:
             self._begin_search()
