@@ -33,7 +33,9 @@ class Numbering:
     def __init__(self, modes: ModeChoice, comm: MPI.Comm):
         by_first = {group[0]: group for group in _checked_groups(modes)}
         self.highest = max(group[-1] for group in by_first.values())
-        self.space = Space(fem.functionspace(_line(np.array(sorted(by_first)), comm), ("DG", 0)))
+        self.space = Space(
+            fem.functionspace(mode_line(np.array(sorted(by_first)), comm), ("DG", 0))
+        )
         firsts = np.rint(self.space.layout.gather(self.space.points[:, 0]))
         self.groups = [np.array(by_first[first]) - 1 for first in firsts]
 
@@ -57,9 +59,11 @@ def _checked_groups(modes: Any) -> list[list[int]]:
     return [sorted(map(int, group)) for group in groups]
 
 
-def _line(centres: Array, comm: MPI.Comm) -> mesh.Mesh:
+def mode_line(centres: Array, comm: MPI.Comm) -> mesh.Mesh:
     """Return a mesh with a cell of length one around each of some whole numbers."""
     ends, cells = np.unique(centres[:, None] + [-0.5, 0.5], return_inverse=True)
     own = slice(None if comm.rank == 0 else 0)
     element = basix.ufl.element("Lagrange", "interval", 1, shape=(1,), dtype=default_real_type)
-    return mesh.create_mesh(comm, cells.reshape(-1, 2)[own], element, ends[own, None])
+    line = mesh.create_mesh(comm, cells.reshape(-1, 2)[own], element, ends[own, None])
+    line.name = "mode numbers"
+    return line

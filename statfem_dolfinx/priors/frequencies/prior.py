@@ -25,24 +25,28 @@ class Frequencies(Field):
     """Natural frequencies, as a `Field` whose coordinate is the mode's number.
 
     `.at([1, 2])` predicts the lowest two, and `Observations([1, 2], measured, noise)` reads them.
+
+    Attributes:
+        highest_mode: The highest number that was asked for.
     """
 
     def __init__(self, discrete: DiscreteField, space: Space, shapes: Array):
         super().__init__(discrete)
         self._space, self._shapes = space, shapes
+        self.highest_mode = shapes.shape[1]
 
     def mode_shape(self, number: int) -> fem.Function:
         """Return the shape of a mode, to tell which measured frequency belongs to it. Collective.
 
         Args:
-            number: From 1 to the highest that was asked for.
+            number: From 1 to `highest_mode`.
 
         Returns:
             The mode at the coefficients' means, scaled to unit modal mass. Its sign is arbitrary,
             and so is the choice among the shapes of a repeated frequency.
         """
-        if number not in range(1, self._shapes.shape[1] + 1):
-            raise InputError(f"Give a mode's number from 1 to {self._shapes.shape[1]}.")
+        if number not in range(1, self.highest_mode + 1):
+            raise InputError(f"Give a mode's number from 1 to {self.highest_mode}.")
         return self._space.function(self._shapes[:, int(number) - 1], f"mode {number}")
 
 
