@@ -77,6 +77,10 @@ class Predicted(NamedTuple):
     readings: Array
     fields: list[Array]
 
+    def column(self, index: int) -> "Predicted":
+        """Return one of the columns."""
+        return Predicted(self.readings[:, [index]], [x[:, [index]] for x in self.fields])
+
 
 def sensors_move(model: DiscreteModel) -> bool:
     """Say whether the sensors' matrices depend on the point of linearisation."""
@@ -182,11 +186,15 @@ class Yardstick:
         size = np.sqrt(np.mean(((a.readings - b.readings) / self.of_readings) ** 2))
         return self._spaces[0].comm.bcast(float(size))
 
-    def between(self, a: Predicted, b: Predicted) -> float:
-        """Return the same for the readings or for a component of a field, whichever is largest."""
+    def in_fields(self, a: Predicted, b: Predicted) -> float:
+        """Return the same for the component of a field in which it is largest."""
         squares = [((x - y) ** 2).mean(axis=1) for x, y in zip(a.fields, b.fields, strict=True)]
         ratios = self._by_component(squares) / np.where(self._of_fields, self._of_fields, np.inf)
-        return max(self.in_readings(a, b), self._spaces[0].comm.bcast(float(ratios.max()) ** 0.5))
+        return self._spaces[0].comm.bcast(float(ratios.max()) ** 0.5)
+
+    def between(self, a: Predicted, b: Predicted) -> float:
+        """Return the larger of the two."""
+        return max(self.in_readings(a, b), self.in_fields(a, b))
 
 
 def _noise(model: DiscreteModel, values: Values) -> Array:

@@ -30,8 +30,8 @@ from statfem_dolfinx.spaces.placement import Outside
 # change means another search for the free numbers, whose own spread moves the point by more.
 _TOLERANCE, _TOLERANCE_IF_FREE = 1e-3, 5e-2
 _MOST_SEARCHES = 8
-# In posterior standard deviations, the error of the linear model that calls for a warning.
-_POOR = 0.5
+# In posterior standard deviations, the linear model's error that is poor, and that is none.
+_POOR, _NONE = 0.5, 1e-4
 
 
 @checked_call
@@ -78,7 +78,7 @@ def infer(
         0.5 to 2
     """
     arguments = Arguments(prior, observations, discrepancy, rho, trend, discrepancy_varies, outside)
-    model = statistical_model(arguments._replace(relinearises=True))
+    declared = model = statistical_model(arguments._replace(relinearises=True))
     is_linear = model.is_linear()
     if not model.frees:
         model, is_settled = (model, True) if is_linear else _moved(model, method, {}, _TOLERANCE)
@@ -88,7 +88,7 @@ def infer(
         names = {p.name: p.number for p in model.parameters if isinstance(p.number, Free)}
         outcome = averaged(route, axes, names, peaks, progress)
     if not is_linear:
-        outcome = _checked(model, outcome, is_settled)
+        outcome = _checked(model, outcome, is_settled, has_moved=model is not declared)
     return cast(Posterior, model.posterior(outcome))
 
 
@@ -120,9 +120,13 @@ def _searched(
     return model, is_settled and moved is model, route, axes, peaks
 
 
-def _checked(model: StatisticalModel, outcome: Outcome, is_settled: bool) -> Outcome:
+def _checked(
+    model: StatisticalModel, outcome: Outcome, is_settled: bool, *, has_moved: bool
+) -> Outcome:
     """Check the linear model against true solves, and note the result or warn of it."""
     error = model.linearisation_error(outcome.central)
+    if is_settled and not has_moved and error < _NONE:
+        return outcome
     mend = "Use invert, or a chaos_prior."
     if not is_settled:
         warn(f"infer did not find the most probable inputs, so its result may be far off. {mend}")
@@ -137,6 +141,6 @@ def _checked(model: StatisticalModel, outcome: Outcome, is_settled: bool) -> Out
             f"{error:.2g} standard deviations, so the error bars are doubtful. {mend}"
         )
     where = "at the most probable inputs" if is_settled else "SHORT of the most probable inputs"
-    note = f"linearised {where}" + f"; true solves differ by {error:.2g} std" * (error > 1e-4)
+    note = f"linearised {where}" + f"; true solves differ by {error:.2g} std" * (error > _NONE)
     converged = outcome.converged and is_settled
     return replace(outcome, converged=converged, notes=(*outcome.notes, note))

@@ -8,6 +8,7 @@ is collective.
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import product
 
 import numpy as np
 
@@ -31,9 +32,12 @@ type Conditioner = Callable[[Models | None], tuple[Models, Law]]
 _MOST_STEPS, _MOST_HALVINGS = 40, 25
 # The share of a step's foretold change in the readings by which the true change may differ.
 _TRUSTED = 0.5
-# The samples that measure the posterior's spread, and how many of those are solved for in full.
-_SAMPLES, _TRUE_SOLVES = 16, 4
-# In prior standard deviations, a difference that is only round-off.
+# The samples that measure the posterior's spread.
+_SAMPLES = 16
+# Of the samples in order of size, these and their mirror images are solved for in full. With one
+# input or with many, they have about the root mean square error of all.
+_CHECKED = (0.88, 0.5)
+# In standard deviations, a difference that is only round-off.
 _ROUND_OFF = 1e-5
 
 
@@ -112,13 +116,20 @@ def linearisation_error(models: Models, values: Values, law: Law) -> float:
 
     It is infinite if the model has no solution for one of a few samples of the posterior.
     """
-    expansion, samples = Expansion(models), _samples(models, values, law, _SAMPLES)
-    yardstick, squares = Yardstick(models, values, expansion.predicted(samples)), []
-    for index in range(_TRUE_SOLVES):
-        sample = samples.column(index)
+    expansion, samples = Expansion(models), _samples(models, values, law, 2 * _SAMPLES)
+    mean, linear = State.of(models, values, law.mean, 1), expansion.predicted(samples)
+    yardstick, centre = Yardstick(models, values, linear), expansion.predicted(mean)
+    order = np.argsort(
+        [yardstick.in_fields(linear.column(i), centre) for i in range(samples.count)]
+    )
+    squares = []
+    for rank, sign in product(_CHECKED, (1.0, -1.0)):
+        sample = mean.plus(samples.column(order[int(rank * len(order))]).plus(mean, -1.0), sign)
         if (true := expansion.at(sample)) is None:
             return math.inf
         squares.append(yardstick.between(true.predicted(sample), expansion.predicted(sample)) ** 2)
+        if squares[0] < _ROUND_OFF**2:
+            break
     return math.sqrt(np.mean(squares))
 
 
