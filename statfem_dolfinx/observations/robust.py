@@ -103,6 +103,7 @@ def reweighted(
     scale: Array,
     dof: Array,
     start: Array | None = None,
+    tolerance: float = _TOLERANCE,
 ) -> Weighting:
     """Find the weights that maximise the bound on the evidence.
 
@@ -112,6 +113,7 @@ def reweighted(
         scale: Each σ.
         dof: Each ν.
         start: The first weights, which are one by default.
+        tolerance: The relative change of the weights at which they count as settled.
     """
 
     def weighted(weights: Array) -> Weighting:
@@ -124,7 +126,7 @@ def reweighted(
     for _ in range(_MOST_STEPS):
         best, gains = best_weights(now.miss, now.variance, dof, now.weights)
         step = np.log(best / now.weights)
-        if (largest := np.abs(step).max(initial=0.0)) < _TOLERANCE:
+        if (largest := np.abs(step).max(initial=0.0)) < tolerance:
             return now._replace(converged=True)
         steps = [*steps[-_MEMORY:], (np.log(best), step)] if largest < _SHORT_STEP else []
         new = weighted(_extrapolated(steps) if len(steps) > 1 else best)
@@ -139,7 +141,7 @@ def reweighted(
 
 
 def _extrapolated(steps: list[tuple[Array, Array]]) -> Array:
-    """Return the limit of some steps, each given by its end and its change, by Anderson's method."""
+    """Return the limit of steps, each given by its end and its change, by Anderson's method."""
     ends, changes = np.swapaxes(steps, 0, 1)
     shares = np.linalg.lstsq((changes[:-1] - changes[-1]).T, -changes[-1], rcond=1e-8)[0]
     return np.exp(ends[-1] + np.clip(shares @ (ends[:-1] - ends[-1]), -_SHORT_STEP, _SHORT_STEP))
