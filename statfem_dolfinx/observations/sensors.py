@@ -171,7 +171,8 @@ def _sensor_set(
 
     weights, entries = None, list(range(int(np.prod(shape))))
     if data.component is not None or data.direction is not None:
-        weights, entries = _weights(data, shape), [-1 if data.component is None else data.component]
+        weights = entry_weights(data, shape)
+        entries = [-1 if data.component is None else data.component]
     probe: Probe = (
         OverRegions(data.regions, space.cells, parts, weights, average=True)
         if placement is None
@@ -209,7 +210,7 @@ def _sensor_set(
     )
 
 
-def _weights(data: Observations, shape: tuple[int, ...]) -> Array:
+def entry_weights(data: Observations, shape: tuple[int, ...]) -> Array:
     """Return what each sensor multiplies the entries by, shape (sensors, entries).
 
     A direction is applied to every index of a tensor.

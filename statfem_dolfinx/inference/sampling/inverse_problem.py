@@ -16,6 +16,7 @@ from statfem_dolfinx.errors import InputError, failing_together
 from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.inference.model.declaration import Arguments, declare
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
+from statfem_dolfinx.inference.sampling.exact_readings import ExactReadings
 from statfem_dolfinx.inference.sampling.misfits import GaussianMisfits, Misfits, Tangent
 from statfem_dolfinx.inference.sampling.reading_errors import ReadingErrors
 from statfem_dolfinx.linalg.layout import Array
@@ -59,13 +60,12 @@ class InverseProblem:
                 raise InputError("A discrepancy or a trend needs readings. Leave it out.")
             return
 
-        model = DiscreteModel(declare(*arguments))
-        if model.sensors.input_matrices or not model.sensors.is_linear:
-            raise InputError(
-                "invert cannot take a sensor whose quantity holds an uncertain coefficient. Read "
-                "a strain in place of a stress."
-            )
+        # A discrepancy or a trend can be integrated out only if the sensors are linear in it.
+        is_plain = arguments.discrepancy is None and arguments.trend is None
+        model = DiscreteModel(declare(*arguments._replace(relinearises=is_plain)))
         self._read = forward.readings(model.sensors.matrix)
+        if model.sensors.input_matrices or not model.sensors.is_linear:
+            self._read = ExactReadings(model.declared.prior, model.declared.sets, model.sensors)
         self.errors, self.channels = ReadingErrors(model), len(model.channels)
         self.names += self.errors.names
 

@@ -105,12 +105,12 @@ def test_a_trend_and_offsets_are_integrated_out():
 
 
 @pytest.mark.long
-def test_student_noise_is_exact_and_names_the_outlier():
+def test_student_noise_on_a_nonlinear_sensor_is_exact_and_names_the_outlier():
     (prior, log), scale = model(), scipy.stats.lognorm(0.7, 0, 0.05)
-    values = READINGS + 3.0 * (np.arange(8) == 6)
-    data = sf.Observations(X, values, sf.StudentT(sf.Free(prior=scale)))
+    values = np.tanh(READINGS) + 3.0 * (np.arange(8) == 6)
+    data = sf.Observations(X, values, sf.StudentT(sf.Free(prior=scale)), quantity=ufl.tanh)
     result = sf.invert(prior, data, draws=400, chains=2)
-    r = values - np.exp(-KAPPA)[:, None, None] * X
+    r = values - np.tanh(np.exp(-KAPPA)[:, None, None] * X)
     evidence, weights = posterior_of(
         scipy.stats.t.logpdf(r, 4, 0, nodes(scale, 200)[:, None]).sum(2)
     )
