@@ -185,6 +185,18 @@ def test_a_plain_discrepancy_and_trend_leave_the_multipliers_out(make):
 
 
 @pytest.mark.long
+def test_a_multiplier_for_the_mean_pressure_gives_the_std_of_its_null_space():
+    c = channel("lists", 10, closed=True)
+    (a, L), R = c.forms, real_space(c.V.mesh)
+    mean = ufl.inner(ufl.TrialFunction(R), ufl.TestFunction(c.Q)) * ufl.dx
+    bordered = [[*a[0], None], [*a[1], mean], [None, ufl.adjoint(mean), None]]
+    options = {"bcs": c.bcs, "uncertain": {c.f: sf.Matern([5.0, 0.0], 0.5)}}
+    std, x = everywhere(sf.pde_prior(bordered, L, **options).sub(0).std())
+    singular = sf.pde_prior(a, L, nullspace=[None, "constant"], **options)
+    assert_close(std[::9], singular.sub(0).at(x[::9]).std, 1e-7)
+
+
+@pytest.mark.long
 @pytest.mark.parametrize(("size", "viscosity"), [(1e-6, 1e-3), (1e5, 1e21), (1e-6, 1e12)])
 def test_a_fluid_at_rest_has_its_pressure_in_any_units(size, viscosity):
     domain = mesh.create_rectangle(COMM, [[0, 0], [size, size]], [3, 3])

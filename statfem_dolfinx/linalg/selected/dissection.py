@@ -118,13 +118,18 @@ def dissect(
     height = heights[nodes]
     front = (row_path | (1 << height) - 1) << _HEIGHT_BITS | height
     front[~placed] = -1
-    own_paths = (comm.rank << local_bits, (comm.rank + 1 << local_bits) - 1)
-    for waiting, groups in ((is_late, nodes), (nodes < 0, np.arange(len(nodes)))):
+    # A constraint on the mean pressure has only other constraints for neighbours, so it waits.
+    is_first = np.zeros(len(points) + 1, bool)
+    is_first[nodes[i[is_late[i] & (other >= 0)]]] = True
+    homes, rows = np.append(paths, comm.rank << local_bits)[nodes], np.arange(len(nodes))
+    rounds = ((is_first[nodes], nodes), (is_late & ~is_first[nodes], nodes), (nodes < 0, rows))
+    for waiting, groups in rounds:
         if comm.allreduce(int(waiting.any())):
-            edges = waiting[i]
-            front[waiting] = _after_neighbours(
-                layout, front, waiting, groups, i[edges], j[edges], own_paths
+            edges = i[waiting[i]], j[waiting[i]]
+            found = _after_neighbours(
+                layout, front, np.where(waiting, groups, -1), edges, homes, local_bits
             )
+            front[waiting] = found[waiting]
     stage = np.maximum((front & (1 << _HEIGHT_BITS) - 1) - local_bits, 0)
     order = np.lexsort((row_path, front))
 
@@ -149,33 +154,45 @@ def dissect(
 def _after_neighbours(
     layout: Layout,
     front: Indices,
-    waiting: np.ndarray,
     groups: Indices,
-    i: Indices,
-    j: Indices,
-    own_paths: tuple[int, int],
+    edges: tuple[Indices, Indices],
+    homes: Indices,
+    local_bits: int,
 ) -> Indices:
-    """Return, for each waiting row, the lowest front above the neighbours of its group of rows.
+    """Find, for some groups of rows, the lowest front that is above all their neighbours.
 
-    A front is the range of the paths below it. The range must meet that of this rank's own paths.
+    A front stands for the range of the paths below it, which must meet this rank's own paths.
+
+    Args:
+        layout: The rows.
+        front: The front of each owned row, or -1 if it has none yet.
+        groups: The group of each owned row, or -1 if it is in none.
+        edges: The local rows and global columns of the groups' edges.
+        homes: For each owned row, a path on this rank that serves if it has no neighbour.
+        local_bits: The bits of a path that follow those of its rank.
+
+    Returns:
+        The front of each owned row that is in a group, and -1 for the others.
     """
     low, high = np.full(len(groups), 1 << _PATH_BITS), np.zeros(len(groups), dtype=np.int64)
+    own_first = layout.comm.rank << local_bits
 
     def fronts_above(rows: Indices, others: Indices) -> Indices:
         first, last = _path_range(others[others >= 0])
         np.minimum.at(low, groups[rows[others >= 0]], first)
         np.maximum.at(high, groups[rows[others >= 0]], last)
-        own = np.clip(np.minimum(low, high), *own_paths)
-        first, last = np.minimum(low, own), np.where(low > high, own, np.maximum(high, own))
+        first, last = low[groups], high[groups]
+        own = np.where(first > last, homes, first.clip(own_first, own_first + 2**local_bits - 1))
+        first, last = np.minimum(first, own), np.maximum(last, own)
         height = np.frexp((first ^ last).astype(float))[1].astype(np.int64)
-        keys = (last | (1 << height) - 1) << _HEIGHT_BITS | height
-        return np.where(waiting, keys[groups], -1)
+        return np.where(groups >= 0, (last | (1 << height) - 1) << _HEIGHT_BITS | height, -1)
 
+    i, j = edges
     found = fronts_above(i, layout.fetch(front, j))
-    # Of two waiting neighbours in different branches, one moves up to the fork between them.
+    # Of two such neighbours in different branches, one moves up to the fork between them.
     others = layout.fetch(found, j)
     is_apart = (others >= 0) & (_path_range(found[i])[1] < _path_range(others)[0])
-    return fronts_above(i[is_apart], others[is_apart])[waiting]
+    return fronts_above(np.tile(i[is_apart], 2), np.append(others[is_apart], found[i[is_apart]]))
 
 
 def _path_range(front: Indices) -> tuple[Indices, Indices]:
