@@ -15,7 +15,9 @@ from dolfinx import fem
 from statfem_dolfinx.errors import InputError, warn
 from statfem_dolfinx.fields.formula import Formula, FormulaTerm
 from statfem_dolfinx.fields.forward_model import ForwardModel
+from statfem_dolfinx.fields.marginals import Marginals
 from statfem_dolfinx.fields.mixture.law import MixtureLaw
+from statfem_dolfinx.fields.mixture.marginals import marginals_of
 from statfem_dolfinx.fields.mixture.spread import mixture_std
 from statfem_dolfinx.fields.nonlinear.sampled import SampledQuantity
 from statfem_dolfinx.fields.spread import draws, standard_deviation, warn_if_unbounded
@@ -27,6 +29,7 @@ from statfem_dolfinx.random.affine import Affine
 from statfem_dolfinx.random.laws import Law
 from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.runtime import single_threaded
+from statfem_dolfinx.spaces.piola.nodes import evaluation, has_moments, node_space, row_factors
 from statfem_dolfinx.spaces.placement import Outside
 from statfem_dolfinx.spaces.pointwise.evaluation import Pointwise
 from statfem_dolfinx.spaces.quantity import ExpansionPoint, Quantity, QuantityFunction
@@ -49,7 +52,8 @@ class DiscreteField:
         forward_model: The model that `value` linearises, if it is still known.
         linearised_at: The owned rows of the inputs, and under the key `None` those of the field,
             at which the model was linearised. It is empty if that was at their means.
-        known_std: The standard deviation and its relative error, if they were found another way.
+        known_std: The standard deviation of `at_nodes` and its relative error, if they were found
+            another way.
         has_unknown_inputs: Whether some coefficients were uncertain that `inputs` does not name,
             as in a chaos prior that was loaded without them.
         formula: For a derived field, its values between the nodes. It is `None` if they are the
@@ -90,6 +94,11 @@ class DiscreteField:
         """The standard deviation of the owned rows, and its relative standard error."""
         return self.std_within(None)
 
+    @cached_property
+    def marginals(self) -> Marginals:
+        """The distribution of each owned row, less its mean."""
+        return marginals_of(self.law, self.value.map, self.std[0])
+
     def std_within(self, tolerance: float | None) -> tuple[Array, float]:
         """Return what `std` holds, for a tolerance as in `Field.std`."""
         find = mixture_std if isinstance(self.law, MixtureLaw) else standard_deviation
@@ -101,6 +110,22 @@ class DiscreteField:
                 f"{error:.2g}, which is above the tolerance. Make the field from more samples."
             )
         return self.checked_bounded(values, "standard deviation"), error
+
+    @property
+    def at_nodes(self) -> "DiscreteField":
+        """This field with values at points as its rows, of which all statistics are taken.
+
+        It is this one, unless its unknowns are moments, as those of Raviart-Thomas elements are.
+        """
+        return self._on_node_space if has_moments(self.space) else self
+
+    @cached_property
+    def _on_node_space(self) -> "DiscreteField":
+        matrix, point = evaluation(self.space), dict(self.linearised_at)
+        if None in point:
+            point[None] = (matrix @ point[None][:, None])[:, 0]
+        value = self.value.then(matrix, node_space(self.space))
+        return replace(self, value=value, linearised_at=point, forward_model=None, singular=None)
 
     def checked_bounded(self, rows: Array, name: str) -> Array:
         """Return a statistic's owned rows, with a warning if it has no limit at singular nodes."""
@@ -119,7 +144,7 @@ class DiscreteField:
     def scaled(self, factors: Array) -> "DiscreteField":
         """Return this field with each entry of its value multiplied by a factor."""
         value, space, formula = self.value, self.space, self.formula
-        rows = factors[space.row_components // space.parts]
+        rows = row_factors(space, factors)
         if (factors == factors[0]).all():
             factor = float(factors[0])
             value = replace(value, offset=factor * value.offset, map=factor * value.map)

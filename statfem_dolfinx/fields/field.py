@@ -14,7 +14,6 @@ from statfem_dolfinx.fields.derived import derived, part_of
 from statfem_dolfinx.fields.discrete import DiscreteField
 from statfem_dolfinx.fields.handout import Handout
 from statfem_dolfinx.fields.marginals import Marginals
-from statfem_dolfinx.fields.mixture.marginals import marginals_of
 from statfem_dolfinx.fields.nonlinear.maximum import largest_value
 from statfem_dolfinx.fields.prediction import NOT_ORDERED, Prediction
 from statfem_dolfinx.fields.reading import at_points, read_at, read_over
@@ -39,7 +38,6 @@ class Field:
     def __init__(self, discrete: DiscreteField):
         self.discrete = discrete
         self._mean_function: Handout | None = None
-        self._kept_marginals: Marginals | None = None
 
     def __repr__(self) -> str:
         space = self.discrete.space
@@ -81,7 +79,7 @@ class Field:
             A `Function`, whose attribute `relative_standard_error` is zero if it is exact, and
             otherwise that of the worst node.
         """
-        field = self.discrete
+        field = self.discrete.at_nodes
         if tolerance is not None:
             values, error = field.std_within(_checked_tolerance(tolerance, samples, field))
         elif samples is None:
@@ -106,7 +104,9 @@ class Field:
             probability that it stands for, and is zero for a Gaussian field.
         """
         values, error = self._marginals().quantile(probability, samples)
-        return self._statistic(self.discrete.mean + values, "quantile", probability_error=error)
+        return self._statistic(
+            self.discrete.at_nodes.mean + values, "quantile", probability_error=error
+        )
 
     @single_threaded
     def exceedance(self, limit: Any, *, samples: int = 4096) -> fem.Function:
@@ -132,7 +132,7 @@ class Field:
             >>> field.exceedance(1.96).x.array.real.round(3)
             array([0.025, 0.025, 0.025])
         """
-        field = self.discrete
+        field = self.discrete.at_nodes
         if field.space.parts == 2:
             raise InputError(NOT_ORDERED)
         limits = nodal_values(limit, field.space, "The limit")
@@ -320,19 +320,16 @@ class Field:
         return Prediction(*read_over(self.discrete, region, quantity, average=True))
 
     def _marginals(self) -> Marginals:
-        if self._kept_marginals is None:
-            field = self.discrete
-            self._kept_marginals = marginals_of(field.law, field.value.map, field.std[0])
-        return self._kept_marginals
+        return self.discrete.at_nodes.marginals
 
     def _statistic(self, rows: Array, name: str, **errors: float) -> fem.Function:
         """Return a statistic of each unknown as a `Function`, with its errors as attributes."""
-        if not self.discrete.space.has_point_values:
+        if not self.discrete.at_nodes.space.has_point_values:
             warn(
                 f"The unknowns of a Hermite element include derivatives, so this {name} is right "
                 "at the nodes but not between them. Use .at(points), or field.derive(lambda u: u)."
             )
-        function = self.discrete.value.function(rows, name)
+        function = self.discrete.at_nodes.value.function(rows, name)
         vars(function).update(errors)
         return function
 

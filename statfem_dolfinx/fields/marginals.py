@@ -99,8 +99,13 @@ class Marginals(GaussianMarginals):
             return super().quantile(probability, samples)
         probability = checked_probability(probability)
         samples = self._count(samples)
-        values = [np.quantile(block, probability, axis=1) for block in self._samples(samples)]
-        return np.concatenate(values), math.sqrt(probability * (1 - probability) / samples)
+        values = self.quantiles(np.array([probability]), samples)[:, 0]
+        return values, math.sqrt(probability * (1 - probability) / samples)
+
+    def quantiles(self, probabilities: Array, samples: int) -> Array:
+        """Return quantiles from one pass over samples, in shape (owned rows, probabilities)."""
+        blocks = self._samples(self._count(samples))
+        return np.concatenate([np.quantile(block, probabilities, axis=1).T for block in blocks])
 
     def skewness(self, samples: int) -> tuple[Array, float]:
         if self._law.is_gaussian:

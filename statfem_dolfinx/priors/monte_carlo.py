@@ -40,6 +40,7 @@ from statfem_dolfinx.random.sharing import stand_ins
 from statfem_dolfinx.random.sources import Blocks, Source
 from statfem_dolfinx.runtime import progress_bar, single_threaded
 from statfem_dolfinx.spaces.assembly import EntityMaps
+from statfem_dolfinx.spaces.piola.nodes import from_nodes, node_space, to_nodes
 
 # Samples are solved in blocks of a fixed size, so that the result is the same on any number of
 # ranks. Many numbers of ranks divide this one evenly.
@@ -100,7 +101,7 @@ class MonteCarlo(Field):
         Returns:
             A Function on the field's space.
         """
-        return self.discrete.value.function(self._statistics.mean_error, "mean_error")
+        return self.discrete.at_nodes.value.function(self._statistics.mean_error, "mean_error")
 
     def std_error(self) -> fem.Function:
         """The standard error of the standard deviation. Collective.
@@ -108,7 +109,7 @@ class MonteCarlo(Field):
         Returns:
             A Function on the field's space.
         """
-        return self.discrete.value.function(self._statistics.std_error, "std_error")
+        return self.discrete.at_nodes.value.function(self._statistics.std_error, "std_error")
 
 
 @takes_forms
@@ -179,16 +180,17 @@ def monte_carlo(
     law = inputs.law
     require_numbers(law, "monte_carlo")
     draw = _quasi(law, seed) if quasi else partial(_plain, law, seed)
-    sketch = Sketch(space, checked_count(terms, "terms"))
+    nodes = node_space(space)
+    sketch = Sketch(nodes, checked_count(terms, "terms"))
     equation = Equation(a, L, bcs, space, inputs, toolchain, J, nullspace)
     forms = [equation.functional(name, quantity) for name, quantity in quantities.items()]
     model, replicates = PdeModel(equation), _REPLICATES if quasi else 1
-    moments, values = Moments(space.layout.owned, replicates), np.empty((len(forms), samples))
+    moments, values = Moments(nodes.layout.owned, replicates), np.empty((len(forms), samples))
     with progress_bar(space.comm, "monte carlo", samples, progress) as bar:
         for start in range(0, samples, _BLOCK):
             indices = range(samples)[start : start + _BLOCK]
             block, values[:, indices] = model.samples(draw(indices), len(indices), forms)
-            moments.add(block)
+            moments.add(block := to_nodes(space, block))
             sketch.add(block)
             bar.update(len(indices))
 
@@ -198,10 +200,11 @@ def monte_carlo(
     estimates = {name: Estimate(m, s, dm, ds, own) for name, (m, s, dm, ds), own in rows}
     statistics = moments.result()
     root, lost = sketch.result(statistics.std)
+    mean, root = from_nodes(space, statistics.mean[:, None])[:, 0], from_nodes(space, root)
     source = Source(Layout.even(space.comm, root.shape[1]), error=max(lost, law.error))
     source.summarises = stand_ins(law.variables)
     deviation = LinearMap.of(source, Tall(root, space.layout, source.layout))
-    value, own_law = Affine(space, statistics.mean, deviation), Product([Single(source)])
+    value, own_law = Affine(space, mean, deviation), Product([Single(source)])
     return MonteCarlo(value, own_law, list(inputs.known), samples, statistics, estimates)
 
 

@@ -17,6 +17,7 @@ from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.random.affine import Affine
 from statfem_dolfinx.random.chaos import chaos_of
 from statfem_dolfinx.random.maps import LinearMap
+from statfem_dolfinx.random.sharing import stand_ins
 from statfem_dolfinx.random.sources import Variable
 from statfem_dolfinx.spaces.pointwise.evaluation import Pointwise
 from statfem_dolfinx.spaces.space import Space
@@ -82,7 +83,7 @@ class _Slots:
         self._chaos = chaos_of(reference[0].law)
         self.polynomials = self._chaos and Variable(self._chaos.layout)
         for variable in (*self._variables, *filter(None, [self.polynomials])):
-            variable.summarises = reference[0].law.variables
+            variable.summarises = stand_ins(reference[0].law.variables)
         self._mixed = [
             replace(x, offset=np.zeros_like(x.offset), map=LinearMap.of(variable))
             for x, variable in zip(functions, self._variables, strict=True)

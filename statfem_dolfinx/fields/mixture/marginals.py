@@ -44,6 +44,11 @@ class MixtureMarginals(Marginals):
         variances = self._mixture.variances(self._map, is_local=self._is_local).values
         return self._mixture.shifts(self._map), variances
 
+    def components(self) -> tuple[Array, Array, Array]:
+        """Return the weights, then the means and the stds in shape (owned rows, components)."""
+        shifts, variances = self._moments
+        return self._weights, shifts, np.sqrt(variances)
+
     def _blocks(self) -> Iterator[tuple[slice, Array, Array]]:
         """Yield a few rows at a time, with their means and stds in shape (rows, components)."""
         (shifts, variances), step = self._moments, _ENTRIES_AT_ONCE // len(self._weights) + 1

@@ -24,6 +24,7 @@ from statfem_dolfinx.linalg.layout import Array, Layout, chunks, largest, send, 
 from statfem_dolfinx.random.affine import Affine
 from statfem_dolfinx.random.draws import Draws
 from statfem_dolfinx.random.maps import LinearMap
+from statfem_dolfinx.random.sharing import stand_ins
 from statfem_dolfinx.random.sources import Blocks, Variable
 from statfem_dolfinx.runtime import memory_per_rank, progress_bar
 from statfem_dolfinx.spaces.integration.samples import RegionOfSamples
@@ -165,7 +166,7 @@ def sampled_field(
     batches = (_some(sampled.tables, x) for x in columns)
     values, singular = sampled.at_nodes(target, batches, sampled.count)
     nodal = Variable(target.layout)
-    nodal.summarises = sampled.quantity.law.variables
+    nodal.summarises = stand_ins(sampled.quantity.law.variables)
     return field.changed(
         value=Affine(target, np.zeros(target.layout.owned), LinearMap.of(nodal)),
         law=Draws({nodal: values} | sampled.inputs, *sampled.errors),

@@ -160,7 +160,9 @@ def chaos_prior(
 
     units = germ.sources(np.eye(germ.size, 1 + germ.size, 1))
     linear = {x.coefficient: (x.value.space, _linear_terms(x, units, germ.size)) for x in inputs}
-    counts = {x.name: sum(source.layout.size for source in x.sources) for x in inputs}
+    # Correlated Constants share their sources, each of which counts for the first that has it.
+    owners = {source: x for x in reversed(list(inputs)) for source in x.sources}
+    counts = {x.name: sum(s.layout.size for s in x.sources if owners[s] is x) for x in inputs}
     chaos = ChaosSource(space.comm, basis, counts, inputs.law.error)
     chaos.summarises = stand_ins(x for given in declared for x in given.variables)
     return ChaosField(chaos, (space, coefficients), linear, error)
@@ -240,7 +242,8 @@ def _relative_error(space: Space, misses: Array, coefficients: Array) -> float:
     # A component that is not random has round-off for its error and its spread alike.
     spread = (coefficients[:, 1:] ** 2).sum(axis=1) + 1e-16 * coefficients[:, 0] ** 2
     errors, spreads = (
-        summed(space.comm, space.constants().T @ x) for x in ((misses**2).mean(axis=1), spread)
+        summed(space.comm, np.bincount(space.row_groups, x, space.groups) + 0.0)
+        for x in ((misses**2).mean(axis=1), spread)
     )
     alive = spreads > 1e-20 * spreads.max()
     return math.sqrt((errors[alive] / spreads[alive]).max(initial=0.0))
