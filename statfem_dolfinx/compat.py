@@ -55,8 +55,29 @@ def share_values(first: Any, second: Any) -> bool:
     The answer is the same on all ranks. Comparing the arrays would not do on a rank that has no
     unknowns.
     """
-    one, other = (getattr(x, "x", x) for x in (_unwrapped(first), _unwrapped(second)))
-    return one is other
+    return _values_of(first) is _values_of(second)
+
+
+def is_view(coefficient: Any) -> bool:
+    """Return whether a coefficient is a view into a Function, as `g.sub(0)` is."""
+    return isinstance(coefficient, fem.Function) and len(coefficient.function_space.component()) > 0
+
+
+def identity_of(coefficient: Any) -> tuple[int, ...]:
+    """Return what is equal only for one coefficient, though each `g.sub(0)` makes a new object."""
+    if not is_view(coefficient):
+        return (id(coefficient),)
+    return id(coefficient.x), *map(int, coefficient.function_space.component())
+
+
+def overlap(first: Any, second: Any) -> bool:
+    """Return whether two coefficients share values, and are not views of different parts."""
+    paths = (identity_of(x)[1:] for x in (first, second))
+    return share_values(first, second) and all(i == j for i, j in zip(*paths, strict=False))
+
+
+def _values_of(coefficient: Any) -> Any:
+    return getattr(unwrapped := _unwrapped(coefficient), "x", unwrapped)
 
 
 def _unwrapped(thing: Any) -> Any:

@@ -5,12 +5,15 @@ entries of the uncertain coefficient θᵢ to the rows that it prescribes. A pai
 a condition prescribes the Constant U times the values of `bc`, which are then the column Gᵢ of U.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from dolfinx import default_scalar_type, fem
+from numpy.typing import ArrayLike
 
-from statfem_dolfinx.compat import constrains, takes_values_from
+from statfem_dolfinx.compat import constrains, is_view, takes_values_from
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.sparse import Sparse
@@ -88,14 +91,15 @@ class Dirichlet:
             dofs, owned = bc.dof_indices()
             free[dofs[:owned]] = 0.0
         self.free, self._inputs = np.repeat(free, space.parts), inputs
-        drivers = [_driver(condition, inputs) for condition in bcs]
-        self.derivatives = {
-            x: _derivative(bcs, [driver is x for driver in drivers], space, x)
-            for x in inputs
-            if x in drivers
-        }
-        is_certain = [driver is None for driver in drivers]
-        self._certain = as_rows(dirichlet_values(bcs, space.V, is_certain), space)
+        drivers = [_drivers(condition, inputs) for condition in bcs]
+        used = [x for x in inputs if any(x in own for own in drivers)]
+        with _zeroed(used) as places:
+            self.derivatives = {
+                x: _derivative(bcs, [x in own for own in drivers], space, x, places[x])
+                for x in used
+            }
+            certain = dirichlet_values(bcs, space.V)
+        self._certain = as_rows(certain, space)
 
     def values(self, blocks: Sequence[Array], count: int) -> Array:
         """Return the prescribed values for some values of the inputs. Collective.
@@ -114,34 +118,54 @@ class Dirichlet:
         return total
 
 
-def _driver(condition: Condition, inputs: Inputs) -> Input | None:
-    """Return the input that is a condition's value or its amplitude, if there is one."""
+def _drivers(condition: Condition, inputs: Inputs) -> list[Input]:
+    """Return the inputs that are a condition's amplitude, or its values or a part of them."""
     amplitude, bc = _parts(condition)
-    found = [x for x in inputs if x.coefficient is amplitude]
-    found += [x for x in inputs if takes_values_from(bc, x.coefficient)]
-    if len(found) > 1:
+    factors = [x for x in inputs if x.coefficient is amplitude]
+    values = [x for x in inputs if takes_values_from(bc, x.coefficient)]
+    if factors and values:
         raise InputError(
-            f"The amplitude {found[0].name} of a Dirichlet condition and its values "
-            f"{found[1].name} are both uncertain. Declare only one of them."
+            f"The amplitude {factors[0].name} of a Dirichlet condition and its values "
+            f"{values[0].name} are both uncertain. Declare only one of them."
         )
-    return found[0] if found else None
+    return factors or values
+
+
+@contextmanager
+def _zeroed(inputs: Sequence[Input]) -> Iterator[dict[Input, Any]]:
+    """Set the user's coefficients to zero for a while, and yield where each is in its array."""
+    places = {
+        x: x.coefficient.function_space.collapse()[1][0] if is_view(x.coefficient) else slice(None)
+        for x in inputs
+    }
+    originals = {x: array_of(x.coefficient)[places[x]].copy() for x in inputs}
+    try:
+        for x in inputs:
+            array_of(x.coefficient)[places[x]] = 0
+        yield places
+    finally:
+        for x in inputs:
+            array_of(x.coefficient)[places[x]] = originals[x]
 
 
 def _derivative(
-    bcs: Sequence[Condition], counted: Sequence[bool], space: Space, given: Input
+    bcs: Sequence[Condition], counted: Sequence[bool], space: Space, given: Input, places: Any
 ) -> Sparse:
     """Return the matrix from an input's rows to the values of the conditions that use it."""
+    array, own = array_of(given.coefficient), given.value.space
+
+    def values_for(entries: ArrayLike) -> Array:
+        original = array.copy()
+        array[:] = 0
+        array[places] = entries
+        values = dirichlet_values(bcs, space.V, counted)
+        array[:] = original
+        return values
+
     # DOLFINx does not say which entry goes where, so send each entry's index through it.
     # A Constant's components are read from the first cell of its random function.
-    array, own = array_of(given.coefficient), given.value.space
-    original = array.copy()
-    try:
-        array[:] = 1
-        weights = dirichlet_values(bcs, space.V, counted)
-        array[:] = np.arange(len(array)) if given.is_constant else own.global_dofs
-        products = dirichlet_values(bcs, space.V, counted)
-    finally:
-        array[:] = original
+    weights = values_for(1)
+    products = values_for(np.arange(len(array)) if given.is_constant else own.global_dofs)
     with np.errstate(invalid="ignore"):  # what is not finite is refused with the values
         ratios = np.nan_to_num(products / np.where(weights == 0, 1, weights))
     origins = np.rint(ratios.real).astype(np.int64)

@@ -151,14 +151,15 @@ def scalars_of(V: object) -> list[Scalar]:
         raise InputError("This is a view into another space. Use V.sub(i).collapse()[0].")
     if V.mesh.geometry.x.dtype != np.float64:
         raise InputError("The mesh is in single precision. Create it with dtype=numpy.float64.")
-    return _unfold(V.ufl_element(), 0, V.mesh.geometry.dim)
+    return scalars_of_element(V.ufl_element(), 0, V.mesh.geometry.dim)
 
 
-def _unfold(element: Any, start: int, gdim: int) -> list[Scalar]:
+def scalars_of_element(element: Any, start: int, gdim: int) -> list[Scalar]:
+    """Return the entries of a UFL element whose degrees of freedom in a cell begin at `start`."""
     if element.is_mixed:
         starts = start + np.cumsum([0, *(part.dim for part in element.sub_elements)])
         parts = zip(element.sub_elements, starts, strict=False)
-        return [scalar for part, first in parts for scalar in _unfold(part, first, gdim)]
+        return [scalar for part, first in parts for scalar in scalars_of_element(part, first, gdim)]
     scalar = element.sub_elements[0] if element.sub_elements else element
     if element.is_real or not _is_supported(scalar):
         raise InputError(
