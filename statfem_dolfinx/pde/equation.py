@@ -16,8 +16,8 @@ from statfem_dolfinx.compat import share_values
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.sparse import Sparse
-from statfem_dolfinx.pde.assemblers import Compiled, assembler_for
-from statfem_dolfinx.pde.block_conditions import BlockDirichlet
+from statfem_dolfinx.pde.blocks.assemblers import Compiled, assembler_for
+from statfem_dolfinx.pde.blocks.conditions import BlockDirichlet
 from statfem_dolfinx.pde.dirichlet import Condition, Dirichlet
 from statfem_dolfinx.pde.forms import Toolchain
 from statfem_dolfinx.pde.inputs import Coefficient, Input, Inputs, array_of

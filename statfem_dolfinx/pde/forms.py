@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 from statfem_dolfinx.errors import InputError
-from statfem_dolfinx.pde.block_conditions import conditions_by_block
+from statfem_dolfinx.pde.blocks.conditions import conditions_by_block
 from statfem_dolfinx.pde.dirichlet import Condition, check_conditions, dirichlet_values
 from statfem_dolfinx.pde.problem import Forms, Load, Problem
 from statfem_dolfinx.spaces.assembly import EntityMaps, is_complex

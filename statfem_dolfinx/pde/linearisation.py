@@ -17,10 +17,10 @@ from statfem_dolfinx.errors import InputError, warn
 from statfem_dolfinx.linalg.layout import Array, largest
 from statfem_dolfinx.linalg.solver import SingularMatrix
 from statfem_dolfinx.linalg.sparse import Sparse
-from statfem_dolfinx.pde import snes
 from statfem_dolfinx.pde.equation import Equation, Realisation
 from statfem_dolfinx.pde.inputs import Input
-from statfem_dolfinx.pde.newton import Newton
+from statfem_dolfinx.pde.nonlinear import snes
+from statfem_dolfinx.pde.nonlinear.newton import Newton
 from statfem_dolfinx.pde.steps import OneAtATime, inverse_of, inverted, require_finite
 from statfem_dolfinx.random.affine import Affine
 from statfem_dolfinx.random.maps import LinearMap, Solved

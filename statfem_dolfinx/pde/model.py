@@ -14,7 +14,7 @@ from statfem_dolfinx.linalg.layout import Array, chunks, largest, summed
 from statfem_dolfinx.pde.equation import Equation, Realisation
 from statfem_dolfinx.pde.inputs import Inputs
 from statfem_dolfinx.pde.linearisation import Linearisation
-from statfem_dolfinx.pde.newton import Newton
+from statfem_dolfinx.pde.nonlinear.newton import Newton
 from statfem_dolfinx.pde.steps import SideBySide
 from statfem_dolfinx.random.sources import Blocks
 from statfem_dolfinx.spaces.blocked import BlockedSpace

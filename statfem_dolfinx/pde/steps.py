@@ -23,7 +23,7 @@ from statfem_dolfinx.linalg.layout import Array, Halo, largest
 from statfem_dolfinx.linalg.solver import Settings, SingularMatrix
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.linalg.streams import RandomStream
-from statfem_dolfinx.pde.assemblers import Compiled
+from statfem_dolfinx.pde.blocks.assemblers import Compiled
 from statfem_dolfinx.pde.equation import Equation, real_or_nan
 from statfem_dolfinx.spaces.space import Space
 

@@ -12,8 +12,8 @@ from petsc4py import PETSc
 
 import statfem_dolfinx as sf
 from statfem_dolfinx.linalg.options import temporary_options
-from statfem_dolfinx.pde import snes
-from statfem_dolfinx.pde.newton import Newton
+from statfem_dolfinx.pde.nonlinear import snes
+from statfem_dolfinx.pde.nonlinear.newton import Newton
 from statfem_dolfinx.spaces.assembly import COMPLEX_BUILD
 
 from support import COMM, assert_close, bar, constant, everywhere, lagrange
