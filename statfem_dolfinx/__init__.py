@@ -25,6 +25,7 @@ check_version()  # before the imports that would fail on an older DOLFINx
 
 from statfem_dolfinx import types as types
 from statfem_dolfinx.covariances.base import Covariance, Normal, log_normal
+from statfem_dolfinx.covariances.in_time import InTime
 from statfem_dolfinx.covariances.kernels.kernel import Kernel, MaternKernel, SquaredExponential
 from statfem_dolfinx.covariances.modes.karhunen_loeve import karhunen_loeve
 from statfem_dolfinx.covariances.modes.reduced_basis import reduced_basis
@@ -55,6 +56,7 @@ from statfem_dolfinx.priors.chaos.prior import chaos_prior
 from statfem_dolfinx.priors.frequencies.prior import frequency_prior
 from statfem_dolfinx.priors.linearised import pde_prior
 from statfem_dolfinx.priors.monte_carlo import monte_carlo
+from statfem_dolfinx.priors.transient.prior import transient_prior
 
 try:
     __version__ = version("statfem-dolfinx")
@@ -67,6 +69,7 @@ __all__ = [
     "Covariance",
     "Field",
     "Free",
+    "InTime",
     "InputError",
     "Kernel",
     "Matern",
@@ -98,6 +101,7 @@ __all__ = [
     "read_observations",
     "reduced_basis",
     "save",
+    "transient_prior",
     "write_paraview",
     "write_table",
 ]

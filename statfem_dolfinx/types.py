@@ -16,12 +16,16 @@ from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.fields.marginals import SobolIndices
 from statfem_dolfinx.fields.prediction import Prediction
 from statfem_dolfinx.fields.samples import Samples
+from statfem_dolfinx.fields.transient.history import History
+from statfem_dolfinx.fields.transient.paths import Paths
+from statfem_dolfinx.fields.transient.series import Series
 from statfem_dolfinx.inference.diagnostics.at_sensors import AtSensors
 from statfem_dolfinx.inference.diagnostics.design import Design
 from statfem_dolfinx.inference.diagnostics.estimates import Bias, TrendCoefficients
 from statfem_dolfinx.inference.diagnostics.leave_one_out import LeaveOneOut
 from statfem_dolfinx.inference.diagnostics.ranking import Ranking
 from statfem_dolfinx.inference.experiments.posterior import JointPosterior
+from statfem_dolfinx.inference.filtering.posterior import HistoryPosterior, JointHistoryPosterior
 from statfem_dolfinx.inference.posterior import Posterior
 from statfem_dolfinx.inference.result import Result
 from statfem_dolfinx.inference.sampling.chains import Chains
@@ -49,8 +53,11 @@ __all__ = [
     "Field",
     "Frequencies",
     "Group",
+    "History",
+    "HistoryPosterior",
     "HyperparameterChains",
     "Inversion",
+    "JointHistoryPosterior",
     "JointPosterior",
     "KarhunenLoeve",
     "LeaveOneOut",
@@ -59,6 +66,7 @@ __all__ = [
     "Mixture",
     "MonteCarlo",
     "Observations",
+    "Paths",
     "Posterior",
     "Prediction",
     "Ranking",
@@ -68,6 +76,7 @@ __all__ = [
     "SavedField",
     "SavedInversion",
     "SavedPosterior",
+    "Series",
     "SobolIndices",
     "TrendCoefficients",
     "UniformFunction",
