@@ -67,7 +67,7 @@ def identity_of(coefficient: Any) -> tuple[int, ...]:
     """Return what is equal only for one coefficient, though each `g.sub(0)` makes a new object."""
     if not is_view(coefficient):
         return (id(coefficient),)
-    return id(coefficient.x), *map(int, coefficient.function_space.component())
+    return id(_values_of(coefficient)), *map(int, coefficient.function_space.component())
 
 
 def overlap(first: Any, second: Any) -> bool:

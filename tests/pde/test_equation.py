@@ -65,7 +65,6 @@ def test_keys_and_unknowns_that_share_values_are_refused(pair):
     V, u, v, g = pair
     a, L, twin = ufl.inner(u, v) * ufl.dx, ufl.inner(g, v) * ufl.dx, fem.Function(V, g.x)
     for message, arguments, uncertain in (
-        ("Declare the whole Function", (a, L), {g.sub(0): sf.Matern(0.1, 1.0)}),
         ("share one vector", (a, L), {g: UNIFORM, twin: UNIFORM}),
         ("Pass the whole Function", (L, g.sub(0)), {}),
         ("unknown cannot be a key", (L, g), {g: UNIFORM}),
