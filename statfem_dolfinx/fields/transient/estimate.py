@@ -121,6 +121,13 @@ def view_of(frame: Frame, first: int) -> View:
     return View(np.hstack([frame.columns, frame.basis]), entries)
 
 
+def between(now: Frame, earlier: Frame, share: float, first: int, size: int) -> View:
+    """Return the view at a share of a step, whose end has a small state of this size."""
+    end, start = view_of(now, first), view_of(earlier, first + size)
+    block = np.hstack([share * end.block, (1 - share) * start.block])
+    return View(block, np.append(end.entries, start.entries))
+
+
 class Component(Snapshot):
     """One experiment at one set of hyperparameters, given all readings.
 
@@ -220,10 +227,8 @@ class Estimate:
         first = self._width + self.course.coordinates.size
         if share == 1:
             return view_of(self.course.frame(step), first)
-        earlier = view_of(self.course.frame(step - 1), first + self._sizes[step])
-        now = view_of(self.course.frame(step), first)
-        block = np.hstack([share * now.block, (1 - share) * earlier.block])
-        return View(block, np.append(now.entries, earlier.entries))
+        earlier = self.course.frame(step - 1)
+        return between(self.course.frame(step), earlier, share, first, self._sizes[step])
 
     def setting(self, instant: Instant) -> Setting:
         """Return the setting that serves an instant, which is that of its step's end."""

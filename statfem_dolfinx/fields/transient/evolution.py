@@ -6,7 +6,6 @@ first of them is the solution. A step takes it from x to f(x, inputs).
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -87,6 +86,14 @@ class Step(ABC):
         """Return what stays equal while the derivative by an input, or by the state, does."""
 
 
+class Clock(ABC):
+    """Makes settings as the steps are taken, for a live filter. It never changes."""
+
+    @abstractmethod
+    def next(self, time: float, duration: float) -> tuple[Setting, "Clock"]:
+        """Call `before_step`, and return the setting and the clock for the step after it."""
+
+
 class Evolution(ABC):
     """A time loop with uncertain inputs.
 
@@ -125,9 +132,5 @@ class Evolution(ABC):
         """Return the owned rows of an input's mean at a time."""
 
     @abstractmethod
-    def present_setting(self, time: float, last: Setting) -> Setting:
-        """Call `before_step` for the step from `last` to a time, and read the user's objects."""
-
-    @abstractmethod
-    def restoring(self) -> AbstractContextManager[None]:
-        """Return a context that undoes what `before_step` does to the user's objects within it."""
+    def clock(self) -> Clock:
+        """Return a clock at the first time."""

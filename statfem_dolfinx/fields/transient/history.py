@@ -275,7 +275,7 @@ class History:
 
 
 def _held_by(frozen: Frozen | None, earlier: Sequence[Any]) -> list[Any]:
-    """Return the parts at whose means a quantity is linearised, given those that its field holds."""
+    """Return the parts at whose means a quantity is linearised, given those of its field."""
     return [] if frozen is None or frozen.is_linear else [*earlier, *frozen.held]
 
 

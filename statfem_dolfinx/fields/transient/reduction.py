@@ -46,6 +46,10 @@ class Frame(NamedTuple):
     places: Indices
     basis: Array
 
+    def rank(self, width: int) -> int:
+        """Count the columns but for the mean and the probes, given the number of [1, θ]."""
+        return self.basis.shape[1] + int((self.places < width).sum()) - 1
+
 
 class Point(NamedTuple):
     """Where a step is linearised: at an old state, and at values of the sources for the step."""

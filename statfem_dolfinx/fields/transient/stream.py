@@ -100,7 +100,7 @@ class Stream:
         )
         reducer, probes = self.reducer, self.reducer.width - unknowns.width
         self.most = max(evolution.rank - (len(reducer.places) - 1 - probes), 1)
-        self._truncator = Truncator(reducer, threshold, self.most)
+        self.truncator = Truncator(reducer, threshold, self.most)
         self.filters = filters or reducer.is_truncated or bool(reducer.probes)
         is_lagged = lagged and reducer.driven and experiment.instruments is not None
         self._lags = experiment.readout.layout.size if is_lagged else 0
@@ -182,7 +182,7 @@ class Stream:
         advance = reducer.advanced(position.frame, setting, point)
         mixing, belief = self._mixing(position.mixing, step, setting), position.belief
         if self._is_blind and reducer.is_truncated and step == 1:
-            self._decay = Decay(self._unit_fluctuation(self._truncator.grams(advance)[0]))
+            self._decay = Decay(self._unit_fluctuation(self.truncator.grams(advance)[0]))
             belief = self.start({})[0].belief
         belief = None if belief is None else self._decay.applied(belief, setting.duration)
         injected, rotation, matrix = self._injection(mixing), None, None
@@ -198,7 +198,7 @@ class Stream:
             assert belief is not None
             rows = np.r_[first : first + advance.spanning.shape[1], : reducer.driven]
             own = Belief(belief.columns[rows], belief.covariance[np.ix_(rows, rows)])
-            kept, coefficients, dropped = self._truncator.truncation(
+            kept, coefficients, dropped = self.truncator.truncation(
                 advance, own, self.known(position)
             )
             lost = np.zeros((len(kept), injected.shape[1]))

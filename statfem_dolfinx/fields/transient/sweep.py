@@ -39,11 +39,11 @@ class Trajectory(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Some readings within one step. Each array has an entry for each of them."""
+    """Some readings within one step. With no `values`, each is what was predicted."""
 
     channel: Indices
     shares: Array
-    values: Array
+    values: Array | None
     std: Array
     dof: Array
 
@@ -95,8 +95,10 @@ def absorbed(stream: Stream, position: Position, batch: Batch) -> Absorbed:
     rows = stream.rows(position, batch.channel, batch.shares)
     design, columns = scaled_rows(experiment, stream.coordinates, rho, *rows)
     data = -columns
-    data[:, 0] += batch.values
     misses = data - design @ belief.columns
+    values = -misses @ fixed.mean if batch.values is None else batch.values
+    data[:, 0] += values
+    misses[:, 0] += values
     residual, spread = misses @ fixed.mean, misses @ fixed.spread
     signal = design @ belief.covariance @ design.T + spread @ spread.T
     std, weights, covariance = batch.std, np.ones(len(data)), signal + np.diag(batch.std**2)
@@ -165,7 +167,7 @@ class Course:
             )
         if self._room > 0 or position.step == 0:
             self._frames.append(frame)
-        self.rank = max(self.rank, frame.basis.shape[1] + int((frame.places < width).sum()) - 1)
+        self.rank = max(self.rank, frame.rank(width))
         self.seen += position.seen[:1] if position.seen else ()
         if (readings := self.experiment.readings) is None:
             size = self.coordinates.size + frame.basis.shape[1]
@@ -219,7 +221,7 @@ class Sweep(NamedTuple):
     Attributes:
         courses: The courses.
         resolution: How much they keep.
-        values: The values of the free numbers at which that was chosen, or `None` if there were none.
+        values: The values of the free numbers at which it was chosen, if it had any.
         trajectories: Where each was linearised, if that was not along its prior mean or its filter.
     """
 

@@ -44,7 +44,7 @@ class Truncator:
     """
 
     def __init__(self, reducer: Reducer, threshold: float, most: int):
-        self._reducer, self._threshold, self._most = reducer, threshold, most
+        self._reducer, self.threshold, self._most = reducer, threshold, most
         self._comm = reducer.evolution.layout.comm
         self._groups = [x for part in reducer.evolution.carried.values() for x in components(part)]
         self._last, self._response = Last[list[Array]](), np.empty(0)
@@ -74,7 +74,7 @@ class Truncator:
         root = root_of(covariance + others @ others.T)
         squares, axes = np.linalg.eigh(root.T @ gram @ root)
         tails = np.cumsum(np.maximum(squares, 0.0))
-        is_kept = (tails > self._threshold) & (squares > _ROUND_OFF * squares[-1])
+        is_kept = (tails > self.threshold) & (squares > _ROUND_OFF * squares[-1])
         first = len(squares) - min(int(is_kept.sum()), self._most)
         kept, rest = axes[:, first:], axes[:, :first]
         signs = np.where(np.cos(np.arange(len(axes))) @ kept < 0, -1.0, 1.0)

@@ -33,7 +33,7 @@ _SAME_EVIDENCE = 0.3
 
 
 class TimeRoute(BaseRoute):
-    """Conditions the recorded runs. Those that depend on the free numbers are run again at a peak."""
+    """Conditions the recorded runs. Any that depend on the free numbers are redone at a peak."""
 
     scales_are_cheap = False
 

@@ -53,8 +53,8 @@ class HistoryPosterior(BasePosterior):
     """A time loop given its readings, from `condition`, `fit` or `infer`. Print it for a summary.
 
     Its histories run through all of the prior's `times`, so beyond the last reading they are a
-    forecast. Everything here is collective. It also has `hyperparameters`, `intervals`, `converged`,
-    `at_bounds`, `log_evidence`, `observations`, `dropped` and `snapped`, as a `Posterior` has.
+    forecast. Like a `Posterior` it also has `hyperparameters`, `intervals`, `converged`,
+    `at_bounds`, `log_evidence`, `observations`, `dropped` and `snapped`. All is collective.
 
     Attributes:
         response: The true response ρu + d + Tβ given all readings, as a `History`.
@@ -289,7 +289,7 @@ class JointHistoryPosterior(BasePosterior):
     def solution(self) -> NoReturn:
         """Each experiment has its own: see `posterior[name].solution`."""
         raise InputError(
-            f"Each experiment has its own histories. Name one, as in posterior[{next(iter(self))!r}]."
+            f"Each experiment has its own. Name one, as in posterior[{next(iter(self))!r}]."
         )
 
     response = filtered = discrepancy = solution

@@ -1,7 +1,6 @@
 """The user's time loop as an `Evolution`. Everything is collective."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.transient.evolution import (
     Carried,
     Change,
+    Clock,
     Evolution,
     Setting,
     Step,
@@ -19,7 +19,7 @@ from statfem_dolfinx.fields.transient.evolution import (
 from statfem_dolfinx.linalg.layout import Array, Layout, largest
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.priors.transient.carry import Carry, Derivative
-from statfem_dolfinx.priors.transient.schedule import Schedule, duration_until
+from statfem_dolfinx.priors.transient.schedule import Schedule
 from statfem_dolfinx.priors.transient.solves import SOLUTION, Solves, Versions
 
 # The squares of larger numbers overflow.
@@ -75,11 +75,8 @@ class TimeLoop(Evolution):
         self.is_nonlinear = any(key in moving and moving & set(x) for key, x in dependences)
         self.is_affine = not any((moving | set(inputs)) & set(x) for _, x in dependences)
 
-    def present_setting(self, time: float, last: Setting) -> Setting:
-        return self._schedule.after_call(time, duration_until(time, last))
-
-    def restoring(self) -> AbstractContextManager[None]:
-        return self._schedule.restoring()
+    def clock(self) -> Clock:
+        return self._schedule.clock()
 
     def mean_of(self, key: Any, setting: Setting) -> Array:
         value, values = self.inputs[key].value, setting.content.values[key]

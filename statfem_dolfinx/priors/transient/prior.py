@@ -233,7 +233,7 @@ def _checked_tolerance(tolerance: Any) -> float | None:
 
 
 def _try_out(loop: TimeLoop) -> None:
-    """Run the loop at the means. If it is linear, follow an error too, which an unstable one blows up."""
+    """Run the loop at the means. If it is linear, see too whether it blows up an error."""
     keys = np.concatenate([node_keys(x.space) for x in loop.carried.values()])
     state, error, first = loop.initial, RandomStream(0, range(1)).normal(keys), 0.0
     with progress_bar(loop.layout.comm, "time steps", len(loop.settings) - 1, True) as bar:

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from statfem_dolfinx.errors import InputError
-from statfem_dolfinx.fields.transient.evolution import Setting
+from statfem_dolfinx.fields.transient.evolution import Clock, Setting
 from statfem_dolfinx.linalg.layout import Array, summed
 from statfem_dolfinx.pde.dirichlet import Condition, dirichlet_values, plain
 from statfem_dolfinx.pde.equation import real_or_nan
@@ -39,6 +39,10 @@ class Schedule:
         bcs: The Dirichlet conditions.
         space: Their space.
         before_step: The user's function, if there is one.
+
+    Attributes:
+        rows: Whether each owned row has a Dirichlet value.
+        arrays: The memory of all those objects.
     """
 
     def __init__(
@@ -57,6 +61,10 @@ class Schedule:
         for bc in plain(bcs):
             dofs, owned = bc.dof_indices()
             self.rows[dofs[:owned]] = True
+        amplitudes = [bc[0] for bc in bcs if isinstance(bc, tuple)]
+        self.arrays = [array_of(x) for x in (*coefficients, *carried, *amplitudes)]
+        self.arrays += [bc.g.x.array if hasattr(bc.g, "x") else bc.g.value for bc in plain(bcs)]
+        self.comm, self._first = space.comm, [x.copy() for x in self.arrays]
         self._last: Content | None = None
 
     def read(self, time: float, duration: float) -> Setting:
@@ -81,9 +89,7 @@ class Schedule:
         if self._before_step is not None:
             states = [x.x.array.copy() for x in self._carried]
             self._before_step(time, duration)
-            pairs = zip(self._carried, states, strict=True)
-            is_changed = any(not np.array_equal(x.x.array, y, equal_nan=True) for x, y in pairs)
-            if self._space.comm.allreduce(int(is_changed)):
+            if summed(self.comm, _differences([x.x.array for x in self._carried], states)).any():
                 raise InputError(
                     f"before_step changed a key of state at t = {time:.10g}. Leave those to the "
                     "loop, which gives each its next value."
@@ -91,16 +97,13 @@ class Schedule:
         return self.read(time, duration)
 
     @contextmanager
-    def restoring(self) -> Iterator[None]:
-        """Give the user's objects their values back at the end of a `with` block."""
-        amplitudes = [bc[0] for bc in self._bcs if isinstance(bc, tuple)]
-        arrays = [array_of(x) for x in (*self._coefficients, *self._carried, *amplitudes)]
-        arrays += [bc.g.x.array if hasattr(bc.g, "x") else bc.g.value for bc in plain(self._bcs)]
-        originals = [x.copy() for x in arrays]
+    def restoring(self) -> Iterator[list[Array]]:
+        """Give copies of `arrays`, and put those back at the end of a `with` block."""
+        originals = [x.copy() for x in self.arrays]
         try:
-            yield
+            yield originals
         finally:
-            for array, original in zip(arrays, originals, strict=True):
+            for array, original in zip(self.arrays, originals, strict=True):
                 array[...] = original
 
     def recorded(self, times: Array) -> list[Setting]:
@@ -108,12 +111,44 @@ class Schedule:
         with self.restoring():
             settings = [self.read(float(times[0]), np.inf)]
             for time in times[1:].tolist():
-                settings.append(self.after_call(time, duration_until(time, settings[-1])))
+                settings.append(self.after_call(time, _duration_until(time, settings[-1])))
         return settings
 
+    def clock(self) -> Clock:
+        """Return a clock that starts from what the objects held when the prior was made."""
+        return _LiveClock(self, self._first, [x.copy() for x in self.arrays])
 
-def duration_until(time: float, last: Setting) -> float:
-    """Return the length of a step. Within round-off it is the last one, whose matrix then serves."""
+
+class _LiveClock(Clock):
+    """Keeps the values that `before_step` has set apart from those that the user's objects show.
+
+    Args:
+        schedule: What reads the objects.
+        own: Their values as the loop left them.
+        shown: Their values as the user left them. Any that differ now were set by hand since.
+    """
+
+    def __init__(self, schedule: Schedule, own: Sequence[Array], shown: Sequence[Array]):
+        self._schedule, self._own, self._shown = schedule, own, shown
+
+    def next(self, time: float, duration: float) -> tuple[Setting, Clock]:
+        schedule = self._schedule
+        with schedule.restoring() as shown:
+            are_set = summed(schedule.comm, _differences(shown, self._shown))
+            for array, own, is_set in zip(schedule.arrays, self._own, are_set, strict=True):
+                array[...] = array if is_set else own
+            setting = schedule.after_call(time, duration)
+            return setting, _LiveClock(schedule, [x.copy() for x in schedule.arrays], shown)
+
+
+def _differences(first: Sequence[Array], second: Sequence[Array]) -> Array:
+    """Return one for each pair of arrays that differ, and zero for the others."""
+    pairs = zip(first, second, strict=True)
+    return np.array([x.tobytes() != y.tobytes() for x, y in pairs], dtype=int)
+
+
+def _duration_until(time: float, last: Setting) -> float:
+    """Return a step's length. Within round-off it is the last one, whose matrix then serves."""
     duration, round_off = time - last.time, 8 * np.spacing(max(abs(time), abs(last.time)))
     is_same = abs(duration - last.duration) <= max(round_off, 1e-11 * duration)
     return last.duration if is_same else duration

@@ -137,7 +137,7 @@ class Solves:
         )
 
     def _effect(self, key: Any, rows: Array) -> tuple[Array | None, Array | None]:
-        """Return the change of the residual and of the Dirichlet values, for changes of an input."""
+        """Return what changes of an input do to the residual and to the Dirichlet values."""
         given = self.inputs[key]
         derivative, copier = self._derivative(given), self.equation.dirichlet.derivatives.get(given)
         own = given.entries(rows).real if given.is_constant else rows
