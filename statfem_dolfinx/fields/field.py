@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from statfem_dolfinx.compat import identity_of
 from statfem_dolfinx.errors import InputError, failing_together, warn
 from statfem_dolfinx.fields.derived import derived, part_of
 from statfem_dolfinx.fields.discrete import DiscreteField
@@ -352,7 +353,7 @@ def _checked_tolerance(tolerance: float, samples: int | None, field: DiscreteFie
 def input_among[T](fields: Mapping[Any, T], coefficient: Any) -> T:
     """Return the entry for this very coefficient. UFL's own `==` would build an expression."""
     for known, field in fields.items():
-        if known is coefficient:
+        if identity_of(known) == identity_of(coefficient):
             return field
     raise InputError(
         "This coefficient was not declared uncertain. Pass one of the keys of the "
