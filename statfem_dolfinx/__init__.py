@@ -38,6 +38,7 @@ from statfem_dolfinx.inference.averaging.infer import infer
 from statfem_dolfinx.inference.condition import condition
 from statfem_dolfinx.inference.diagnostics.design import place_sensors
 from statfem_dolfinx.inference.diagnostics.ranking import compare
+from statfem_dolfinx.inference.filtering.live import Filter
 from statfem_dolfinx.inference.fitting.fit import fit
 from statfem_dolfinx.inference.posterior import Posterior
 from statfem_dolfinx.inference.sampling.invert import invert
@@ -68,6 +69,7 @@ __all__ = [
     "ConflictWarning",
     "Covariance",
     "Field",
+    "Filter",
     "Free",
     "InTime",
     "InputError",

@@ -25,6 +25,7 @@ from statfem_dolfinx.inference.diagnostics.estimates import Bias, TrendCoefficie
 from statfem_dolfinx.inference.diagnostics.leave_one_out import LeaveOneOut
 from statfem_dolfinx.inference.diagnostics.ranking import Ranking
 from statfem_dolfinx.inference.experiments.posterior import JointPosterior
+from statfem_dolfinx.inference.filtering.live import Innovation
 from statfem_dolfinx.inference.filtering.posterior import HistoryPosterior, JointHistoryPosterior
 from statfem_dolfinx.inference.posterior import Posterior
 from statfem_dolfinx.inference.result import Result
@@ -56,6 +57,7 @@ __all__ = [
     "History",
     "HistoryPosterior",
     "HyperparameterChains",
+    "Innovation",
     "Inversion",
     "JointHistoryPosterior",
     "JointPosterior",
