@@ -12,7 +12,7 @@ import ufl
 from dolfinx import default_scalar_type, fem
 from ufl.algorithms import expand_derivatives
 
-from statfem_dolfinx.compat import share_values
+from statfem_dolfinx.compat import is_view, share_values
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.sparse import Sparse
@@ -120,7 +120,8 @@ class Equation:
         used = {*parents, *(x for form in forms for x in _used(form))}
         # Copies in the originals' order keep the forms' signatures, and so their compiled code.
         for x in sorted(used - self.copies.keys(), key=lambda x: x.count()):
-            self.copies[x] = _copy_of(x)
+            is_uncertain_view = is_view(x) and x in self.inputs.by_coefficient
+            self.copies[x] = x.collapse() if is_uncertain_view else _copy_of(x)
         return [{key: ufl.replace(x, self.copies) for key, x in form.items()} for form in forms]
 
     def _inputs_in(self, form: Pieces) -> list[Input]:

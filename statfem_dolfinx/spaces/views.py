@@ -4,6 +4,7 @@ DOLFINx makes a view a new UFL coefficient that shares the memory of its parent.
 like `g[0]`, but `ufl.derivative` by `g` does not see it, so its uncertainty would be lost.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -13,10 +14,13 @@ from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 
 from statfem_dolfinx.compat import share_values
+from statfem_dolfinx.spaces.elements import scalars_of_element
 
 
 def without_views(expression_or_form: Any, functions: Iterable[Any]) -> Any:
     """Rewrite each view into one of some Functions as components of that Function.
+
+    If one of those is itself a view, it takes the place of its entries in the whole.
 
     Args:
         expression_or_form: A UFL expression or form.
@@ -32,6 +36,9 @@ def without_views(expression_or_form: Any, functions: Iterable[Any]) -> Any:
         for parent in parents
         if (path := path_of_view(view, parent)) is not None
     }
+    for whole in extract_coefficients(expression_or_form):
+        if parts := [(path, x) for x in parents if (path := path_of_view(x, whole))]:
+            components[whole] = _with_parts(whole, parts)
     return ufl.replace(expression_or_form, components) if components else expression_or_form
 
 
@@ -42,7 +49,7 @@ def path_of_view(view: Any, parent: fem.Function) -> list[int] | None:
         An empty list for a second Function on the same vector and space, and `None` for the
         parent itself and for anything that is no view into it.
     """
-    if view is parent or not isinstance(view, fem.Function):
+    if view is parent or not all(isinstance(x, fem.Function) for x in (view, parent)):
         return None
     if not share_values(view, parent):
         return None
@@ -55,16 +62,38 @@ def component_of(parent: Any, path: Sequence[int]) -> ufl.core.expr.Expr:
     """Return the part of a Function or test function that a path of `sub` indices leads to."""
     if not path:
         return parent
-    domain, element = parent.ufl_function_space().ufl_domain(), parent.ufl_element()
     entries = [parent[index] for index in np.ndindex(parent.ufl_shape)]
+    start, shape = _place_of(parent, path)
+    return _as_tensor(entries[start : start + math.prod(shape)], shape)
+
+
+def _with_parts(whole: fem.Function, parts: Iterable[tuple[list[int], Any]]) -> ufl.core.expr.Expr:
+    """Return a Function with views, each after its path, in the place of their entries."""
+    entries = [whole[index] for index in np.ndindex(whole.ufl_shape)]
+    for path, view in parts:
+        start, shape = _place_of(whole, path)
+        entries[start : start + math.prod(shape)] = [view[index] for index in np.ndindex(shape)]
+        # An entry of a symmetric tensor stands for its mirror image too.
+        scalars = scalars_of_element(whole.ufl_element(), 0, whole.function_space.mesh.geometry.dim)
+        for entry, scalar in enumerate(scalars):
+            if not shape and scalar.dofs[0] == scalars[start].dofs[0]:
+                entries[entry] = view
+    return _as_tensor(entries, whole.ufl_shape)
+
+
+def _place_of(parent: Any, path: Sequence[int]) -> tuple[int, tuple[int, ...]]:
+    """Return the first of a part's entries among those of the whole, and the part's shape."""
+    domain, element, start = parent.ufl_function_space().ufl_domain(), parent.ufl_element(), 0
     for index in path:
-        sizes = [ufl.FunctionSpace(domain, part).value_size for part in element.sub_elements]
-        start = sum(sizes[:index])
         if element.is_symmetric:  # it stores the lower triangle, row by row
-            side = round(len(entries) ** 0.5)
-            start = int(np.ravel_multi_index(np.tril_indices(side), (side, side))[index])
-        entries, element = entries[start : start + sizes[index]], element.sub_elements[index]
-    return _as_tensor(entries, ufl.FunctionSpace(domain, element).value_shape)
+            side = math.isqrt(2 * element.block_size)
+            start += int(np.ravel_multi_index(np.tril_indices(side), (side, side))[index])
+        else:
+            start += sum(
+                ufl.FunctionSpace(domain, x).value_size for x in element.sub_elements[:index]
+            )
+        element = element.sub_elements[index]
+    return start, ufl.FunctionSpace(domain, element).value_shape
 
 
 def _as_tensor(entries: Sequence[Any], shape: tuple[int, ...]) -> ufl.core.expr.Expr:
