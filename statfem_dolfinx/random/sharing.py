@@ -21,7 +21,7 @@ from statfem_dolfinx.parameters import Parameter
 from statfem_dolfinx.random.affine import Affine
 from statfem_dolfinx.random.laws import Law, Product, Single
 from statfem_dolfinx.random.maps import LinearMap, Solved, Term
-from statfem_dolfinx.random.sources import Blocks, Source, Variable
+from statfem_dolfinx.random.sources import Blocks, Variable
 
 _ROUND_OFF = 1e-12
 
@@ -72,9 +72,9 @@ class Renaming:
 class _Within(Single):
     """The law of a source whose hyperparameters are reported under its owner's name."""
 
-    def __init__(self, source: Source, owner: str):
-        super().__init__(source)
-        self._parameters = tuple(replace(x, name=f"{owner}.{x.name}") for x in source.parameters)
+    def __init__(self, law: Single, owner: str):
+        super().__init__(law.source)
+        self._parameters = tuple(replace(x, name=f"{owner}.{x.name}") for x in law.parameters)
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -202,7 +202,7 @@ def _with_distinct_names(owners: Mapping[Law, str]) -> list[Law]:
     used = {(stem, owner) for part, owner in owners.items() for stem in stems[part]}
     counts = Counter(stem for stem, _ in used)
     return [
-        _Within(part.source, owner)
+        _Within(part, owner)
         if isinstance(part, Single) and any(counts[stem] > 1 for stem in stems[part])
         else part
         for part, owner in owners.items()

@@ -73,3 +73,14 @@ def test_one_operator_is_factorised_once_and_freed_with_its_last_prior():
         assert [x() for x in held] == [None, None]
     finally:
         gc.enable()
+
+
+def test_numbers_with_one_name_are_told_apart_at_every_depth():
+    V = bar(4).V
+
+    def law():
+        return sf.random_field(V, sf.SquaredExponential(sf.Free(), 0.3)).discrete.law
+
+    pairs = {name: merged({"T": law(), "E": law()})[0] for name in "ab"}
+    names = [x.name for x in merged(pairs)[0].parameters if x.kind == "scale"]
+    assert names == [f"{outer}.{inner}.prior.sigma" for outer in "ab" for inner in "TE"]

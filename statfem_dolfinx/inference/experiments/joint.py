@@ -44,7 +44,7 @@ class JointModel(DiscreteModel):
     """
 
     def __init__(self, experiments: Mapping[str, DiscreteModel], like: "JointModel | None" = None):
-        models = list(experiments.values())
+        self.experiments, models = dict(experiments), list(experiments.values())
         self.comm = models[0].comm
         self.space = max((x.space for x in models), key=lambda space: space.layout.size)
         sets = tuple(x for name, model in experiments.items() for x in _named_sets(name, model))
@@ -55,47 +55,51 @@ class JointModel(DiscreteModel):
         self.likelihood = Likelihood(self.channels)
         ends = np.cumsum([0, *(len(x.channels) for x in models)]).tolist()
         self.rows = {name: slice(*x) for name, x in zip(experiments, pairwise(ends), strict=True)}
+        self.trend_at_sensors = scipy.linalg.block_diag(*(x.trend_at_sensors for x in models))
+        self._unite_laws(models)
+        if like is None:
+            self.parameters = _parameters(experiments, self.prior_law)
+            self.trend = copy.copy(models[0].trend)  # of which the routes use only the variable
+            self.trend.variable = Variable(Layout.even(self.comm, self.trend_at_sensors.shape[1]))
+            self.experiments = _as_parts(experiments, self.trend.variable)
+        else:
+            self.parameters, self.trend = like.parameters, like.trend
+        self._stack_maps(like if like and like.channels.layout is self.channels.layout else None)
 
+    def _unite_laws(self, models: list[DiscreteModel]) -> None:
         self.prior_law = _united(x.prior_law for x in models)
         self.renewed_law = _united(x.renewed_law for x in models)
-        self.discrepancy_law = _united(x.discrepancy_law for x in models)
-        self.bias_law = _united(x.bias_law for x in models)
-        self.bias_offsets = {
-            part: np.isin(np.arange(len(self.channels)), start + np.flatnonzero(reached))
-            for model, start in zip(models, ends, strict=False)
-            for part, reached in model.bias_offsets.items()
-        }
         if set(self.prior_law.parts) & set(self.renewed_law.parts):
             raise InputError(
                 "Two experiments share a varying discrepancy, which only one of them draws anew. "
                 "Pass discrepancy_varies=True."
             )
+        self.discrepancy_law = _united(x.discrepancy_law for x in models)
         self.discrepancy_varies = any(x.discrepancy_varies for x in models)
-        self.parameters = like.parameters if like else _parameters(experiments, self.prior_law)
+        self.bias_law, every = _united(x.bias_law for x in models), np.arange(len(self.channels))
+        self.bias_offsets = {
+            part: np.isin(every, every[rows][reached])
+            for model, rows in zip(models, self.rows.values(), strict=True)
+            for part, reached in model.bias_offsets.items()
+        }
 
-        self.trend_at_sensors = scipy.linalg.block_diag(*(x.trend_at_sensors for x in models))
-        if like is None:
-            self.trend = copy.copy(models[0].trend)
-            self.trend.variable = Variable(Layout.even(self.comm, self.trend_at_sensors.shape[1]))
-            experiments = _as_parts(experiments, self.trend.variable)
-        else:
-            self.trend = like.trend
-        self.experiments = dict(experiments)
-        if like is not None and like.channels.layout is self.channels.layout:
-            self.prior_observed = like.prior_observed
-            self.discrepancy_observed = like.discrepancy_observed
-            self.bias_observed = like.bias_observed
-        else:
-            self.prior_observed = self.stacked(lambda x: x.prior_observed)
-            self.discrepancy_observed = self.stacked(lambda x: x.discrepancy_observed)
-            self.bias_observed = self.stacked(lambda x: x.bias_observed)
-        self.discrepancy = self.discrepancy_observed
-        self.non_gaussian = next((x.non_gaussian for x in models if x.non_gaussian), None)
+    def _stack_maps(self, same: "JointModel | None") -> None:
+        """Make the maps to the channels, or take those of a model with the same channels."""
+
+        def joint(map_of: Callable[[DiscreteModel], LinearMap]) -> LinearMap:
+            return self._stacked(map_of) if same is None else map_of(same)
+
+        self.prior_observed = joint(lambda x: x.prior_observed)
+        self.discrepancy_observed = joint(lambda x: x.discrepancy_observed)
+        self.bias_observed = joint(lambda x: x.bias_observed)
+        self.discrepancy = self.discrepancy_observed  # the routes ask only whether it has terms
+        parts = (x.non_gaussian for x in self.experiments.values() if x.non_gaussian)
+        self.non_gaussian = next(parts, None)
         if self.non_gaussian is not None:
             columns = self.prior_observed.columns_of(self.non_gaussian.source)
             self.non_gaussian = self.non_gaussian._replace(at_sensors=columns)
 
-    def stacked(self, map_of: Callable[[DiscreteModel], LinearMap]) -> LinearMap:
+    def _stacked(self, map_of: Callable[[DiscreteModel], LinearMap]) -> LinearMap:
         """Return each experiment's map to its own channels as one map to all. Collective."""
         layout = self.channels.layout
         total, every = LinearMap(layout), layout.indices
@@ -106,7 +110,7 @@ class JointModel(DiscreteModel):
             total += own.then(place)
         return total
 
-    def with_experiments(self, changed: Mapping[str, DiscreteModel]) -> "JointModel":
+    def with_readings(self, changed: Mapping[str, DiscreteModel]) -> "JointModel":
         """Return the model with other readings of the same sensors in some experiments."""
         return JointModel({**self.experiments, **changed}, self)
 
@@ -115,7 +119,7 @@ class JointModel(DiscreteModel):
         return np.concatenate([x.prior_at_sensors for x in self.experiments.values()])
 
     def response_observed(self, values: Values) -> LinearMap:
-        return self.stacked(lambda x: x.response_observed(values))
+        return self._stacked(lambda x: x.response_observed(values))
 
 
 def _named(experiment: str, parameter: Parameter) -> Parameter:

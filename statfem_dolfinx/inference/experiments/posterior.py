@@ -150,7 +150,7 @@ class JointPosterior(BasePosterior):
         for name, own in values.items():
             with in_experiment(name):
                 changed[name] = read_anew(self._model.experiments[name], own, keep)
-        route = earlier.route.with_model(self._model.with_experiments(changed))
+        route = earlier.route.with_model(self._model.with_readings(changed))
         outcome = reconditioned(self.outcome, route.condition(earlier.values), keep)
         return finished(JointPosterior(outcome))
 

@@ -46,7 +46,7 @@ class ExperimentRoute(Route):
         return self.joint.variances(part, values)[self.rows]
 
     def with_model(self, model: DiscreteModel) -> "ExperimentRoute":
-        joint = self._joint_model.with_experiments({self._experiment: model})
+        joint = self._joint_model.with_readings({self._experiment: model})
         return ExperimentRoute(self.joint.with_model(joint), self._experiment)
 
     def alone(self, values: Values) -> Conditioning:
