@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from statfem_dolfinx.compat import share_values, takes_values_from
+from statfem_dolfinx.compat import is_view, share_values, takes_values_from
 from statfem_dolfinx.covariances.constants import members
 from statfem_dolfinx.covariances.in_time import split_in_time
 from statfem_dolfinx.errors import InputError
@@ -175,7 +175,7 @@ def _carried(
     carried, start = dict[Any, Carried](), 0
     for key in state:
         V = key.function_space
-        if len(V.component()):
+        if is_view(key):
             raise InputError(f"The key {key.name} of state is a view. Give the whole Function.")
         if any(share_values(key, x) for x in (*unknowns, *carried)):
             raise InputError(
@@ -199,6 +199,11 @@ def _declared(
     """Discretise the declaration. A carried Function then has the space of its input."""
     given = uncertain
     if isinstance(uncertain, Mapping):
+        if any(map(is_view, uncertain)):
+            raise InputError(
+                "A time loop takes no view such as g.sub(0) as a key of uncertain. Declare the "
+                "whole g, with a sigma of zero for its certain components."
+            )
         given = {key: split_in_time(x, "")[0] for key, x in uncertain.items()}
     declared = Inputs.declared(given, space)
     by_key, inputs = {x.coefficient: x for x in declared}, dict[Any, TimeInput]()
