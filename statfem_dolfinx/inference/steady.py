@@ -21,6 +21,7 @@ from statfem_dolfinx.inference.interfaces import (
     StatisticalModel,
 )
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
+from statfem_dolfinx.inference.model.taming import tamed_readings
 from statfem_dolfinx.inference.posterior import Posterior, finished
 from statfem_dolfinx.inference.result import BasePosterior
 from statfem_dolfinx.linalg.layout import Array
@@ -118,9 +119,10 @@ def reading_scales(model: DiscreteModel) -> ReadingScales:
         sets = channels.set_index
         return np.sqrt(np.bincount(sets, squares)[sets] / np.bincount(sets)[sets])
 
-    mean = np.nanmean(channels.values, axis=0)
-    within = np.nanmean((channels.values - mean) ** 2, axis=0)
     expected = model.expected(dict.fromkeys(model.frees, 1.0))
+    readings = tamed_readings(model, expected)
+    mean = np.nanmean(readings, axis=0)
+    within = np.nanmean((readings - mean) ** 2, axis=0)
     noise = model.likelihood.std(dict.fromkeys(model.frees, 0.0)).min(axis=0)
     level = by_set(mean**2 + within + expected**2 + noise**2)
     if not level.all():

@@ -19,7 +19,7 @@ from statfem_dolfinx.parameters import Free
 # The prior mean of the noise, as a share of the readings' scatter.
 _NOISE_SHARE = 0.5
 # A length is under this share of the mesh's extent with this probability.
-_SHORT, _CHANCE_OF_SHORT = 0.1, 0.05
+_SHORT, _CHANCE_OF_SHORT = 0.05, 0.05
 _TABLE_SIZE = 4000
 
 

@@ -8,18 +8,20 @@ import numpy as np
 
 from statfem_dolfinx.covariances.base import Covariance
 from statfem_dolfinx.covariances.by_block import checked_discrepancy
+from statfem_dolfinx.covariances.in_time import InTime
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.discrete import DiscreteField
 from statfem_dolfinx.fields.field import Field
+from statfem_dolfinx.fields.transient.history import History
 from statfem_dolfinx.inference.model.trend import Trend
 from statfem_dolfinx.observations.readings import Data, Observations, copied_sets
 from statfem_dolfinx.parameters import Number, Parameter, real_number
 from statfem_dolfinx.spaces.placement import Outside
 
 # With several experiments, each argument may be a dict by name.
-type Priors = Field | Mapping[str, Field]
+type Priors = Field | History | Mapping[str, Field | History]
 type Readings = Data | Mapping[str, Data]
-type Discrepancy = Covariance | Sequence[Covariance | None] | None
+type Discrepancy = Covariance | InTime | Sequence[Covariance | None] | None
 type Discrepancies = Discrepancy | Mapping[str, Discrepancy]
 type Trends = Trend | Mapping[str, Trend]
 
@@ -87,6 +89,8 @@ def declare(
             f"The prior must be a Field, not a {type(prior).__name__}. Use pde_prior or "
             "random_field, or a Posterior's .response."
         )
+    if isinstance(discrepancy, InTime):
+        raise InputError("InTime is for a transient_prior. Give this prior a plain covariance.")
     if discrepancy is not None:
         discrepancy = checked_discrepancy(discrepancy)
     elif discrepancy_varies and not prior.discrete.law.renewed:
