@@ -159,6 +159,8 @@ class SideBySide(StepSolver):
         unpinned = 1.0 if self._constraints is None else self._constraints.unpinned
         self._batch = Batch(layout, pointers, indices, unpinned * reference.scaling, settings)
         self._pattern, self._halo = (indices, pointers), Halo(layout, indices)
+        local = (np.ones(len(indices)), self._halo.places, pointers)
+        self._local = csr_array(local, (layout.owned, self._halo.size))
         self._is_definite = settings.structure != "general" and reference.factor.is_definite
         self.width, self.lost_definiteness = self._batch.width, False
 
@@ -173,11 +175,9 @@ class SideBySide(StepSolver):
         return is_symmetric(self._assembled().scaled(scaling, scaling))
 
     def system(self, load: Array, gap: Array) -> StepSystem:
-        pointers, _, entries = self._assemble()
-        entries, halo = real_or_nan(entries), self._halo
-        if (given := np.concatenate([gap, *halo.exchange(gap)])).any():
-            load = load - csr_array((entries, halo.places, pointers), (len(gap), halo.size)) @ given
-        return StepSystem(entries, load, gap)
+        self._local.data = entries = real_or_nan(self._assemble()[2])
+        given = np.concatenate([gap, *self._halo.exchange(gap)])
+        return StepSystem(entries, load - self._local @ given, gap)
 
     def solve(self, systems: Sequence[StepSystem]) -> Array:
         entries, loads, gaps = zip(*systems, strict=True)

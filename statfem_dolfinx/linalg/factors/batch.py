@@ -96,5 +96,5 @@ class Batch:
                 except SingularMatrix:
                     pass
         self.negative_pivots = np.max(self._comm.allgather(pivots), axis=0)
-        shares = np.hsplit(solution, loads.shape[2])
+        shares = (solution[:, k : k + 1] for k in range(loads.shape[2]))  # or none, if it is idle
         return np.dstack([self._scaling * self._rows.collect(x, count) for x in shares])
