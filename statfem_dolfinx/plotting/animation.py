@@ -67,7 +67,8 @@ def _save(frames: list["Picture"], path: Path) -> None:
     if (kind := _FORMATS[path.suffix.lower()]) == "GIF":
         # A GIF has 256 colours. Choosing them by area, frame by frame, would spoil the colour bars.
         found = {colour for x in frames for _, colour in x.getcolors(x.width * x.height) or ()}
-        palette = Image.fromarray(np.array([sorted(found)], np.uint8)).quantize(255)
+        tinted = sorted(x for x in found if np.min(x) < 240)  # the page must stay pure white
+        palette = Image.fromarray(np.array([tinted], np.uint8)).quantize(255)
         palette.putpalette([255, 255, 255, *(palette.getpalette() or [])[: 3 * 255]])
         frames = [x.quantize(palette=palette, dither=Image.Dither.NONE) for x in frames]
     first, *others = frames

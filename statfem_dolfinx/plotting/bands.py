@@ -17,7 +17,7 @@ from statfem_dolfinx.plotting.chart import BAND, Z_95, Page, Panel
 from statfem_dolfinx.plotting.probe import probe
 from statfem_dolfinx.spaces.cells import Cells
 from statfem_dolfinx.storage.vtk.nodal import parts_of
-from statfem_dolfinx.storage.vtk.results import Displayed, Part
+from statfem_dolfinx.storage.vtk.results import MODE_LINE, Displayed, Part
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,9 +34,20 @@ class Curve(NamedTuple):
     x: Array
     mean: Array
     band: Sequence[Array] = ()
+    is_by_mode: bool = False
 
-    def draw(self, axes: "Axes") -> None:
-        """Draw a line, with its band shaded or else dashed."""
+    def draw(self, axes: "Axes", shift: float = 0.0) -> None:
+        """Draw a line, with its band shaded or else dashed. Modes get bars, `shift` aside."""
+        if self.is_by_mode:
+            label = f"{self.name or 'mean'}, 95% band" if self.band else self.name
+            (dots,) = axes.plot(self.x + shift, self.mean, "_", markersize=12, label=label)
+            if self.band:
+                low, high = self.band
+                axes.vlines(self.x + shift, low, high, dots.get_color(), linewidth=6, alpha=0.35)
+            axes.set_xlabel(axes.get_xlabel() or "mode")
+            axes.set_ylabel(axes.get_ylabel() or "frequency")
+            axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+            return
         if not self.band:
             axes.plot(self.x, self.mean, "--", label=self.name)
             return
@@ -95,6 +106,8 @@ def _curves(result: Displayed, channels: list[Channel]) -> dict[str, Curve]:
     """Return a result's curves by the label of their channel. Collective."""
     cells = Cells(result.mesh)
     x = np.linspace(cells.box[0, 0], cells.box[1, 0], _POINTS)
+    if is_by_mode := result.mesh.name == MODE_LINE:
+        x = np.arange(round(x[0] + 0.5), x[-1], dtype=float)
     traces: dict[Part, list[Array]] = {}
     for prefix, source in result.sources.items():
         parts = [part for part in result.means if part[: len(prefix)] == prefix]
@@ -104,7 +117,7 @@ def _curves(result: Displayed, channels: list[Channel]) -> dict[str, Curve]:
     curves = {}
     for channel in channels:
         mean, *band = (channel.real_numbers(y[:, channel.column]) for y in traces[channel.part])
-        curves[channel.label] = Curve(result.title, x, mean, band)
+        curves[channel.label] = Curve(result.title, x, mean, band, is_by_mode)
     return curves
 
 
@@ -134,8 +147,8 @@ def _trace(source: Any, cells: Cells, x: Array) -> list[Array]:
 def _draw(
     label: str, curves: list[Curve], readings: list[Array], limits: Array | None, axes: "Axes"
 ) -> None:
-    for curve in curves:
-        curve.draw(axes)
+    for index, curve in enumerate(curves):
+        curve.draw(axes, 0.5 * ((index + 0.5) / len(curves) - 0.5))
     if readings:
         axes.plot(*np.hstack(readings), "k.", markersize=4, label="readings")
     axes.set_xlabel(axes.get_xlabel() or "x")

@@ -15,16 +15,25 @@ _TABLE = {
     "rows": int,
     "columns": int,
     "box": [[_NUMBER]],
+    "nodes": str,
+}
+_FIELD = {
+    "relative_standard_error": _NUMBER,
+    "covariance_error": _NUMBER,
+    "marginals": {"kind": str, "numbers": [_NUMBER], "error": _NUMBER},
 }
 _READINGS = {
     "repeated": bool,
     "component": int | NoneType,
     "sensor_names": list | NoneType,
     "reads_code": bool,
+    "block": int | NoneType,
+    "dof": _NUMBER | NoneType,
+    "bias": {"kind": str, "std": _NUMBER, "description": str},
 }
-_FACTS = {
+_FACTS: dict[str, Any] = {
     "tables": {str: _TABLE},
-    "fields": {str: {"relative_standard_error": _NUMBER, "covariance_error": _NUMBER}},
+    "fields": {str: _FIELD},
     "observations": {"is_list": bool, "sets": [_READINGS]},
     "uniform": bool,
     "inputs": [str],
@@ -44,7 +53,17 @@ _FACTS = {
     "lengths": [_NUMBER],
     "terms": int | list,
     "variance": _NUMBER,
+    "held_inputs": [int],
+    "intervals": {str: [_NUMBER]},
+    "summary": str,
+    "experiments": [str],
+    "experiment": str,
+    "mode_numbers": [int],
+    "trend_names": [str],
+    "rank": int,
+    "lost_variance": _NUMBER,
 }
+_FACTS["sections"] = {str: _FACTS}
 
 
 def check_types(header: dict[str, Any]) -> None:

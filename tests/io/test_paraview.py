@@ -363,3 +363,31 @@ def test_bad_input_writes_nothing(folder):
         with pytest.raises(sf.InputError, match=message):
             sf.write_paraview(folder / name, fields)
     assert names_in(folder) == []
+
+
+def test_components_take_the_names_that_they_are_given(folder):
+    domain = square(2)
+    fields = {
+        "e": function(domain, ("P", 1, (3,)), lambda x: x),
+        "T": function(domain, ("P", 1), sum),
+    }
+    fields["forces"] = function(domain, ("P", 1, (2,)), lambda x: x[:2])
+    names = {"e": ["xx", "yy", "x<y"], "forces": ["N", "M"]}
+    sf.write_paraview(folder / "a.pvd", fields, component_names=names)
+    data = read(folder / "a.pvd").GetPointData()
+    found = [[data.GetArray(name).GetComponentName(i) for i in range(3)] for name in names]
+    assert found == [["xx", "yy", "x<y"], ["N", "M", "zero 2"]]
+
+
+@pytest.mark.parallel
+def test_a_result_is_not_written_on_a_mesh_that_has_moved(folder):
+    V = lagrange(square(4))
+    field = sf.random_field(V, sf.Matern(1.0, 0.5))
+    sf.save(folder / "a.npz", field)
+    loaded, mean, _ = sf.load(folder / "a.npz", V), field.mean, field.std()
+    V.mesh.geometry.x[:] *= 2
+    for result in (field, loaded):
+        for write in (sf.plot, lambda x: sf.write_paraview(folder / "a.pvd", {"u": x})):
+            with pytest.raises(sf.InputError, match="mesh has moved"):
+                write(result)
+    assert written(folder, {"u": mean}).bounds[1] == 2

@@ -4,12 +4,10 @@ The solution and each input are one table, whose first column is the mean and wh
 coefficients of the Hermite polynomials. An input has the linear terms alone.
 """
 
-from typing import Any
-
 import numpy as np
-from dolfinx import fem
 
-from statfem_dolfinx.io.saved.nodes import declared, input_spaces, put, take
+from statfem_dolfinx.io.saved.inputs import declared, held, space_of_input
+from statfem_dolfinx.io.saved.nodes import Spaces, put, take
 from statfem_dolfinx.priors.chaos.prior import ChaosField
 from statfem_dolfinx.priors.chaos.source import ChaosSource
 from statfem_dolfinx.quadrature.hermite import Hermite
@@ -30,27 +28,29 @@ def put_chaos(file: Writer, field: ChaosField) -> None:
         put(file, name, value.space, np.column_stack([value.offset, block]))
 
     add("solution", field.discrete.value, chaos.basis.size - 1)
-    for i, coefficient in enumerate(declared(file, field.discrete.inputs)):
-        add(f"input{i}", field.discrete.inputs[coefficient], chaos.basis.dimension)
+    inputs = {key: x for key, x in field.discrete.inputs.items() if x}
+    for name, coefficient in declared(file, inputs).items():
+        add(name, inputs[coefficient], chaos.basis.dimension)
     file.facts |= {"order": field.order, "variables": field.variables, "error": field.error}
     file.facts["covariance_error"] = field.covariance_error
 
 
-def take_chaos(file: Reader, V: fem.FunctionSpace | None, uncertain: Any) -> ChaosField:
+def take_chaos(file: Reader, V: Spaces | None) -> ChaosField:
     """Read an expansion from a file. Collective.
 
     Args:
         file: The open file.
         V: The solution's space.
-        uncertain: The user's coefficients in the order of their declaration, or `None`.
 
     Returns:
-        The expansion. Without `uncertain` it cannot tell which coefficients of a quantity are
+        The expansion. Without the user's coefficients it cannot tell which of a quantity's are
         random, and is marked so.
     """
     facts, solution = file.facts, take(file, "solution", V)
     basis = Hermite(sum(facts["variables"].values()), facts["order"])
     chaos = ChaosSource(solution[0].comm, basis, facts["variables"], facts["covariance_error"])
-    spaces = input_spaces(file, uncertain, V)
-    inputs = {x: take(file, f"input{i}", space) for i, (x, space) in enumerate(spaces)}
-    return ChaosField(chaos, solution, inputs, facts["error"], has_unknown_inputs=not inputs)
+    assert V is not None
+    given = {name: x for name, x in held(file).items() if x is not None}
+    inputs = {x: take(file, name, space_of_input(file, x, V)) for name, x in given.items()}
+    unknown = len(given) < len(held(file))
+    return ChaosField(chaos, solution, inputs, facts["error"], has_unknown_inputs=unknown)

@@ -1,7 +1,5 @@
 """Karhunen-Loève expansions and reduced bases in a saved file."""
 
-from typing import Any
-
 from mpi4py import MPI
 
 import numpy as np
@@ -25,7 +23,7 @@ def put_basis(file: Writer, basis: ReducedBasis) -> None:
     file.arrays |= {"matrices": operator.matrices, "traces": operator.traces}
 
 
-def take_basis(file: Reader, V: fem.FunctionSpace | None, _: Any) -> ReducedBasis:
+def take_basis(file: Reader, V: fem.FunctionSpace | None) -> ReducedBasis:
     """Read a reduced basis on the space that it was saved from. Collective."""
     facts, series = file.facts, (file.arrays["matrices"], file.arrays["traces"])
     operator = ReducedOperator(tuple(facts["lengths"]), facts["terms"], *series)
@@ -52,7 +50,7 @@ def put_modes(file: Writer, modes: KarhunenLoeve) -> None:
     file.arrays["eigenvalues"] = expansion.values
 
 
-def take_modes(file: Reader, V: fem.FunctionSpace | None, _: Any) -> KarhunenLoeve:
+def take_modes(file: Reader, V: fem.FunctionSpace | None) -> KarhunenLoeve:
     """Read an expansion on the space that it was saved from. Collective."""
     (space, block), ends = take(file, "modes", V), np.cumsum([0, *file.facts["terms"]])
     parts = []

@@ -1,129 +1,93 @@
 """Posteriors and chains in a saved file: their numbers, readings and fields. All is collective."""
 
-import math
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
-from statfem_dolfinx.errors import InputError
-from statfem_dolfinx.fields.discrete import DiscreteField
-from statfem_dolfinx.fields.field import input_among
+from statfem_dolfinx.fields.field import Field
+from statfem_dolfinx.inference.diagnostics.at_sensors import AtSensors
 from statfem_dolfinx.inference.posterior import Posterior
-from statfem_dolfinx.inference.result import Record, Result
 from statfem_dolfinx.inference.sampling.chains import Chains
 from statfem_dolfinx.inference.sampling.inversion import Inversion
-from statfem_dolfinx.io.saved.fields import put_fields, take_fields
-from statfem_dolfinx.io.saved.nodes import declared
-from statfem_dolfinx.io.saved.readings import put_readings, take_readings
-from statfem_dolfinx.observations.readings import copied_sets
+from statfem_dolfinx.io.saved.fields import put_fields, sample_law, take_fields
+from statfem_dolfinx.io.saved.inputs import declared
+from statfem_dolfinx.io.saved.nodes import Spaces
+from statfem_dolfinx.io.saved.results import (
+    SavedEstimates,
+    SavedReports,
+    SavedResult,
+    put_each_set,
+    put_estimates,
+    put_reports,
+    put_result,
+)
 from statfem_dolfinx.storage.archive import Reader, Writer
 
-_POSTERIOR_FACTS = ("hyperparameters", "method", "converged", "at_bounds", "p_value")
+_FIELDS = ("response", "solution", "discrepancy")
+_AT_SENSORS = ("mean", "std", "measured", "noise")
 
 
-class SavedResult(Result):
-    """What a saved `Posterior` and a saved `Inversion` have in common."""
-
-    def __init__(self, file: Reader, V: fem.FunctionSpace | None, uncertain: Any):
-        names = [x for x in ("solution", "response", "discrepancy") if x in file.facts["fields"]]
-        self._fields, inputs = take_fields(file, [] if V is None else names, V, uncertain)
-        self._evidence, data = file.arrays["evidence"].tolist(), take_readings(file)
-        placed = (file.arrays["dropped"], file.arrays["snapped"])
-        sets = () if data is None else copied_sets(data)
-        super().__init__(Record(file.comm, sets, inputs, *placed, file.arrays.get("trend")), data)
-
-    @property
-    def log_evidence(self) -> float:
-        return self._evidence[0]
-
-    @property
-    def evidence_error(self) -> float:
-        return self._evidence[1]
-
-    def _field(self, name: str) -> Any:
-        if name not in self._fields:
-            raise InputError(f"To have the {name}, pass its space: load(path, V).")
-        return self._fields[name]
-
-    @property
-    def solution(self) -> Any:
-        return self._field("solution")
-
-    def input(self, coefficient: Any) -> Any:
-        if not self.record.inputs:
-            raise InputError("Pass the coefficients first: load(path, V, uncertain=[...]).")
-        return input_among(self.record.inputs, coefficient)
-
-
-class SavedPosterior(SavedResult):
-    """A `Posterior` as `load` returns it, with its attributes and `input`, and no other method.
+class SavedPosterior(SavedEstimates, SavedReports):
+    """A `Posterior` as `load` returns it: all but `update` and `leave_one_out`.
 
     Each field is a `Field` if it was saved with `samples`, and otherwise a `SavedField`.
     `scatter_p_value` is NaN for a file of format version 1.
     """
 
-    def __init__(self, file: Reader, V: fem.FunctionSpace | None, uncertain: Any):
-        super().__init__(file, V, uncertain)
-        facts = (file.facts[name] for name in _POSTERIOR_FACTS)
-        self.hyperparameters, self.method, self.converged, self.at_bounds, self.p_value = facts
-        self.scatter_p_value = file.facts.get("scatter_p_value", math.nan)
+    def __init__(self, file: Reader, V: Spaces | None, law: Any = None):
+        super().__init__(file, *take_fields(file, list(_FIELDS), V, law or sample_law(file)))
+        self.p_value = file.facts["p_value"]  # every version has it, so its lack is damage
 
-    @property
-    def response(self) -> Any:
-        """The true response given the readings."""
-        return self._field("response")
+    def at_sensors(self) -> AtSensors:
+        """Look up what the sensors read without noise.
 
-    @property
-    def discrepancy(self) -> Any:
-        """The discrepancy given the readings."""
-        return self._field("discrepancy")
-
-    def __repr__(self) -> str:
-        return f"SavedPosterior(log evidence {self.log_evidence:.3f}, {self.hyperparameters})"
+        Returns:
+            What `Posterior.at_sensors` did.
+        """
+        mean, std, *others = (self._each_set(f"at_sensors/{name}") for name in _AT_SENSORS)
+        found = AtSensors(mean, std)
+        found.measured, found.noise = others
+        return found
 
 
-class SavedInversion(Chains, SavedResult):
+class SavedInversion(Chains, SavedReports):
     """An `Inversion` as `load` returns it. Its fields are as in a `SavedPosterior`."""
 
-    def __init__(self, file: Reader, V: fem.FunctionSpace | None, uncertain: Any):
+    def __init__(self, file: Reader, V: Spaces | None):
         Chains.__init__(self, file.comm, _draws(file), file.arrays["log_densities"])
-        SavedResult.__init__(self, file, V, uncertain)
+        names = [name for name in _FIELDS if name in file.facts["fields"]]
+        fields, inputs = take_fields(file, names, V, sample_law(file))
+        if fields:  # before version 3, an inversion had neither a discrepancy nor a trend
+            fields.setdefault("response", fields["solution"])
+        SavedResult.__init__(self, file, fields, inputs)
         self.acceptance = file.facts["acceptance"]
         self.converged = file.facts.get("converged", self.converged)
 
 
-def _put_result(
-    file: Writer, result: Result, others: dict[str, DiscreteField], samples: int | None
-) -> None:
-    record, solution = result.record, result.solution.discrete
-    fields = {"solution": solution, **others}
-    for i, coefficient in enumerate(declared(file, record.inputs)):
-        fields[f"input{i}"] = record.inputs[coefficient].discrete
-    put_fields(file, fields, samples)
-    file.arrays["evidence"] = np.array([result.log_evidence, result.evidence_error])
-    file.arrays |= {"dropped": record.dropped, "snapped": record.snapped}
-    if record.trend_at_sensors is not None:
-        file.arrays["trend"] = record.trend_at_sensors
-    put_readings(file, record.sets, isinstance(result.observations, list | tuple))
+def _put_steady(file: Writer, result: Posterior | Inversion, samples: int | None) -> None:
+    """Add the fields, and what the result says of its readings."""
+    fields: dict[str, Field] = {name: getattr(result, name) for name in _FIELDS}
+    record = result.record
+    fields |= {name: record.inputs[x] for name, x in declared(file, record.inputs).items()}
+    put_fields(file, {name: x.discrete for name, x in fields.items()}, samples)
+    put_reports(file, result)
 
 
 def put_posterior(file: Writer, posterior: Posterior, samples: int | None) -> None:
     """Add all that a `SavedPosterior` has."""
-    others = {
-        "response": posterior.response.discrete,
-        "discrepancy": posterior.discrepancy.discrete,
-    }
-    _put_result(file, posterior, others, samples)
-    file.facts |= {
-        name: getattr(posterior, name) for name in (*_POSTERIOR_FACTS, "scatter_p_value")
-    }
+    _put_steady(file, posterior, samples)
+    put_estimates(file, posterior)
+    if posterior.record.sets:
+        at_sensors = posterior.at_sensors()
+        for name in _AT_SENSORS:
+            put_each_set(file, f"at_sensors/{name}", getattr(at_sensors, name))
 
 
 def put_inversion(file: Writer, inversion: Inversion, samples: int | None) -> None:
     """Add all that a `SavedInversion` has."""
     put_chains(file, inversion)
-    _put_result(file, inversion, {}, samples)
+    _put_steady(file, inversion, samples)
+    put_result(file, inversion)
     file.facts |= {"acceptance": inversion.acceptance, "converged": inversion.converged}
 
 

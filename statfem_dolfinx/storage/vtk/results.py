@@ -14,6 +14,9 @@ from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.storage.vtk.components import ComponentNames, component_names, given_names
 from statfem_dolfinx.storage.vtk.nodal import Nodal, parts_of
 
+MODE_LINE = "mode numbers"
+"""The name of the mesh that natural frequencies are a field on."""
+
 type Part = tuple[int, ...]
 """The indices that `sub` would take to reach a part of a mixed or blocked result."""
 
