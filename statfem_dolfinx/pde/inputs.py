@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from statfem_dolfinx.compat import share_values
+from statfem_dolfinx.compat import is_view, overlap
 from statfem_dolfinx.covariances.base import checked_covariance
 from statfem_dolfinx.covariances.constants import flattened, members, random_constants
 from statfem_dolfinx.covariances.random_field import independent
@@ -159,7 +159,7 @@ class Inputs:
         groups = {own[0]: _inputs(key, x, own, near) for key, x, own in entries}
         inputs = cls(x for group in groups.values() for x in group)
         for first, second in combinations(inputs, 2):
-            if share_values(first.coefficient, second.coefficient):
+            if overlap(first.coefficient, second.coefficient):
                 raise InputError(
                     f"{first.name} and {second.name} share one vector, so they cannot be "
                     "independent. Declare only one of them."
@@ -202,8 +202,9 @@ def _inputs(key: Any, distribution: Any, names: list[str], near: Space) -> list[
     coefficients, name = members(key), names[0]
     if not isinstance(key, tuple):
         _check_key(key, name)
+        key = key.collapse() if is_view(key) else key  # only its space and values are read
         if (value := field_value(key, distribution, name, near)) is not None:
-            return [Input(key, name, value)]
+            return [Input(coefficients[0], name, value)]
     if isinstance(key, fem.Function):
         values = [_of_function(key, distribution, name, near)]
     else:
@@ -217,11 +218,6 @@ def _check_key(key: Any, name: str) -> None:
         raise InputError(
             f"The keys of uncertain must be dolfinx Functions or Constants; {name} is a "
             f"{type(key).__name__}. Wrap a number in dolfinx.fem.Constant."
-        )
-    if isinstance(key, fem.Function) and len(key.function_space.component()):
-        raise InputError(
-            f"{name} is a view such as g.sub(0). Declare the whole Function g, with a sigma of "
-            "zero for its certain components, as in Matern([0.1, 0.0], length)."
         )
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from statfem_dolfinx.compat import identity_of
 from statfem_dolfinx.linalg.blocks import BlockSystem, Combination
 from statfem_dolfinx.linalg.layout import Array, Layout, inner
 from statfem_dolfinx.linalg.messages import allgather
@@ -168,9 +169,9 @@ class Origin:
     spread: bytes
 
     @property
-    def key(self) -> tuple[int, ...]:
+    def key(self) -> tuple[Any, ...]:
         """What is equal for two sources that stand for the same random numbers."""
-        return *map(id, self.coefficients), id(self.distribution), self.index
+        return *map(identity_of, self.coefficients), id(self.distribution), self.index
 
 
 class Variable:
