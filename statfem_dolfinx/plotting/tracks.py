@@ -94,6 +94,12 @@ def tracks_of(named: Mapping[str, Any], sets: list[Observations]) -> list[Tracks
 
 def tracks_of_posterior(posterior: Any) -> list[Tracks]:
     """Return a history's posterior as each of its sets of sensors reads it. Collective."""
+    if hasattr(posterior, "experiments"):
+        return [
+            x._replace(name=".".join(filter(None, (name, x.name))))
+            for name, own in posterior.experiments.items()
+            for x in tracks_of_posterior(own)
+        ]
     sets, tracks = list(posterior.record.sets), []
     series, weights = map(as_list, (posterior.at_sensors(), posterior.weights))
     for (name, data), own, weight in zip(_with_names(sets), series, weights, strict=True):

@@ -53,6 +53,7 @@ _FACTS: dict[str, Any] = {
     "lengths": [_NUMBER],
     "terms": int | list,
     "variance": _NUMBER,
+    "declared_inputs": int,
     "held_inputs": [int],
     "intervals": {str: [_NUMBER]},
     "summary": str,

@@ -8,7 +8,7 @@ from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.inference.posterior import Posterior
 from statfem_dolfinx.io.saved.fields import sample_law
 from statfem_dolfinx.io.saved.history import SavedHistoryPosterior, put_history_posterior
-from statfem_dolfinx.io.saved.inputs import declared, held
+from statfem_dolfinx.io.saved.inputs import declared, held, lead_with
 from statfem_dolfinx.io.saved.nodes import Spaces
 from statfem_dolfinx.io.saved.posterior import SavedPosterior, put_posterior
 from statfem_dolfinx.io.saved.results import SavedEstimates, put_estimates
@@ -80,6 +80,7 @@ class SavedJointPosterior(SavedEstimates):
 
 def put_experiments(file: Writer, posterior: Any, **options: Any) -> None:
     """Add all that a `SavedJointPosterior` has. One law and one seed make the samples joint."""
+    lead_with(file, (x for own in posterior.experiments.values() for x in own.record.inputs))
     for number, own in enumerate(posterior.experiments.values()):
         with file.section(f"experiment{number}") as section:
             put: Any = put_posterior if isinstance(own, Posterior) else put_history_posterior

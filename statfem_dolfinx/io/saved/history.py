@@ -15,7 +15,7 @@ from statfem_dolfinx.fields.transient.history import History
 from statfem_dolfinx.fields.transient.series import Series
 from statfem_dolfinx.inference.filtering.posterior import HistoryPosterior
 from statfem_dolfinx.io.saved.fields import Loaded, put_field, take_field
-from statfem_dolfinx.io.saved.inputs import declared, held, space_of_input
+from statfem_dolfinx.io.saved.inputs import declared, held, lead_with, space_of_input
 from statfem_dolfinx.io.saved.nodes import Spaces
 from statfem_dolfinx.io.saved.results import (
     SavedEstimates,
@@ -174,6 +174,8 @@ class SavedHistoryPosterior(SavedEstimates, SavedReports):
 
 def put_history(file: Writer, history: History, samples: int | None, times: Array | None) -> None:
     """Add a history at some times, by default at its steps. Collective."""
+    if samples is not None:
+        lead_with(file, history.experiment.evolution.inputs)
     file.arrays["times"] = when = history.times if times is None else times
     with progress_bar(file.comm, "saving", len(when), True) as progress:
         for number, time in enumerate(when):

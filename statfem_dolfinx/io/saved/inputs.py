@@ -28,11 +28,22 @@ def declared(file: Writer, coefficients: Iterable[Any]) -> dict[str, Any]:
     return {f"input{number}": x for number, x in held.items()}
 
 
+def lead_with(file: Writer, coefficients: Iterable[Any]) -> None:
+    """Start the file's list with some coefficients, and let `load` do without any that follow.
+
+    A time loop's fields also hold the keys of `state`, which the user did not declare uncertain.
+    """
+    known = file.shared.setdefault("inputs", {})
+    numbers = [known.setdefault(id(x), (len(known), x))[0] + 1 for x in coefficients]
+    file.shared["declared"] = max([file.shared.get("declared", 0), *numbers])
+
+
 def list_inputs(file: Writer) -> None:
     """Note the kind of each coefficient that any section has declared."""
     if "inputs" in file.shared:
         kinds = (isinstance(x, fem.Constant) for _, x in file.shared["inputs"].values())
         file.facts["inputs"] = ["Constant" if is_constant else "Function" for is_constant in kinds]
+        file.facts["declared_inputs"] = file.shared.get("declared", len(file.facts["inputs"]))
 
 
 def name_inputs(file: Reader, uncertain: Any, has_space: bool) -> None:
@@ -40,7 +51,9 @@ def name_inputs(file: Reader, uncertain: Any, has_space: bool) -> None:
     kinds, given = file.facts.get("inputs"), list(flattened(uncertain or ()))
     if not kinds:
         given = []
-    elif given and not (
+    elif len(given) == file.facts.get("declared_inputs"):
+        given += [None] * (len(kinds) - len(given))
+    if given and not (
         (has_space or "mode_numbers" in file.facts)
         and len(given) == len(kinds)
         and all(x is None or isinstance(x, _KINDS[y]) for x, y in zip(given, kinds, strict=True))
@@ -48,7 +61,7 @@ def name_inputs(file: Reader, uncertain: Any, has_space: bool) -> None:
         raise InputError(
             f"{file.path} has the uncertain coefficients {kinds}. Pass V, and those in that order "
             "as uncertain=[...], with None for any that you do not need, or leave them out. Those "
-            "of a Field that was itself an input follow the declared ones."
+            "of a Field that was itself an input, and the keys of state, follow the declared ones."
         )
     file.shared["inputs"] = given or [None] * len(kinds or ())
 
