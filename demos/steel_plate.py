@@ -12,7 +12,6 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-import scipy.stats
 import ufl
 from dolfinx import default_scalar_type, fem
 from dolfinx import mesh as dmesh
@@ -117,20 +116,18 @@ def synthetic():
     return points, values + rng.normal(0, 3e-4, values.shape)
 
 
-def fuse(plate, points, values):
+def fuse(plate, points, values, learn=sf.infer):
     """statFEM: the model, its discrepancy and a rigid motion, given the readings."""
     data = sf.Observations(points, values, noise=sf.Free())
-    # A few sensors cannot tell a very short length from noise, so say what is plausible.
-    length = sf.Free(prior=scipy.stats.lognorm(0.7, scale=HEIGHT))
     # With nu above 1 the discrepancy has a strain, and so the strain has error bars.
-    discrepancy = sf.Matern(sf.Free(), length, nu=2.0)
-    return sf.fit(plate.prior, data, discrepancy=discrepancy, trend="rigid")
+    discrepancy = sf.Matern(sf.Free(), sf.Free(), nu=2.0)
+    return learn(plate.prior, data, discrepancy=discrepancy, trend="rigid")
 
 
 def regress(plate, points, values):
     """A Gaussian process with a linear trend that knows no physics."""
     prior = sf.random_field(plate.V, sf.Matern(sf.Free(), sf.Free()))
-    return sf.fit(prior, sf.Observations(points, values, noise=sf.Free()), trend="linear")
+    return sf.infer(prior, sf.Observations(points, values, noise=sf.Free()), trend="linear")
 
 
 def score(posterior, points, values):
@@ -186,15 +183,18 @@ def report(plate, posterior, folder):
     there = strains.at([spot])
     say(f"Strain xx, 1 mm above the hole: {there.mean[0, 0]:.3e} ± {1.96 * there.std[0, 0]:.1e}")
 
+    names = ["xx", "yy", "xy"]
     sf.write_paraview(
         folder / "displacement.pvd", {"prior": plate.prior, "true": posterior.response}
     )
-    sf.write_paraview(folder / "strain.pvd", {"strain_xx_yy_xy": strains})
+    sf.write_paraview(folder / "strain.pvd", {"strain": strains}, component_names=names)
     sensors = posterior.observations if len(posterior.observations) < 1000 else None
     common.picture(
         {"displacement, mm": posterior.response}, folder / "displacement.png", observations=sensors
     )
-    common.picture({"strain xx, yy, xy": strains}, folder / "strain.png", observations=sensors)
+    common.picture(
+        {"strain": strains}, folder / "strain.png", observations=sensors, component_names=names
+    )
     say(f"\nThe results are in {folder}")
 
 

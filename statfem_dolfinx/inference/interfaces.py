@@ -204,9 +204,14 @@ class StatisticalModel(ABC):
     parameters: tuple[Parameter, ...]
 
     @property
+    def free_names(self) -> dict[str, Free]:
+        """The free number behind each name that has one."""
+        return {p.name: p.number for p in self.parameters if isinstance(p.number, Free)}
+
+    @property
     def frees(self) -> list[Free]:
         """The distinct free numbers."""
-        return list(dict.fromkeys(p.number for p in self.parameters if isinstance(p.number, Free)))
+        return list(dict.fromkeys(self.free_names.values()))
 
     @property
     @abstractmethod
@@ -224,6 +229,10 @@ class StatisticalModel(ABC):
     @abstractmethod
     def noise_effect(self, free: Free) -> Array:
         """Return the standard deviation that one unit of a free noise level gives each channel."""
+
+    def share_beside_trend(self, part: Single, shapes: Values) -> float:
+        """Return the share of a free source's variance at the sensors that no trend can take up."""
+        return 1.0
 
     def time_range(self) -> tuple[float, float]:
         """Return the time step and the duration, for a model with a parameter of kind "time"."""

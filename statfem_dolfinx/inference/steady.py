@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from statfem_dolfinx.errors import Degenerate, InputError
+from statfem_dolfinx.errors import Degenerate, InputError, warn
 from statfem_dolfinx.inference.averaging.relinearise import (
     Models,
     is_linear,
@@ -25,8 +25,12 @@ from statfem_dolfinx.inference.model.taming import tamed_readings
 from statfem_dolfinx.inference.posterior import Posterior, finished
 from statfem_dolfinx.inference.result import BasePosterior
 from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.parameters import Free, Values
 from statfem_dolfinx.random.laws import Law, Single
+
+# The samples of a source that show how much of it a trend takes up.
+_DRAWS = 32
 
 
 class SteadyModel(StatisticalModel):
@@ -47,6 +51,15 @@ class SteadyModel(StatisticalModel):
 
     def noise_effect(self, free: Free) -> Array:
         return self.discrete.likelihood.unit_effect(free)
+
+    def share_beside_trend(self, part: Single, shapes: Values) -> float:
+        if not (trend := self.discrete.trend_at_sensors).size:
+            return 1.0
+        observe, scatter = self.discrete.observed(part), self.reading_scales().scatter[:, None]
+        draws = part.at(shapes).distribution.draw(RandomStream(0, range(_DRAWS)))
+        read = observe.layout.gather(observe.forward({part.source: draws}, _DRAWS)) / scatter
+        basis = np.linalg.qr(trend / scatter)[0]
+        return self.comm.bcast(float(1 - ((basis.T @ read) ** 2).sum() / (read**2).sum()))
 
     def route(self, method: str, values: Values) -> Route:
         return choose_route(self.discrete, method, values)
@@ -105,6 +118,12 @@ class SteadyModel(StatisticalModel):
                 self.discrete.bias_law,
             ):
                 law.review(outcome.values)
+        readings = np.isfinite(self.discrete.channels.values).sum()
+        if outcome.quantiles and readings == self.discrete.trend_at_sensors.shape[1]:
+            warn(
+                "The trend takes up all the readings, so they say nothing of the free numbers, nor "
+                "of the sizes for their default priors. Add sensors, or give each Free a prior."
+            )
         return finished(posterior)
 
 

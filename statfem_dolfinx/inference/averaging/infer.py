@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 from statfem_dolfinx.errors import warn
@@ -85,8 +86,7 @@ def infer(
         outcome = Outcome([model.conditioned(method)])
     else:
         model, is_settled, route, axes, peaks = _searched(model, is_linear, method, progress)
-        names = {p.name: p.number for p in model.parameters if isinstance(p.number, Free)}
-        outcome = averaged(route, axes, names, peaks, progress)
+        outcome = averaged(route, axes, model.free_names, peaks, progress)
     if not is_linear:
         outcome = _checked(model, outcome, is_settled, has_moved=model is not declared)
     return cast(Posterior, model.posterior(outcome))
@@ -107,9 +107,9 @@ def _searched(
 ) -> tuple[StatisticalModel, bool, BaseRoute, dict[Free, Axis], list[Peak]]:
     """Find the peaks for the free numbers and the most probable inputs in turn, until both hold."""
     if is_linear:
-        return model, True, *search(model, method, progress, with_priors)
+        return model, True, *search(model, method, progress, partial(with_priors, model))
     # The priors come from the model as declared. A rough guess saves a search at the wrong point.
-    axes, guess = first_guess(model, method, with_priors)
+    axes, guess = first_guess(model, method, partial(with_priors, model))
     moved = _moved(model, method, guess, _TOLERANCE_IF_FREE)[0]
     for _ in range(_MOST_SEARCHES):
         model = moved

@@ -6,29 +6,49 @@ Their sizes come from the readings and the mesh, and so they do not depend on un
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from statistics import fmean
 
 import numpy as np
 import scipy.special
 
 from statfem_dolfinx.inference.fitting.axes import Axis
+from statfem_dolfinx.inference.interfaces import StatisticalModel
 from statfem_dolfinx.linalg.layout import Array
-from statfem_dolfinx.parameters import Free
+from statfem_dolfinx.parameters import Free, Number
 
 # The prior mean of the noise, as a share of the readings' scatter.
 _NOISE_SHARE = 0.5
 # A length is under this share of the mesh's extent with this probability.
 _SHORT, _CHANCE_OF_SHORT = 0.05, 0.05
+# The least share of a source's variance that is taken to be left beside a trend.
+_LEAST_SHARE = 0.01
 _TABLE_SIZE = 4000
 
 
-def with_priors(axes: Mapping[Free, Axis]) -> dict[Free, Axis]:
-    """Return the axes with a density along each: the user's prior, or else the default."""
-    return {free: replace(axis, log_density=_log_density(axis)) for free, axis in axes.items()}
+def with_priors(model: StatisticalModel, axes: Mapping[Free, Axis]) -> dict[Free, Axis]:
+    """Return the axes, each with the density of the user's prior or the default. Collective."""
+    median = _SHORT * math.log(_CHANCE_OF_SHORT, 0.5)
+    shapes = {
+        free: axis.start(axis.typical * (median if axis.kind == "length" else 1.0))
+        for free, axis in axes.items()
+        if axis.is_shape
+    }
+    # The readings' scatter is what a trend leaves, so a source must be larger to explain it.
+    shares = defaultdict[Number, list[float]](list)
+    for part in model.free_sources:
+        scale = part.source.scale
+        if scale and isinstance(scale.number, Free) and scale.number.prior is None:
+            shares[scale.number].append(max(model.share_beside_trend(part, shapes), _LEAST_SHARE))
+    return {
+        free: replace(axis, log_density=_log_density(axis, fmean(shares[free] or [1.0])))
+        for free, axis in axes.items()
+    }
 
 
-def _log_density(axis: Axis) -> Callable[[Array], Array]:
+def _log_density(axis: Axis, share: float) -> Callable[[Array], Array]:
     """Return the log density of an axis's coordinate, up to a constant."""
     is_signed = axis.low <= 0
     if (prior := axis.free.prior) is not None:
@@ -39,7 +59,7 @@ def _log_density(axis: Axis) -> Callable[[Array], Array]:
         return lambda x: -2 * np.log1p(x**2 / 12)
     match axis.kind:
         case "scale":
-            return lambda x: x - np.exp(x)
+            return lambda x: x - np.exp(x) * math.sqrt(share)
         case "noise":
             return lambda x: x - np.exp(x) / _NOISE_SHARE
         case "length":

@@ -8,6 +8,7 @@ from typing import cast
 
 from statfem_dolfinx.errors import warn
 from statfem_dolfinx.inference.fitting.checks import highest_checked
+from statfem_dolfinx.inference.fitting.doubt import doubts
 from statfem_dolfinx.inference.fitting.objective import Objective
 from statfem_dolfinx.inference.fitting.search import search
 from statfem_dolfinx.inference.interfaces import Outcome
@@ -20,7 +21,7 @@ from statfem_dolfinx.inference.model.declaration import (
     Trends,
 )
 from statfem_dolfinx.inference.posterior import Posterior
-from statfem_dolfinx.parameters import Free, Number
+from statfem_dolfinx.parameters import Number
 from statfem_dolfinx.runtime import single_threaded
 from statfem_dolfinx.runtime.calls import checked_call
 from statfem_dolfinx.spaces.placement import Outside
@@ -47,6 +48,9 @@ def fit(
     On a large mesh it climbs an approximate evidence, which it checks at the peak and improves
     until the peak holds. The posterior and its `log_evidence` are never approximated.
 
+    The error bars take those values as known. The summary says when they are too uncertain for
+    that, and `infer` is then the call to use.
+
     Args:
         progress: Whether rank 0 shows a progress bar. The others are as for `condition`.
 
@@ -69,16 +73,19 @@ def fit(
         Arguments(prior, observations, discrepancy, rho, trend, discrepancy_varies, outside)
     )
     route, axes, peaks = search(model, method, progress)
-    peak = highest_checked(route, Objective(route, list(axes.values()), {}, lambda _: None), peaks)
+    objective = Objective(route, list(axes.values()), {}, lambda _: None)
+    peak = highest_checked(route, objective, peaks)
+    notes = doubts(objective, peak, model.free_names) if peak.converged else ()
     route.make_exact()
     ends = {
-        parameter.name: end
-        for parameter in model.parameters
-        if isinstance(free := parameter.number, Free)
+        name: end
+        for name, free in model.free_names.items()
         for end, bound in (("lower", axes[free].low), ("upper", axes[free].high))
         if peak.values[free] == bound
     }
     if not peak.converged:
         warn("fit did not converge. Give the Free numbers starts or bounds, or fix some of them.")
-    outcome = Outcome([route.condition(peak.values)], converged=peak.converged, at_bounds=ends)
+    outcome = Outcome(
+        [route.condition(peak.values)], converged=peak.converged, at_bounds=ends, notes=notes
+    )
     return cast(Posterior, model.posterior(outcome))

@@ -96,11 +96,11 @@ class NewtonSearch:
         """Climb from a peak among evenly spaced starts, or fall back on `Objective.climb`."""
         secants = Secants()
         near = self._approach(self._first_visit(profile, top), secants)
-        here, drift = self._finish(*near, secants)
+        here, drift, information = self._finish(*near, secants)
         if drift is None:
             return self._objective.climb(self._objective.values(here.point))
         point, log_posterior = self._objective.settle(here.point, here.log_posterior, drift)
-        return Peak(self._objective.values(point), log_posterior, converged=True)
+        return Peak(self._objective.values(point), log_posterior, True, information)
 
     def _first_visit(self, profile: Sequence[Peak], top: int) -> _Visit:
         """Visit the vertex of the parabola through a profile's peak, or else that peak itself."""
@@ -141,11 +141,12 @@ class NewtonSearch:
 
     def _finish(
         self, here: _Visit, information: Array | None, radius: float, secants: Secants
-    ) -> tuple[_Visit, Array | None]:
+    ) -> tuple[_Visit, Array | None, Array | None]:
         """Climb with differences for the gradient.
 
         Returns:
-            The point reached and, if it is a maximum, the gradient along the axes that are flat.
+            The point reached; if it is a maximum, the gradient along the axes that are flat; and
+            the information near it.
         """
         last_gain = 0.0
         for _ in range(_MOST_STEPS):
@@ -168,14 +169,14 @@ class NewtonSearch:
                 if actual > 0 or expected < self._left:
                     break
             if not actual > 0:
-                return here, drift if gain < NEGLIGIBLE else None
+                return here, drift if gain < NEGLIGIBLE else None, information
             here = trial
             # What is left shows in this step's error, and in how quickly the gains fall.
             left = max((actual - gain) ** 2 / gain, gain**2 / max(gain, last_gain))
             if gain < self._left or (gain < _LAST_GAIN and left < self._left):
-                return here, drift
+                return here, drift, information
             information, last_gain = self._estimates(here, 0)[1], gain
-        return here, None
+        return here, None, None
 
     def _visit(self, point: Array, *, rescale: bool = True) -> _Visit:
         """Factorise at a point, and move on to the best common scale unless told not to."""

@@ -5,7 +5,7 @@ Derivatives are exact where the route has them, and central differences otherwis
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.optimize
@@ -27,11 +27,15 @@ NEGLIGIBLE, _NEGLIGIBLE_IF_SAMPLED = 1e-4, 3e-2
 
 @dataclass(frozen=True)
 class Peak:
-    """The values at which a climb ended, their log posterior, and whether that is a maximum."""
+    """The values at which a climb ended, their log posterior, and whether that is a maximum.
+
+    A climb that knows the curvature there, in its coordinates, gives it as `information`.
+    """
 
     values: dict[Free, float]
     log_posterior: float
     converged: bool = False
+    information: Array | None = field(default=None, compare=False)
 
 
 class Objective:
