@@ -54,6 +54,8 @@ _FACTS: dict[str, Any] = {
     "terms": int | list,
     "variance": _NUMBER,
     "declared_inputs": int,
+    "function_name": str,
+    "errors": {str: _NUMBER},
     "held_inputs": [int],
     "intervals": {str: [_NUMBER]},
     "summary": str,

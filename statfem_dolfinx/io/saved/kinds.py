@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
+from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from statfem_dolfinx.covariances.modes.karhunen_loeve import KarhunenLoeve
@@ -27,6 +28,7 @@ from statfem_dolfinx.io.saved.experiments import SavedJointPosterior, put_experi
 from statfem_dolfinx.io.saved.fields import put_field, take_field
 from statfem_dolfinx.io.saved.filter import put_filter, take_filter
 from statfem_dolfinx.io.saved.frequencies import ModeShapes, put_mode_shapes
+from statfem_dolfinx.io.saved.functions import put_function, take_function
 from statfem_dolfinx.io.saved.inputs import list_inputs, name_inputs
 from statfem_dolfinx.io.saved.modes import (
     comm_of_modes,
@@ -58,9 +60,9 @@ def save(
     Args:
         path: By custom it ends in `.npz`.
         result: What `infer`, `fit`, `condition`, `discretisation_error`, `mcmc`, `invert`,
-            `karhunen_loeve`, `reduced_basis` or `chaos_prior` returns, any `Field` or `History`,
-            or a live `Filter`. Of each field it keeps the mean, the standard deviation and the
-            quantiles at the nodes.
+            `karhunen_loeve`, `reduced_basis` or `chaos_prior` returns, any `Field`, `History` or
+            `Function`, or a live `Filter`. Of each field it keeps the mean, the standard deviation
+            and the quantiles at the nodes.
         overwrite: Whether it may replace an existing file.
         samples: Keep the fields' correlations too, as this many joint samples. They then load as
             `Field`s, with `at`, `derive` and all else. What those compute has the exact mean, and
@@ -123,7 +125,7 @@ def load(
     Returns:
         A `SavedPosterior`, `SavedJointPosterior`, `SavedHistoryPosterior`, `SavedInversion` or
         `Chains`; a `SavedHistory`; a `SavedField`, or a `Field` if it was saved with `samples`; or
-        the modes, basis or chaos prior that was saved.
+        the function, modes, basis or chaos prior that was saved.
     """
     meshes = [mesh_of(x) for x in (V.values() if isinstance(V, Mapping) else [V]) if x is not None]
     comm = into.run.comm if isinstance(into, Filter) else comm
@@ -144,6 +146,8 @@ def load(
 def _comm_of(result: Any) -> MPI.Comm:
     if isinstance(result, Result | Chains):
         return result.record.comm if isinstance(result, Result) else result.comm
+    if isinstance(result, fem.Function):
+        return result.function_space.mesh.comm
     if isinstance(result, Filter):
         return result.run.comm
     if isinstance(result, History):
@@ -187,6 +191,7 @@ _KINDS = {
         JointHistoryPosterior, put_experiments, SavedJointPosterior, _IN_TIME
     ),
     "filter": _SavedKind(Filter, put_filter, take_filter),
+    "function": _SavedKind(fem.Function, put_function, take_function),
     "modes": _SavedKind(KarhunenLoeve, put_modes, take_modes),
     "reduced basis": _SavedKind(ReducedBasis, put_basis, take_basis),
     "chaos": _SavedKind(ChaosField, put_chaos, take_chaos),

@@ -92,6 +92,7 @@ def read_observations(
         sensor_names: The column of names. By default, one headed "name", "id" or the like.
         where: Which rows to keep, by column: a function of its numbers, as in
             `{"sigma": lambda s: s >= 0}`, or the number, text or list of them that it must hold.
+            For a column of `times`, a function gets the timestamps as `datetime64`.
         missing: What marks a missing value, besides an empty cell, NaN, NA, N/A, #N/A and null.
         repeated: "long" if a sensor has a row for each reading. "wide" if each column of `values`
             is a reading; for vectors, `values` is then a list of each reading's columns.

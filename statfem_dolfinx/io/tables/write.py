@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from statfem_dolfinx.errors import InputError, failing_together
-from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.io.tables.formats.writing import write_csv
 from statfem_dolfinx.io.tables.layouts.results import Rows, columns_of, statistics_of
 from statfem_dolfinx.observations.readings import Observations, checked_names
@@ -21,6 +20,7 @@ from statfem_dolfinx.spaces.points import checked_points
 from statfem_dolfinx.storage.access import file_errors
 from statfem_dolfinx.storage.staging import staged
 from statfem_dolfinx.storage.vtk.components import ComponentNames
+from statfem_dolfinx.storage.vtk.results import is_displayable
 from statfem_dolfinx.storage.vtk.timeline import chosen_times, is_history, is_series
 
 
@@ -47,7 +47,8 @@ def write_table(
         path: The file.
         columns: What to write, by name. A `Field` or a history is evaluated at the points. These,
             the result of `.at`, and a posterior's `at_sensors()`, `bias()` and `trend()` give
-            `name_mean` and `name_std`. An array has shape (n, ...) or (times, n, ...).
+            `name_mean` and `name_std`. A `Function`, such as an exceedance map, gives its values
+            there. An array has shape (n, ...) or (times, n, ...).
             Components are numbered, as in `name_mean_0`. NaN becomes an empty cell.
         at: The sensors, or points of shape (n, gdim). By default, those of a result of `.at`.
         times: The increasing times of the rows. By default those of a history's `.at`, or else of
@@ -76,7 +77,7 @@ def write_table(
     """
     if not isinstance(columns, Mapping) or not columns:
         raise InputError("columns must be a dict, such as {'response': posterior.response}.")
-    fields = [x for x in columns.values() if isinstance(x, Field) or is_history(x)]
+    fields = [x for x in columns.values() if is_displayable(x) or is_history(x)]
     if comm is None:
         comm = fields[0].function_space.mesh.comm if fields else MPI.COMM_WORLD
     with failing_together(comm):

@@ -21,7 +21,7 @@ from support import assert_close, bar, constant, everywhere, square
 FIXTURES, X = Path(__file__).with_name("fixtures"), np.array([0.25, 0.5, 0.75, 1.0])
 KINDS = [
     "experiments", "quantiles", "blocks", "frequencies", "history", "history posterior",
-    "history experiments", "filter",
+    "history experiments", "filter", "function",
 ]  # fmt: skip
 
 
@@ -85,6 +85,7 @@ def results(b):
         "history posterior": (sf.condition(loop(b), logged), {"times": [1.0]}),
         "history experiments": (sf.condition({"a": loop(b)}, {"a": logged}), {"times": [2.0]}),
         "filter": (live, {}),
+        "function": (prior.exceedance(0.5), {}),
     }
 
 
@@ -98,6 +99,8 @@ def content(kind, x, b):
                 x.intervals["free.noise"], own.weights, own.outliers, own.bias(), own.trend().std,
                 own.at_sensors(), x.log_evidence,
             ]  # fmt: skip
+        case "function":
+            return [in_order(x), x.probability_error, x.name == "exceedance"]
         case "quantiles":
             return [in_order(x.quantile(0.05))]
         case "blocks":

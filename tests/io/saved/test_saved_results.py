@@ -10,6 +10,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import pytest
+import pyvista
 import scipy.stats
 import ufl
 from dolfinx import fem, mesh
@@ -106,6 +107,20 @@ def test_weights_offsets_and_the_trend_come_back_with_the_readings(folder):
     assert sf.compare({"new": anew, "loaded": loaded}).probability["new"] == pytest.approx(0.5)
 
 
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The chains have not converged")
+def test_the_samples_of_an_inversion_add_up_to_its_response(folder):
+    b, data = pulled(), sf.Observations(X[::3], [0.13, 0.56, 0.93], sf.StudentT(0.02))
+    result = sf.invert(
+        b.prior, data, discrepancy=sf.Matern(0.03, 0.5), draws=10, chains=2, progress=False
+    )
+    loaded = again(folder, result, pulled(ALONE).V, samples=6)
+    fields = (loaded.solution, loaded.discrepancy, loaded.response)
+    u, d, response = (x.sample(5, seed=0).at(X) for x in fields)
+    assert_close(u + d, response)
+    assert d.std(axis=0).min() > 1e-4 and np.array_equal(loaded.weights, result.weights)
+
+
 def two_bars(comm):
     """Bars on two meshes, which share their force and each have a stiffness of their own."""
     short, long = bar(4, comm), bar(6, comm, length=2.0)
@@ -156,7 +171,7 @@ def constrained(comm):
     return SimpleNamespace(a=a, L=L, f=f, spaces=spaces, W=W, maps=[to_parent])
 
 
-@pytest.mark.parallel
+@pytest.mark.long
 def test_blocks_on_a_submesh_and_on_a_real_space(folder):
     here, alone = constrained(COMM), constrained(ALONE)
     prior = sf.pde_prior(here.a, here.L, uncertain={here.f: sf.Normal(0.3)}, entity_maps=here.maps)
@@ -167,11 +182,17 @@ def test_blocks_on_a_submesh_and_on_a_real_space(folder):
         # The multiplier c takes up any change of f.
         assert float(loaded.sub(2).std()) == pytest.approx(0.3)
         assert float(loaded.sub(2).quantile(0.5)) == pytest.approx(float(prior.sub(2).mean))
+    sf.write_paraview(folder / "a.pvd", {"u": prior})
+    whole, edge = pyvista.read(folder / "a.pvd")
+    assert_close(whole.cell_data["u_2_std"], np.full(18, 0.3))
+    # What flows out through the edge is all that f and c put in.
+    outflow = edge.integrate_data()["u_1_mean"]
+    assert edge.n_cells == 3 and outflow == pytest.approx(1 + float(prior.sub(2).mean))
     with pytest.raises(sf.InputError, match="list of its blocks' spaces"):
         sf.load(folder / "result.npz", alone.spaces[0])
 
 
-@pytest.mark.parallel
+@pytest.mark.long
 @pytest.mark.parametrize(("element", "other"), [("BDM", "RT"), ("N1curl", "RT")])
 def test_unknowns_whose_signs_depend_on_the_partition(folder, element, other):
     V, W = (fem.functionspace(square(3, comm), (element, 2)) for comm in (COMM, ALONE))
@@ -187,6 +208,7 @@ def test_unknowns_whose_signs_depend_on_the_partition(folder, element, other):
         sf.load(folder / "result.npz", fem.functionspace(W.mesh, (other, 2)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["quadrature", "symmetric"])
 def test_coefficients_at_quadrature_points_and_symmetric_ones(folder, kind):
     element = basix.ufl.element("DG", "triangle", 1, shape=(2, 2), symmetry=True)
@@ -197,7 +219,11 @@ def test_coefficients_at_quadrature_points_and_symmetric_ones(folder, kind):
     field = sf.random_field(V, sf.Matern(1.0, 0.5))
     field = sf.random_field(V, sf.Matern(1.0, 0.5), field.sample(1, seed=0)[0])
     points = np.random.default_rng(0).uniform(size=(9, 2))
-    assert_close(again(folder, field, W, samples=3).at(points).mean, field.at(points).mean)
+    loaded = again(folder, field, W, samples=3)
+    assert_close(loaded.at(points).mean, field.at(points).mean)
+    sf.write_paraview(folder / "a.pvd", {"k": field})
+    total = pyvista.read(folder / "a.pvd")[0].integrate_data()["k_mean"].flat[0]
+    assert total == pytest.approx(field.integral(ufl.dx).mean.flat[0])
 
 
 def string(comm):

@@ -1,6 +1,7 @@
 import csv
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -103,3 +104,24 @@ def test_a_failure_reaches_every_rank_and_leaves_the_earlier_file(
     with pytest.raises(sf.InputError, match=message):
         write_table(path, columns, at=[0, 1], overwrite=True, **options)
     assert rows_of(path) == before and list(folder.iterdir()) == [path]
+
+
+def test_offsets_a_trend_a_risk_and_named_components(folder):
+    V, x = lagrange(square(2), shape=(2,)), [[0.0, 0.0], [1.0, 0.5]]
+    prior = sf.random_field(V, sf.SquaredExponential(1e-9, 1.0))
+    data = sf.Observations(x, [[1.0, 2.0], [3.0, 6.0]], 0.1, bias=0.1)
+    post = sf.condition(prior, data, trend="constant")
+
+    def written(columns, **options):
+        COMM.barrier()
+        sf.write_table(folder / "a.csv", columns, spreadsheet=False, overwrite=True, **options)
+        return pd.read_csv(folder / "a.csv")
+
+    # The trend is the mean reading, and half of what is left is put down to the bias.
+    columns = {"bias": post.bias(), "risk": post.response.exceedance(2.0), "w": post.weights}
+    table = written(columns, at=data, component_names=["along", "across"])
+    assert_close(table[["bias_mean_along", "bias_mean_across"]], [[-0.5, -1.0], [0.5, 1.0]], 1e-6)
+    assert_close(table[["risk_along", "risk_across", "w_across"]], [[0.5, 1, 1]] * 2, 1e-6)
+    table = written({"beta": post.trend()})
+    assert table["name"].tolist() == list(post.trend().names)
+    assert_close(table[["beta_mean", "beta_std"]], [[2.0, 0.1], [4.0, 0.1]], 1e-6)

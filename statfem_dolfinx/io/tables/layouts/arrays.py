@@ -1,15 +1,18 @@
 """Selecting a table's rows and converting its columns to arrays, which both layouts do alike."""
 
 import re
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.io.tables.grid import TEXT, Grid
-from statfem_dolfinx.io.tables.numbers import NumberReader
-from statfem_dolfinx.io.tables.request import Request, as_list
+from statfem_dolfinx.io.tables.numbers import NumberReader, looks_like_stamp, looks_numeric
+from statfem_dolfinx.io.tables.request import NUMBER_FORMATS, Request, as_list
+from statfem_dolfinx.io.tables.times.columns import time_columns
 from statfem_dolfinx.io.tables.times.read import Instants
+from statfem_dolfinx.io.tables.times.stamps import read_stamps
 from statfem_dolfinx.linalg.layout import Array, Indices
 
 _SUMMARY = re.compile(
@@ -75,7 +78,7 @@ def select_rows(grid: Grid, columns: list[int], request: Request) -> tuple[Grid,
     tested = [column for column, condition in conditions if _is_numeric(condition)]
     numbers = NumberReader(grid, columns + tested, request)
     for column, condition in conditions:
-        grid = _filtered(grid, column, condition, numbers)
+        grid = _filtered(grid, column, condition, numbers, request)
     _refuse_totals(grid, request)
     return grid, numbers
 
@@ -145,11 +148,13 @@ def _is_numeric(condition: Any) -> bool:
     return not all(isinstance(x, str) for x in as_list(condition))
 
 
-def _filtered(grid: Grid, column: int, condition: Any, numbers: NumberReader) -> Grid:
+def _filtered(
+    grid: Grid, column: int, condition: Any, numbers: NumberReader, request: Request
+) -> Grid:
     """Return the rows that meet one condition of `where`."""
     title, cells = grid.titles[column] or column, grid.cells[:, column]
     if callable(condition):
-        keep = np.asarray(condition(numbers.read(grid, column)))
+        keep = np.asarray(condition(_tested(grid, column, numbers, request)))
         if keep.dtype != bool or keep.shape != grid.lines.shape:
             raise InputError(
                 f"where's function for {title!r} gets the whole column, and must give True or "
@@ -166,6 +171,17 @@ def _filtered(grid: Grid, column: int, condition: Any, numbers: NumberReader) ->
     if not keep.any():
         raise grid.error(0, f"where= leaves no row; this one has {grid.cell(0, column)}. Check it.")
     return grid.keeping(keep)
+
+
+def _tested(grid: Grid, column: int, numbers: NumberReader, request: Request) -> np.ndarray:
+    """Return a column for a function of `where`: its numbers, or its timestamps as written."""
+    form, first = request.time_format, grid.cells[0, column]
+    is_time = column in time_columns(grid, request) and form not in NUMBER_FORMATS
+    if not is_time or (form is None and looks_numeric(first) and not looks_like_stamp(first)):
+        return numbers.read(grid, column)
+    text = replace(grid, titles=[grid.titles[column]], cells=grid.cells[:, [column]])
+    stamps = read_stamps(text, form, has_zone=True)
+    return stamps.clock.astype("datetime64[ns]" if stamps.has_date else "timedelta64[ns]")
 
 
 def _refuse_totals(grid: Grid, request: Request) -> None:

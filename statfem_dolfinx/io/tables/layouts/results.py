@@ -4,10 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from dolfinx import fem
 
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.field import Field
 from statfem_dolfinx.fields.prediction import Prediction
+from statfem_dolfinx.fields.samples import Samples
+from statfem_dolfinx.io.functions import known_function
 from statfem_dolfinx.io.tables.formats.writing import TitledColumn
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.spaces.placement import Outside
@@ -54,11 +57,14 @@ def statistics_of(
         entry = entry.at(rows.points, outside=outside)
     elif is_history(entry):
         entry = entry.at(rows.points, times=rows.times, outside=outside)
+    elif isinstance(entry, fem.Function) and rows.points is not None:
+        value = known_function(entry)
+        values = Samples(value, value.offset[:, None]).at(rows.points, outside=outside)
+        return Statistics({"": values[0]}, False)
     elif is_displayable(entry):
         raise InputError(
-            f"Column {name!r} must be a Field, which has values between its nodes. For a loaded "
-            "one, save with samples=1000. For a statistic, write field.at(points).exceedance(...) "
-            "or the like."
+            f"Column {name!r} has no standard deviation between its nodes. Save it with "
+            "samples=1000, or write the interpolants of its .mean and .std()."
         )
     if is_series(entry) and not np.array_equal(entry.times, np.asarray(rows.times)):
         raise InputError(
