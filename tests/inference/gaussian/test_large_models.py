@@ -102,9 +102,9 @@ def new_solvers(monkeypatch):
     """The options prefix and extra workspace of each analysis."""
     calls, original = [], solver._new_ksp
 
-    def recording(mat, layout, settings, extra, scalapack):
-        calls.append((settings.prefix, extra))
-        return original(mat, layout, settings, extra, scalapack)
+    def recording(mat, layout, settings, controls):
+        calls.append((settings.prefix, controls["mat_mumps_icntl_14"]))
+        return original(mat, layout, settings, controls)
 
     monkeypatch.setattr(solver, "_new_ksp", recording)
     return calls
