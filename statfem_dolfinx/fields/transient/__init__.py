@@ -1,10 +1,7 @@
-"""Random fields in time: a time loop reduced to a small model, and the histories that come of it.
+"""Random fields in time.
 
-An `evolution` is the user's loop. Its random inputs get `coordinates`, and `reduction` keeps the
-deviations of its state in a basis that changes from step to step. What is left is a small dense
-model for `random.state_space`, which is exact if the bases are complete. A `stream` takes one step
-of it with the `readings` of an `experiment`, and a `sweep` records a whole run.
-
-An `estimate` is such a run at some hyperparameters, smoothed or filtered. A `History` reads its
-`parts` as a `Field` at one time, as a `Series` at points, or as sampled `paths`.
+An `evolution` is the user's time loop, and an `experiment` adds its `readings` and their errors.
+`reduced` turns that into a small model for `random.state_space`. An `estimate` is this model at
+some hyperparameters, smoothed or filtered. A `History` reads its `parts`: as a `Field` at one time
+under a `law`, as a `Series` at points, or as sampled `paths`.
 """

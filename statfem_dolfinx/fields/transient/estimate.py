@@ -9,13 +9,13 @@ import numpy as np
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.discrete import DiscreteField
 from statfem_dolfinx.fields.mixture.fields import mixed_fields
-from statfem_dolfinx.fields.transient.coordinates import Coordinates, Split
 from statfem_dolfinx.fields.transient.evolution import Setting
 from statfem_dolfinx.fields.transient.experiment import Experiment
 from statfem_dolfinx.fields.transient.law import InstantLaw, Span
 from statfem_dolfinx.fields.transient.parts import Part
-from statfem_dolfinx.fields.transient.reduction import Frame
-from statfem_dolfinx.fields.transient.sweep import Course
+from statfem_dolfinx.fields.transient.reduced.coordinates import Coordinates, Split
+from statfem_dolfinx.fields.transient.reduced.course import Course
+from statfem_dolfinx.fields.transient.reduced.reduction import Frame
 from statfem_dolfinx.linalg.layout import Array, Layout
 from statfem_dolfinx.linalg.tall import Tall
 from statfem_dolfinx.parameters import Values

@@ -8,11 +8,16 @@ from typing import Any
 import numpy as np
 
 from statfem_dolfinx.errors import TooLarge
-from statfem_dolfinx.fields.transient.coordinates import Basis, Coordinates, Unknowns, identity_of
 from statfem_dolfinx.fields.transient.evolution import Evolution
 from statfem_dolfinx.fields.transient.parts import Part, Readout, parts_of
 from statfem_dolfinx.fields.transient.readings import Instruments, Readings
-from statfem_dolfinx.fields.transient.reduction import STATE
+from statfem_dolfinx.fields.transient.reduced.coordinates import (
+    Basis,
+    Coordinates,
+    Unknowns,
+    identity_of,
+)
+from statfem_dolfinx.fields.transient.reduced.reduction import STATE
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.parameters import Parameter, Values
 from statfem_dolfinx.random.maps import LinearMap
@@ -112,13 +117,27 @@ class Experiment:
 
     def most_modes(self, source: Variable) -> int:
         """Return the most coordinates that one of its sources may have within the rank."""
-        rank, fixed = self.evolution.rank, [x for x, time in self.inputs.items() if time is None]
-        if source not in fixed:
+        rank, inputs = self.evolution.rank, self.evolution.inputs
+        if self.inputs[source] is not None:
             return rank
-        room = rank if len(fixed) == len(self.inputs) else rank // 2
-        long = [x for x in fixed if x.layout.size > _FIRST_MODES]
-        room -= sum(x.layout.size for x in fixed if x not in long)
-        return max(room // len(long), 1) if source in long else source.layout.size
+        rivals = [x for x, time in self.inputs.items() if time is None]
+        if len(rivals) < len(self.inputs):
+            # The basis gets half of the columns or more, and starts with the initial state's.
+            later: set[Variable] = {
+                s for k, x in inputs.items() if k not in self.evolution.carried for s in x.sources
+            }
+            fixed = [x for x in rivals if x in later]
+            taken = min(sum(x.layout.size for x in fixed), rank // 2)
+            is_initial = source not in later
+            rank = rank - taken if is_initial else rank // 2
+            rivals = [x for x in rivals if x not in later] if is_initial else fixed
+        # Short sources take what they need, and the others share the rest.
+        for index, rival in enumerate(sorted(rivals, key=lambda x: x.layout.size)):
+            share = min(rival.layout.size, max(rank // (len(rivals) - index), 1))
+            if rival is source:
+                break
+            rank -= share
+        return share
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,8 @@ from statfem_dolfinx.fields.transient.experiment import Experiment
 from statfem_dolfinx.fields.transient.parts import Frozen, Part, Readout, StandIn
 from statfem_dolfinx.fields.transient.paths import Paths
 from statfem_dolfinx.fields.transient.readings import instants
+from statfem_dolfinx.fields.transient.reduced.sweep import swept, warn_if_lost
 from statfem_dolfinx.fields.transient.series import Series, marginals
-from statfem_dolfinx.fields.transient.sweep import swept, warn_if_lost
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.observations.times import checked_times
 from statfem_dolfinx.runtime import Last, single_threaded

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statfem_dolfinx.fields.transient.coordinates import Split
+from statfem_dolfinx.fields.transient.reduced.coordinates import Split
 from statfem_dolfinx.linalg.layout import Array, Layout, inner, summed
 from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.linalg.tall import Tall

@@ -7,7 +7,7 @@ import numpy as np
 
 from statfem_dolfinx.errors import ConflictWarning, warn
 from statfem_dolfinx.fields.transient.estimate import Component, Estimate, Instant
-from statfem_dolfinx.fields.transient.sweep import channel_rho, scaled_rows
+from statfem_dolfinx.fields.transient.reduced.absorbing import channel_rho, scaled_rows
 from statfem_dolfinx.inference.diagnostics.conflict import ChiSquare
 from statfem_dolfinx.inference.filtering.evidence import TimeConditioning
 from statfem_dolfinx.inference.interfaces import Outcome

@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statfem_dolfinx.fields.transient.coordinates import Basis
 from statfem_dolfinx.fields.transient.estimate import Component, FilteredComponent
-from statfem_dolfinx.fields.transient.sweep import Course, Sweep
+from statfem_dolfinx.fields.transient.reduced.coordinates import Basis
+from statfem_dolfinx.fields.transient.reduced.course import Course
+from statfem_dolfinx.fields.transient.reduced.sweep import Sweep
 from statfem_dolfinx.inference.interfaces import BaseConditioning, BaseRoute
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.observations.robust import Residuals, matched, reweighted

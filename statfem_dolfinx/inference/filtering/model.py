@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from statfem_dolfinx.errors import InputError
-from statfem_dolfinx.fields.transient.coordinates import identity_of
-from statfem_dolfinx.fields.transient.sweep import Course, Sweep, swept, warn_if_lost
+from statfem_dolfinx.fields.transient.reduced.coordinates import identity_of
+from statfem_dolfinx.fields.transient.reduced.course import Course
+from statfem_dolfinx.fields.transient.reduced.sweep import Sweep, swept, warn_if_lost
 from statfem_dolfinx.inference.filtering.declaration import Declared, declared_all, joint_parameters
 from statfem_dolfinx.inference.filtering.evidence import Memory, TimeConditioning
 from statfem_dolfinx.inference.filtering.posterior import HistoryPosterior, JointHistoryPosterior

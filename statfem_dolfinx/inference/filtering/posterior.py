@@ -11,10 +11,10 @@ from scipy.linalg import block_diag
 
 from statfem_dolfinx.errors import InputError, listing
 from statfem_dolfinx.fields.field import Field, input_among
-from statfem_dolfinx.fields.transient.coordinates import identity_of
 from statfem_dolfinx.fields.transient.estimate import Estimate
 from statfem_dolfinx.fields.transient.history import History
 from statfem_dolfinx.fields.transient.parts import Part
+from statfem_dolfinx.fields.transient.reduced.coordinates import identity_of
 from statfem_dolfinx.fields.transient.series import Series
 from statfem_dolfinx.inference.diagnostics.estimates import Bias, TrendCoefficients
 from statfem_dolfinx.inference.filtering.checks import Misfit, at_channels, innovations, of_fixed

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from statfem_dolfinx.errors import AccuracyWarning, InputError
-from statfem_dolfinx.fields.transient.coordinates import identity_of
 from statfem_dolfinx.fields.transient.estimate import Component, Estimate, Instant
 from statfem_dolfinx.fields.transient.paths import Drawn
-from statfem_dolfinx.fields.transient.reduction import Point
-from statfem_dolfinx.fields.transient.sweep import Course, Sweep, Trajectory, is_checked
+from statfem_dolfinx.fields.transient.reduced.coordinates import identity_of
+from statfem_dolfinx.fields.transient.reduced.course import Course
+from statfem_dolfinx.fields.transient.reduced.reduction import Point
+from statfem_dolfinx.fields.transient.reduced.sweep import Sweep, Trajectory, is_checked
 from statfem_dolfinx.inference.filtering.evidence import Memory, TimeConditioning
 from statfem_dolfinx.inference.interfaces import BaseRoute
 from statfem_dolfinx.linalg.layout import Array, inner, summed

@@ -14,9 +14,10 @@ from statfem_dolfinx.fields.transient.evolution import Clock, Setting
 from statfem_dolfinx.fields.transient.experiment import Experiment, Resolution
 from statfem_dolfinx.fields.transient.parts import Part
 from statfem_dolfinx.fields.transient.readings import instants
-from statfem_dolfinx.fields.transient.reduction import Point
-from statfem_dolfinx.fields.transient.stream import Position, Stream
-from statfem_dolfinx.fields.transient.sweep import Absorbed, Batch, absorbed, warn_if_lost
+from statfem_dolfinx.fields.transient.reduced.absorbing import Absorbed, Batch, absorbed
+from statfem_dolfinx.fields.transient.reduced.reduction import Point
+from statfem_dolfinx.fields.transient.reduced.stream import Position, Stream
+from statfem_dolfinx.fields.transient.reduced.sweep import warn_if_lost
 from statfem_dolfinx.linalg.layout import Array, Indices
 from statfem_dolfinx.parameters import Values
 from statfem_dolfinx.random.sources import Blocks

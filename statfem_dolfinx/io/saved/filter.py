@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from statfem_dolfinx.errors import InputError
-from statfem_dolfinx.fields.transient.coordinates import identity_of
 from statfem_dolfinx.fields.transient.experiment import Resolution
-from statfem_dolfinx.fields.transient.stream import Position, Seen
+from statfem_dolfinx.fields.transient.reduced.coordinates import identity_of
+from statfem_dolfinx.fields.transient.reduced.sight import Seen
+from statfem_dolfinx.fields.transient.reduced.stream import Position
 from statfem_dolfinx.inference.filtering.live import Filter
 from statfem_dolfinx.inference.filtering.run import Run, Tally
 from statfem_dolfinx.io.saved.nodes import put, take

@@ -26,6 +26,7 @@ from statfem_dolfinx.pde.forms import Toolchain, solution_space
 from statfem_dolfinx.pde.inputs import Input, Inputs
 from statfem_dolfinx.pde.problem import Problem
 from statfem_dolfinx.priors.transient.carry import Carry, next_expression
+from statfem_dolfinx.priors.transient.given_fields import with_plain_sources
 from statfem_dolfinx.priors.transient.loop import TimeLoop, diverged_at
 from statfem_dolfinx.priors.transient.schedule import BeforeStep, Schedule
 from statfem_dolfinx.priors.transient.solves import Solves, StepEquation, Versions
@@ -78,6 +79,7 @@ def transient_prior(
             the initial state. The first is the history's own: `{u_old: lambda u: u}`.
         uncertain: As for `pde_prior`. A key of `state` has an uncertain initial value. Any other
             coefficient is off by the same at all times, or fluctuates if it is given `InTime`.
+            A `Field` counts as the Gaussian with its mean and covariance.
         before_step: Called with the end t and the length dt of each step, to set Constants,
             Functions and boundary values. What it gives an uncertain coefficient is the mean.
         tolerance: The share of the solution's variance that a low-rank filter may lose. Zero asks
@@ -118,7 +120,7 @@ def transient_prior(
     if len(grid) < 2:
         raise InputError("times needs the initial time and the end of at least one step.")
     carried = _carried(state, space, problem.unknowns, bcs)
-    declared, inputs = _declared(uncertain, carried, space)
+    declared, inputs = _declared(uncertain, carried, space, (a, L, bcs))
 
     # A nonlinear problem's own unknown may stand for the new solution too.
     solution = problem.unknowns[0] if problem.unknowns else fem.Function(space.V)
@@ -194,7 +196,7 @@ def _carried(
 
 
 def _declared(
-    uncertain: Any, carried: dict[Any, Carried], space: Space
+    uncertain: Any, carried: dict[Any, Carried], space: Space, used_in: Any
 ) -> tuple[Inputs, dict[Any, TimeInput]]:
     """Discretise the declaration. A carried Function then has the space of its input."""
     given = uncertain
@@ -205,7 +207,7 @@ def _declared(
                 "whole g, with a sigma of zero for its certain components."
             )
         given = {key: split_in_time(x, "")[0] for key, x in uncertain.items()}
-    declared = Inputs.declared(given, space)
+    declared = with_plain_sources(Inputs.declared(given, space, used_in), given)
     by_key, inputs = {x.coefficient: x for x in declared}, dict[Any, TimeInput]()
     for key, distribution in uncertain.items():
         own = [by_key[x] for x in members(key)]

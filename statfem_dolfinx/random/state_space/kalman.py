@@ -21,6 +21,9 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from statfem_dolfinx.errors import Degenerate
 from statfem_dolfinx.linalg.layout import Array
 
+# With fewer rows to skip, the calls that it takes cost more than the products that it saves.
+_MANY_ROWS = 48
+
 
 class Transition(NamedTuple):
     """One step of the state.
@@ -30,12 +33,14 @@ class Transition(NamedTuple):
         duration: Its length, which is infinite for the step that leads to the initial state.
         matrix: S, shape (new size, old size), or `None` for the identity.
         forcing: The first columns of K, or `None` if all are zero.
+        copied: How many of the first rows of S are known to be those of the identity.
     """
 
     time: float
     duration: float
     matrix: Array | None
     forcing: Array | None
+    copied: int = 0
 
 
 class Fluctuation(NamedTuple):
@@ -100,7 +105,16 @@ class Decay:
 def moved(belief: Belief, transition: Transition) -> Belief:
     """Return the belief at the end of a step, given the one that `Decay.applied` gave for it."""
     columns, covariance = belief
-    if (matrix := transition.matrix) is not None:
+    if (matrix := transition.matrix) is not None and (first := transition.copied) > _MANY_ROWS:
+        columns, cross = (
+            np.vstack([columns[:first], matrix[first:] @ columns]),
+            matrix[first:] @ covariance,
+        )
+        corner, cross = cross @ matrix[first:].T, cross[:, :first]
+        covariance = np.block(
+            [[covariance[:first, :first], cross.T], [cross, 0.5 * (corner + corner.T)]]
+        )
+    elif matrix is not None:
         columns, covariance = matrix @ columns, matrix @ covariance @ matrix.T
         covariance = 0.5 * (covariance + covariance.T)
     if (forcing := transition.forcing) is not None:

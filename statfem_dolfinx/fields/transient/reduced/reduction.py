@@ -14,13 +14,14 @@ What truncation loses is followed by a few further columns, the *probes*. They g
 what was left out, and go through the steps and the filter as an error of the mean would.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import dgemm
 
-from statfem_dolfinx.fields.transient.coordinates import Coordinates, Split, identity_of
 from statfem_dolfinx.fields.transient.evolution import Change, Evolution, Setting, Step
+from statfem_dolfinx.fields.transient.reduced.coordinates import Coordinates, Split, identity_of
 from statfem_dolfinx.linalg.layout import Array, Indices
 from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.parameters import Values
@@ -66,12 +67,41 @@ class Advance(NamedTuple):
         columns: The new columns, without that state in the first.
         spanning: Φ W.
         response: B U, followed by the response to the samples behind the probes.
+        version: What stays equal while Φ and B do.
     """
 
     state: Array
     columns: Array
     spanning: Array
     response: Array
+    version: Hashable = None
+
+
+class Turn(NamedTuple):
+    """How a truncated frame comes of the columns [Φ W, B U, samples] of an `Advance`.
+
+    Attributes:
+        rotation: The combinations that make W′, or `None` if W′ is W.
+        probes: Those that are added to the probes.
+        within: If W′ is W, the combinations of it that are taken from the state's probes again.
+    """
+
+    rotation: Array | None
+    probes: Array
+    within: Array | None
+
+
+class Reused[T]:
+    """A cache of one result, for as long as it is asked for with the very same objects."""
+
+    def __init__(self) -> None:
+        self._last, self._parts = Last[T](), list[Any]()
+
+    def get(self, parts: Sequence[Any], build: Callable[[], T]) -> T:
+        """Return the result for these objects, and call `build` if any is another one."""
+        # Holding the earlier objects until now has kept their identities from being used again.
+        result, self._parts = self._last.get(list(map(id, parts)), build), list(parts)
+        return result
 
 
 class Reducer:
@@ -87,6 +117,7 @@ class Reducer:
         driven: The number of fluctuating coordinates that drive the state.
         is_identity: Whether W is the identity. The columns then move into the small state.
         is_truncated: Whether W is truncated.
+        folded: The columns of θ that are the first weights s, if W is truncated.
         probes: The columns of the probes, by the identity of what they stand for.
         pools: For each truncated source that fluctuates, the same. Its samples follow B U.
         width: The number of all columns.
@@ -108,7 +139,18 @@ class Reducer:
         self.probes = {x: _probe_columns(first, index) for index, x in enumerate(groups)}
         self.width = first + PROBES * len(groups)
         self.pools = {x: self.probes[identity_of(x)] for x in lossy if x in coordinates.rows}
-        fixed = [coordinates.columns[x] for x in sources if x in coordinates.columns]
+        # The response to the initial state dies away, so it joins a basis that is truncated.
+        initial = (x.sources for key, x in evolution.inputs.items() if key in evolution.carried)
+        later = [
+            s for k, x in evolution.inputs.items() if k not in evolution.carried for s in x.sources
+        ]
+        self._folded = [x for own in initial for x in own if self.is_truncated and x not in later]
+        self.folded = np.r_[0:0, *(coordinates.columns[x] for x in self._folded)].astype(int)
+        fixed = [
+            coordinates.columns[x]
+            for x in sources
+            if x in coordinates.columns and x not in self._folded
+        ]
         self.places = np.r_[0, *fixed, first : self.width]
 
         self._initial: list[Change] = []
@@ -118,7 +160,7 @@ class Reducer:
             basis = coordinates.bases[source]
             if source in coordinates.rows:
                 self._add(source, basis.vectors, coordinates.rows[source])
-            else:
+            elif source not in self._folded:
                 self._add(source, basis.vectors, self.own(coordinates.columns[source]))
             if values is not None and source in lossy:
                 samples = Split(source, basis, values).remainders(probe_stream(0, index))
@@ -127,7 +169,7 @@ class Reducer:
                 else:
                     place = self.own(self.probes[identity_of(source)])
                 self._add(source, samples, place)
-        self._response, self._spanning = Last[Array](), Last[Array]()
+        self._response, self._spanning = Last[Array](), Reused[Last[Array]]()
         self._columns = Last[Array]()
         self._deviations: tuple[Blocks, dict[Any, Array]] = {}, {}
         self.identity = _unit_vectors(evolution) if self.is_identity else None
@@ -155,7 +197,14 @@ class Reducer:
             if key in evolution.carried:
                 state[evolution.carried[key].rows] += rows
         columns[:, 0] = evolution.initial - state
-        return Advance(state, columns, np.empty((len(state), 0)), np.empty((len(state), 0)))
+        spanning = [nothing := np.empty((len(state), 0))]
+        for source in self._folded:
+            vectors = self._coordinates.bases[source].vectors
+            spanning.append(block := np.zeros((len(state), vectors.shape[1])))
+            for key in (x for x in evolution.carried if x in evolution.inputs):
+                rows = evolution.inputs[key].value.map.forward({source: vectors}, vectors.shape[1])
+                block[evolution.carried[key].rows] = rows
+        return Advance(state, columns, np.hstack(spanning), nothing)
 
     def deviations(self, sources: Blocks) -> Mapping[Any, Array]:
         """Return the owned rows of each input less its mean, unless its sources are left out."""
@@ -177,48 +226,57 @@ class Reducer:
         rows, count = len(step.state), len(self.places)
         back = [Change(key, -x[:, None], slice(0, 1)) for key, x in deviations.items()]
         width = self.driven + PROBES * len(self.pools)
+        version = step.version(), *(step.version(x.key) for x in self._fluctuating)
         response = self._response.get(
-            [step.version(x.key) for x in self._fluctuating],
+            version[1:],
             lambda: step.propagate(np.zeros((rows, width), order="F"), self._fluctuating),
         )
+        spanning = frame.basis
+        if spanning.shape[1]:
+            last = self._spanning.get([frame.basis], Last[Array])
+            spanning = last.get(version[0], lambda: step.propagate(frame.basis))
         if self.identity is None:
-            states = np.empty((rows, count + frame.basis.shape[1]), order="F")
-            states[:, :count], states[:, count:] = frame.columns, frame.basis
+            states = np.array(frame.columns, order="F")
             states[:, 0] -= point.state
             states = step.propagate(states, self._fixed + back)
-            return Advance(step.state, states[:, :count], states[:, count:], response)
+            return Advance(step.state, states, spanning, response, version)
 
         def columns() -> Array:
             states = np.zeros((rows, count), order="F")
             states[:, 0] = frame.columns[:, 0] - point.state
             return step.propagate(states, self._fixed + back)
 
-        identity = self.identity
         # With no values of the sources, the point is the mean, and the first column stays zero.
         versions = object() if point.sources else [step.version(x.key) for x in self._fixed]
-        spanning = self._spanning.get(step.version(), lambda: step.propagate(identity))
-        return Advance(step.state, self._columns.get(versions, columns), spanning, response)
+        return Advance(
+            step.state, self._columns.get(versions, columns), spanning, response, version
+        )
 
-    def frame(self, advance: Advance, rotation: Array | None) -> Frame:
-        """Return the frame that a step leads to.
-
-        Args:
-            advance: The step.
-            rotation: The combinations of [Φ W, B U, samples] that make W′ and are then added to the
-                probes, or `None` if there are none to take.
-        """
+    def frame(self, frame: Frame | None, advance: Advance, turn: Turn | None) -> Frame:
+        """Return the frame that a step leads to from an earlier one. A truncated W needs a turn."""
         if self.identity is not None:
             return Frame(advance.state[:, None], self.places[:1], self.identity)
         columns, basis = np.array(advance.columns, order="F"), advance.spanning
         columns[:, 0] += advance.state
-        if rotation is not None:
-            old, added = basis.shape[1], PROBES * len(self.probes)
-            # As transposes, the products keep the Fortran order that the solver needs.
-            rotated = rotation[:old].T @ basis.T
-            rotated += rotation[old:].T @ advance.response.T
-            basis = rotated[: len(rotated) - added].T
-            columns[:, len(self.places) - added :] += rotated[len(rotated) - added :].T
+        if frame is not None and turn is not None:
+            probes = columns[:, len(self.places) - turn.probes.shape[1] :]
+            probes += _combined(advance, turn.probes)
+            if turn.rotation is None:
+                basis = frame.basis
+                probes[:, -PROBES:] -= 0.0 if turn.within is None else basis @ turn.within
+            else:
+                basis = _combined(advance, turn.rotation)
         return Frame(columns, self.places, basis)
+
+
+def _combined(advance: Advance, weights: Array) -> Array:
+    """Return combinations of the first columns of [Φ W, B U, samples], in Fortran order."""
+    old = advance.spanning.shape[1]
+    response = advance.response[:, : len(weights) - old]
+    result = (weights[:old].T @ advance.spanning.T).T
+    return (
+        dgemm(1.0, response, weights[old:], 1.0, result, overwrite_c=1) if result.size else result
+    )
 
 
 def probe_stream(step: int, index: int) -> RandomStream:

@@ -4,44 +4,33 @@ The small state is [a, s, ℓ]: the coordinates that fluctuate, the weights of t
 channels read of the basis one step ago. The last serves readings between two steps.
 """
 
+from collections import defaultdict
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from statfem_dolfinx.fields.transient.coordinates import Coordinates
 from statfem_dolfinx.fields.transient.evolution import Setting
 from statfem_dolfinx.fields.transient.experiment import Experiment
-from statfem_dolfinx.fields.transient.parts import Readout
-from statfem_dolfinx.fields.transient.reduction import (
+from statfem_dolfinx.fields.transient.reduced.coordinates import Coordinates
+from statfem_dolfinx.fields.transient.reduced.reduction import (
     PROBES,
     STATE,
     Advance,
     Frame,
     Point,
     Reducer,
+    Reused,
+    Turn,
     probe_stream,
 )
-from statfem_dolfinx.fields.transient.truncation import Truncator, lost_shares
-from statfem_dolfinx.linalg.layout import Array, Indices, inner
+from statfem_dolfinx.fields.transient.reduced.sight import Seen, Sight
+from statfem_dolfinx.fields.transient.reduced.truncation import Tenure, Truncator, lost_shares
+from statfem_dolfinx.linalg.layout import Array, inner
 from statfem_dolfinx.parameters import Values
 from statfem_dolfinx.random.sources import Blocks
 from statfem_dolfinx.random.state_space.kalman import Belief, Decay, Fluctuation, Transition, moved
 from statfem_dolfinx.random.state_space.regression import Regression
-
-
-class Seen(NamedTuple):
-    """What each channel reads at the end of a step, with ρ = 1.
-
-    Attributes:
-        basis: Its row on s.
-        columns: Its row on [1, θ, probes], by way of the state and the inputs' means.
-        direct: Its row on those columns by way of the sources alone, followed by its row on a.
-    """
-
-    basis: Array
-    columns: Array
-    direct: Array
 
 
 class Position(NamedTuple):
@@ -56,6 +45,7 @@ class Position(NamedTuple):
         fixed: The belief about θ.
         seen: What the channels read now, and what they read a step ago.
         mixing: The weights of the samples behind the probes that fluctuate.
+        tenure: What decides whether a truncated basis may serve the next step too.
     """
 
     step: int
@@ -66,6 +56,7 @@ class Position(NamedTuple):
     fixed: Regression
     seen: tuple[Seen, Seen] | None
     mixing: Array
+    tenure: Tenure | None = None
 
 
 class Stream:
@@ -102,15 +93,15 @@ class Stream:
         self.most = max(evolution.rank - (len(reducer.places) - 1 - probes), 1)
         self.truncator = Truncator(reducer, threshold, self.most)
         self.filters = filters or reducer.is_truncated or bool(reducer.probes)
-        is_lagged = lagged and reducer.driven and experiment.instruments is not None
-        self._lags = experiment.readout.layout.size if is_lagged else 0
+        self.sight = Sight(experiment, coordinates, reducer, lagged)
+        self._lags = self.sight.lags
 
         certain = np.zeros(unknowns.width - 1, bool)
         root = np.zeros((len(certain),) * 2) if blind else unknowns.prior(values).prior_root
         self._prior = Regression.prior(root, certain if blind else unknowns.is_flat, reducer.width)
         self._fallback = Regression.prior(root * ~unknowns.is_flat, certain, reducer.width)
         self._decay = Decay(self._unit_fluctuation() if blind else coordinates.fluctuation(values))
-        self._kept: dict[str, tuple[tuple[Any, ...], Any]] = {}
+        self._kept = defaultdict[str, Reused[Any]](Reused)
 
     def _unit_fluctuation(self, gram: Array | None = None) -> Fluctuation:
         """Return one in which all sources have the scale one, or an equal effect given its Gram."""
@@ -122,13 +113,6 @@ class Stream:
             effect = np.vdot(gram[rows, rows], own) if gram is not None and is_weighed else 1.0
             covariance[rows, rows] = own / (effect or 1.0)
         return Fluctuation(covariance, coordinates.rates(self.values))
-
-    def _reused(self, name: str, parts: tuple[Any, ...], build: Any) -> Any:
-        """Return what was built from these very objects the last time, or else build it."""
-        last = self._kept.get(name)
-        if last is None or any(x is not y for x, y in zip(last[0], parts, strict=True)):
-            last = self._kept[name] = parts, build()
-        return last[1]
 
     def known(self, position: Position) -> Regression:
         """Return the belief about θ, or its prior while a trend is not determined."""
@@ -159,15 +143,18 @@ class Stream:
         """Return the position at the first time, linearised at some values of the sources."""
         reducer, setting = self.reducer, self.experiment.evolution.settings[0]
         advance, count = reducer.first(sources), self.coordinates.size
-        frame = reducer.frame(advance, None)
+        frame = reducer.frame(None, advance, None)
         size = count + frame.basis.shape[1] + self._lags
         matrix = np.eye(size, count) if size > count else None
-        transition = Transition(setting.time, setting.duration, matrix, self._forcing(advance))
-        belief = None
+        forcing = self._forcing(advance)
+        if len(reducer.folded):
+            forcing = np.zeros((size, reducer.width))
+            forcing[count + np.arange(len(reducer.folded)), reducer.folded] = 1.0
+        transition, belief = Transition(setting.time, setting.duration, matrix, forcing), None
         if self.filters:
             belief = Belief.before_start(self._decay.fluctuation, reducer.width)
             belief = moved(self._decay.applied(belief, setting.duration), transition)
-        seen = self.seen(frame, setting, advance.state, sources)
+        seen = self.sight.seen(frame, setting, advance.state, sources)
         mixing = self._mixing(np.zeros((PROBES * len(reducer.pools), PROBES)), 0, setting)
         pair = None if seen is None else (seen, seen)
         return Position(
@@ -176,45 +163,56 @@ class Stream:
 
     def advance(
         self, position: Position, setting: Setting, point: Point
-    ) -> tuple[Position, Transition, Array | None]:
-        """Take a step. Also return its transition, and the rotation that `Reducer.frame` took."""
-        reducer, step, first = self.reducer, position.step + 1, self.coordinates.size
+    ) -> tuple[Position, Transition, Turn | None]:
+        """Take a step. Also return its transition, and the turn that `Reducer.frame` took."""
+        reducer, step, belief = self.reducer, position.step + 1, position.belief
         advance = reducer.advanced(position.frame, setting, point)
-        mixing, belief = self._mixing(position.mixing, step, setting), position.belief
         if self._is_blind and reducer.is_truncated and step == 1:
-            self._decay = Decay(self._unit_fluctuation(self.truncator.grams(advance)[0]))
+            self._equalise(advance)
             belief = self.start({})[0].belief
         belief = None if belief is None else self._decay.applied(belief, setting.duration)
-        injected, rotation, matrix = self._injection(mixing), None, None
-        lag = position.seen[0].basis if position.seen and self._lags else None
+        mixing = self._mixing(position.mixing, step, setting)
+        injected, turn, tenure, coefficients = self._injection(mixing), None, None, None
         if reducer.identity is not None:
-            parts = (advance.spanning, advance.response, lag)
-            matrix = self._reused("matrix", parts, lambda: self._matrix(self._whole(advance), lag))
+            parts = advance.spanning, advance.response
+            coefficients = self._kept["whole"].get(parts, lambda: self._whole(advance))
             if reducer.pools:
                 columns = advance.columns.copy()
                 columns[:, -injected.shape[1] :] += advance.response[:, reducer.driven :] @ injected
                 advance = advance._replace(columns=columns)
         elif reducer.is_truncated:
             assert belief is not None
-            rows = np.r_[first : first + advance.spanning.shape[1], : reducer.driven]
+            first, basis = self.coordinates.size, position.frame.basis
+            rows = np.r_[first : first + basis.shape[1], : reducer.driven]
             own = Belief(belief.columns[rows], belief.covariance[np.ix_(rows, rows)])
-            kept, coefficients, dropped = self.truncator.truncation(
-                advance, own, self.known(position)
+            rotation, coefficients, samples, tenure = self.truncator.truncation(
+                step, basis, advance, own, self.known(position), position.tenure
             )
-            lost = np.zeros((len(kept), injected.shape[1]))
+            probes, within = np.vstack([np.zeros((len(rows), injected.shape[1])), injected]), None
             if STATE in reducer.probes:
-                lost[:, -PROBES:] = dropped @ probe_stream(step, 0).normal(np.arange(len(kept)))
-            rotation = np.block(
-                [[kept, lost], [np.zeros((len(injected), kept.shape[1])), injected]]
-            )
-            matrix = self._matrix(coefficients, lag)
-        frame = reducer.frame(advance, rotation)
-        transition = Transition(setting.time, setting.duration, matrix, self._forcing(advance))
+                probes[: len(rows), -PROBES:] = samples
+                within = coefficients @ samples if rotation is None else None
+            turn = Turn(rotation, probes, within)
+        lag, matrix = position.seen[0].basis if position.seen and self._lags else None, None
+        if (known := coefficients) is not None:
+            matrix = self._kept["matrix"].get([known, lag], lambda: self._matrix(known, lag))
+        frame = reducer.frame(position.frame, advance, turn)
+        forcing, copied = self._forcing(advance), self.coordinates.size
+        transition = Transition(setting.time, setting.duration, matrix, forcing, copied)
         belief = None if belief is None else moved(belief, transition)
-        seen = self.seen(frame, setting, advance.state, point.sources)
+        seen = self.sight.seen(frame, setting, advance.state, point.sources)
         pair = None if seen is None or position.seen is None else (seen, position.seen[0])
-        after = Position(step, setting, advance.state, frame, belief, position.fixed, pair, mixing)
-        return after, transition, rotation
+        fixed, state = position.fixed, advance.state
+        return (
+            Position(step, setting, state, frame, belief, fixed, pair, mixing, tenure),
+            transition,
+            turn,
+        )
+
+    def _equalise(self, advance: Advance) -> None:
+        """Give all sources an equal effect on the solution, as the first step shows it."""
+        old = advance.spanning.shape[1]
+        self._decay = Decay(self._unit_fluctuation(self.truncator.grams(advance)[0, old:, old:]))
 
     def _whole(self, advance: Advance) -> Array:
         """Return [F, G] for a state that is kept whole."""
@@ -246,7 +244,7 @@ class Stream:
             forcing[first : first + count, self.reducer.places] = own
             return forcing if own.any() else None
 
-        return self._reused("forcing", (advance.columns,), build)
+        return self._kept["forcing"].get((advance.columns,), build)
 
     def _mixing(self, earlier: Array, step: int, setting: Setting) -> Array:
         """Let the weights of the probes' samples fluctuate as their sources do."""
@@ -265,54 +263,6 @@ class Stream:
             rows = slice(PROBES * index, PROBES * (index + 1))
             injected[rows, columns.start - first : columns.stop - first] = mixing[rows]
         return injected
-
-    def seen(self, frame: Frame, setting: Setting, state: Array, sources: Blocks) -> Seen | None:
-        """Return what the channels read, linearised at a state and at values of the sources."""
-        experiment = self.experiment
-        if (instruments := experiment.instruments) is None:
-            return None
-        readout, evolution = experiment.readout, experiment.evolution
-        if instruments.held:
-            deviations, points = self.reducer.deviations(sources), {}
-            for key in instruments.held:
-                if (rows := experiment.parts.get(key, experiment.solution).rows) is not None:
-                    points[key] = state[rows]
-                else:
-                    points[key] = evolution.mean_of(key, setting) + deviations.get(key, 0.0)
-            readout = instruments.readout(instruments.placed(points), experiment.response)
-        columns = np.zeros((readout.layout.size, self.reducer.width))
-        own, gather = readout.of_state(frame.columns), readout.layout.gather
-        own[:, 0] += readout.of_means(evolution, setting)
-        columns[:, frame.places] = gather(own)
-        basis = self._reused(
-            "basis", (readout, frame.basis), lambda: gather(readout.of_state(frame.basis))
-        )
-        return Seen(
-            basis, columns, self._reused("direct", (readout,), lambda: self._direct(readout))
-        )
-
-    def _direct(self, readout: Readout) -> Array:
-        coordinates, width = self.coordinates, self.reducer.width
-        direct, used = np.zeros((readout.layout.size, width + coordinates.size)), readout.map
-        for variable in dict.fromkeys(used.operands()):
-            if variable in coordinates.bases:
-                rows = readout.of_source(variable, coordinates.bases[variable].vectors)
-                if variable in coordinates.columns:
-                    direct[:, coordinates.columns[variable]] = rows
-                else:
-                    direct[:, width:][:, coordinates.rows[variable]] = rows
-        return direct
-
-    def rows(self, position: Position, channel: Indices, shares: Array) -> tuple[Array, Array]:
-        """Return H and Y for readings of some channels, at some shares of the last step."""
-        assert position.seen is not None
-        (now, earlier), share, width = position.seen, shares[:, None], self.reducer.width
-        direct, lag = now.direct[channel], np.zeros((len(channel), self._lags))
-        if self._lags:
-            lag[np.arange(len(channel)), channel] = 1 - shares
-        columns = share * now.columns[channel] + (1 - share) * earlier.columns[channel]
-        design = np.hstack([direct[:, width:], share * now.basis[channel], lag])
-        return design, columns + direct[:, :width]
 
     def lost(self, position: Position) -> dict[Hashable, float]:
         """Return the share of the solution's variance that each truncation has lost by now."""
