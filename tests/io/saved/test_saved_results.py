@@ -110,7 +110,7 @@ def test_weights_offsets_and_the_trend_come_back_with_the_readings(folder):
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The chains have not converged")
 def test_the_samples_of_an_inversion_add_up_to_its_response(folder):
-    b, data = pulled(), sf.Observations(X[::3], [0.13, 0.56, 0.93], sf.StudentT(0.02))
+    b, data = pulled(), sf.Observations(X[::3], [0.13, 0.56, 0.93], 0.02)
     result = sf.invert(
         b.prior, data, discrepancy=sf.Matern(0.03, 0.5), draws=10, chains=2, progress=False
     )
