@@ -35,8 +35,8 @@ from statfem_dolfinx.inference.sampling.mcmc import HyperparameterChains
 from statfem_dolfinx.inference.sampling.mixture import Mixture
 from statfem_dolfinx.io.meshes.data import Group, MeshData
 from statfem_dolfinx.io.saved.experiments import SavedJointPosterior
-from statfem_dolfinx.io.saved.fields import SavedField
 from statfem_dolfinx.io.saved.history import SavedHistory, SavedHistoryPosterior
+from statfem_dolfinx.io.saved.loaded import SavedField
 from statfem_dolfinx.io.saved.posterior import SavedInversion, SavedPosterior
 from statfem_dolfinx.mesh_error.posterior import MeshPosterior
 from statfem_dolfinx.observations.readings import Observations
