@@ -116,9 +116,9 @@ def synthetic():
     return points, values + rng.normal(0, 3e-4, values.shape)
 
 
-def fuse(plate, points, values, learn=sf.infer):
+def fuse(plate, points, values, learn=sf.infer, robust=False):
     """statFEM: the model, its discrepancy and a rigid motion, given the readings."""
-    data = sf.Observations(points, values, noise=sf.Free())
+    data = sf.Observations(points, values, noise=sf.StudentT(sf.Free()) if robust else sf.Free())
     # With nu above 1 the discrepancy has a strain, and so the strain has error bars.
     discrepancy = sf.Matern(sf.Free(), sf.Free(), nu=2.0)
     return learn(plate.prior, data, discrepancy=discrepancy, trend="rigid")
@@ -134,7 +134,7 @@ def score(posterior, points, values):
     """The RMSE in µm, and the share of readings inside the 95% predictive band."""
     prediction = posterior.response.at(points)
     error = prediction.mean - values
-    band = 1.96 * np.hypot(prediction.std, posterior.hyperparameters["noise"])
+    band = 1.96 * np.hypot(prediction.std, np.median(posterior.at_sensors().noise))
     return MICRONS * np.sqrt(np.mean(error**2)), np.mean(np.abs(error) <= band)
 
 
@@ -146,12 +146,12 @@ def score_model_alone(plate, points, values):
     return MICRONS * np.sqrt(np.mean(error**2))
 
 
-def compare(plate, points, values, sensors, seed):
+def compare(plate, points, values, sensors, seed, robust=False):
     """Fit to randomly chosen sensors, and score each method on the other points."""
     used = np.zeros(len(points), dtype=bool)
     used[np.random.default_rng(seed).choice(len(points), sensors, replace=False)] = True
     train, test = (points[used], values[used]), (points[~used], values[~used])
-    posterior = fuse(plate, *train)
+    posterior = fuse(plate, *train, robust=robust)
     return posterior, {
         "statFEM": score(posterior, *test),
         "FE model alone": (score_model_alone(plate, *test), np.nan),
@@ -207,6 +207,7 @@ def main(arguments=None):
     )  # fmt: skip
     parser.add_argument("--draws", type=common.positive, default=1, help="choices of sensors")
     parser.add_argument("--seed", type=common.positive, default=1, help="of the first choice")
+    parser.add_argument("--robust", action="store_true", help="allow for outliers, by StudentT")
     options = parser.parse_args(arguments)
 
     if options.data is None:
@@ -223,16 +224,18 @@ def main(arguments=None):
 
     plate = plate_model()
     if sensors == len(points):
-        posterior = fuse(plate, points, values)
+        posterior = fuse(plate, points, values, robust=options.robust)
         say(
             "\nOn the points used: RMSE {:.3f} µm, {:.1%} in the 95% band".format(
                 *score(posterior, points, values)
             )
         )
     else:
-        posterior, first = compare(plate, points, values, sensors, options.seed)
+        posterior, first = compare(plate, points, values, sensors, options.seed, options.robust)
         seeds = range(options.seed + 1, options.seed + options.draws)
-        others = [compare(plate, points, values, sensors, seed)[1] for seed in seeds]
+        others = [
+            compare(plate, points, values, sensors, seed, options.robust)[1] for seed in seeds
+        ]
         report_scores([first, *others], len(points) - sensors)
     report(plate, posterior, common.fresh_folder(options.output))
 

@@ -230,9 +230,9 @@ class StatisticalModel(ABC):
     def noise_effect(self, free: Free) -> Array:
         """Return the standard deviation that one unit of a free noise level gives each channel."""
 
-    def share_beside_trend(self, part: Single, shapes: Values) -> float:
-        """Return the share of a free source's variance at the sensors that no trend can take up."""
-        return 1.0
+    def variances_beside_trend(self, route: BaseRoute, part: Single, shapes: Values) -> Array:
+        """Return what `BaseRoute.variances` does, less the part that a trend can take up."""
+        return route.variances(part, shapes)
 
     def time_range(self) -> tuple[float, float]:
         """Return the time step and the duration, for a model with a parameter of kind "time"."""

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +15,9 @@ from statfem_dolfinx.inference.averaging.relinearise import (
 )
 from statfem_dolfinx.inference.gaussian.choice import choose_route
 from statfem_dolfinx.inference.gaussian.route import Conditioning, Route
+from statfem_dolfinx.inference.gaussian.sensor.blocks import is_mode
 from statfem_dolfinx.inference.interfaces import (
+    BaseRoute,
     NotSettled,
     Outcome,
     ReadingScales,
@@ -27,10 +30,12 @@ from statfem_dolfinx.inference.result import BasePosterior
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.parameters import Free, Values
-from statfem_dolfinx.random.laws import Law, Single
+from statfem_dolfinx.random.laws import Law, Single, Unscaled
 
-# The samples of a source that show how much of it a trend takes up.
+# The samples that give a source's variance at many sensors.
 _DRAWS = 32
+# This share of that variance is taken to be left even if a trend can take up all.
+_LEAST_SHARE = 1e-3
 
 
 class SteadyModel(StatisticalModel):
@@ -52,14 +57,25 @@ class SteadyModel(StatisticalModel):
     def noise_effect(self, free: Free) -> Array:
         return self.discrete.likelihood.unit_effect(free)
 
-    def share_beside_trend(self, part: Single, shapes: Values) -> float:
-        if not (trend := self.discrete.trend_at_sensors).size:
-            return 1.0
-        observe, scatter = self.discrete.observed(part), self.reading_scales().scatter[:, None]
-        draws = part.at(shapes).distribution.draw(RandomStream(0, range(_DRAWS)))
-        read = observe.layout.gather(observe.forward({part.source: draws}, _DRAWS)) / scatter
-        basis = np.linalg.qr(trend / scatter)[0]
-        return self.comm.bcast(float(1 - ((basis.T @ read) ** 2).sum() / (read**2).sum()))
+    def variances_beside_trend(self, route: BaseRoute, part: Single, shapes: Values) -> Array:
+        # The route is not asked, since both routes must lead to the same priors.
+        observe, law = self.discrete.observed(part), Unscaled(part.source, shapes)
+        if is_mode(part):
+            root = observe.columns_of(part.source)
+        elif observe.layout.size <= 2 * _DRAWS:
+            squares, axes = np.linalg.eigh(law.covariance_matrix(observe))
+            root = axes * np.sqrt(np.maximum(squares, 0.0))
+        else:
+            draws = law.draw(RandomStream(0, range(_DRAWS)))
+            root = observe.layout.gather(observe.forward(draws, _DRAWS)) / np.sqrt(_DRAWS)
+        scatter = self._scales.scatter[:, None]
+        basis = np.linalg.qr(self.discrete.trend_at_sensors / scatter)[0]
+        left = root - scatter * (basis @ (basis.T @ (root / scatter)))
+        return self.comm.bcast((left**2 + _LEAST_SHARE * root**2).sum(axis=1))
+
+    @cached_property
+    def _scales(self) -> ReadingScales:
+        return self.reading_scales()
 
     def route(self, method: str, values: Values) -> Route:
         return choose_route(self.discrete, method, values)

@@ -14,7 +14,7 @@ from statfem_dolfinx.inference.averaging.integration import (
     Effort,
     integrate,
 )
-from statfem_dolfinx.inference.averaging.laplace import MOST_CORRELATED, laplace
+from statfem_dolfinx.inference.averaging.laplace import MOST_CORRELATED, laplace, other_hills
 from statfem_dolfinx.inference.averaging.priors import NormalScore
 from statfem_dolfinx.inference.fitting.axes import Axis
 from statfem_dolfinx.inference.fitting.objective import Peak, evaluated
@@ -36,8 +36,9 @@ _TOLERANCE, _REFINEMENTS = 0.1, 2
 _FEWEST_POINTS, _LARGEST_ERROR = 25, 1.0
 # A relative standard deviation over which predictions are nearly quadratic in a free number.
 _NARROW = 0.25
-# A number is on a bound if its median is this near to it, in widths of its interval.
-_NEAR_BOUND = 0.25
+# A number is on a bound if its median is this near to it, in widths of its interval, and if the
+# readings have moved it there by this many of the prior's standard deviations.
+_NEAR_BOUND, _PRESSED = 0.25, 1.5
 
 
 class _Scores:
@@ -46,11 +47,13 @@ class _Scores:
     Attributes:
         frees: The free numbers, in that order.
         shapes: How many of them are shapes.
+        signed: The indices of those that may have either sign.
     """
 
     def __init__(self, axes: Mapping[Free, Axis]):
         self.frees = sorted(axes, key=lambda free: not axes[free].is_shape)
         self.shapes = sum(axis.is_shape for axis in axes.values())
+        self.signed = [i for i, free in enumerate(self.frees) if axes[free].low < 0]
         self._scores = [NormalScore(axes[free]) for free in self.frees]
 
     def start(self, peak: Peak) -> Array:
@@ -119,6 +122,9 @@ def averaged(
         def log_posterior(points: Array) -> Array:
             return scores.log_posterior(route, points, bar.update)
 
+        # The search has tried the shapes across their range already.
+        crossed = range(scores.shapes, size) if route.scales_are_cheap else scores.signed
+        starts += other_hills(log_posterior, starts[0], crossed)
         for refinements in range(_REFINEMENTS + 2):
             if not (gaussians := laplace(log_posterior, starts)):
                 route.condition(peaks[0].values)  # which says why it is singular
@@ -138,9 +144,10 @@ def averaged(
     order = [0, *sorted(range(1, len(rows)), key=lambda k: (rows[k] - rows[0]).tolist())]
     points, weights = [points[k] for k in order], weights[order]
     components = conditioned_at(route, points)
-    ends = scores.table(np.transpose([cloud.quantiles(i, _CHANCES) for i in range(size)]))
+    marks = np.transpose([cloud.quantiles(i, _CHANCES) for i in range(size)])
+    ends, medians = scores.table(marks), dict(zip(scores.frees, marks[1].tolist(), strict=True))
     quantiles = {x: (a, b, c) for x, (a, b, c) in zip(scores.frees, ends.T.tolist(), strict=True)}
-    bounds = {name: _bound_reached(axes[x], quantiles[x]) for name, x in names.items()}
+    bounds = {name: _bound_reached(axes[x], quantiles[x], medians[x]) for name, x in names.items()}
     converged, note = _verdict(cloud, len(gaussians))
     return Outcome(
         components,
@@ -184,14 +191,12 @@ def _integrated(
     return route.comm.bcast((cloud.log_mass + gap, math.hypot(cloud.error, accurate[0].error)))
 
 
-def _bound_reached(axis: Axis, quantiles: tuple[float, float, float]) -> str | None:
-    """Return the bound against which a posterior is pressed, if there is one."""
+def _bound_reached(axis: Axis, quantiles: tuple[float, float, float], score: float) -> str | None:
+    """Return the bound against which a posterior is pressed, given its median's normal score."""
     low, median, high = map(axis.coordinate, quantiles)
-    gaps = {
-        "lower": median - axis.coordinate(axis.low),
-        "upper": axis.coordinate(axis.high) - median,
-    }
-    return next((end for end, gap in gaps.items() if gap < _NEAR_BOUND * (high - low)), None)
+    end, bound = ("lower", axis.low) if score < 0 else ("upper", axis.high)
+    is_near = abs(median - axis.coordinate(bound)) < _NEAR_BOUND * (high - low)
+    return end if is_near and abs(score) > _PRESSED else None
 
 
 def _verdict(cloud: Cloud, peaks: int) -> tuple[bool, str]:

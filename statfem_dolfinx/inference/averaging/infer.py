@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import cast
 
 from statfem_dolfinx.errors import warn
@@ -107,13 +106,13 @@ def _searched(
 ) -> tuple[StatisticalModel, bool, BaseRoute, dict[Free, Axis], list[Peak]]:
     """Find the peaks for the free numbers and the most probable inputs in turn, until both hold."""
     if is_linear:
-        return model, True, *search(model, method, progress, partial(with_priors, model))
+        return model, True, *search(model, method, progress, with_priors)
     # The priors come from the model as declared. A rough guess saves a search at the wrong point.
-    axes, guess = first_guess(model, method, partial(with_priors, model))
+    axes, guess = first_guess(model, method, with_priors)
     moved = _moved(model, method, guess, _TOLERANCE_IF_FREE)[0]
     for _ in range(_MOST_SEARCHES):
         model = moved
-        route, _, peaks = search(model, method, progress, lambda _: axes)
+        route, _, peaks = search(model, method, progress, lambda *_: axes)
         moved, is_settled = _moved(model, method, peaks[0].values, _TOLERANCE_IF_FREE)
         if moved is model:
             break

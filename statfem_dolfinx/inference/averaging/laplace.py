@@ -20,6 +20,7 @@ _STEP = 0.2
 # No direction is taken as much wider than the prior.
 _LEAST_CURVATURE = 0.5
 _MOST_STEPS = 8
+_CROSSING = np.linspace(-2.75, 2.75, 12)
 # With more numbers than this, the Hessian is taken as diagonal.
 MOST_CORRELATED = 32
 # A peak that holds less than this share of the highest one's mass is left out.
@@ -55,6 +56,22 @@ def laplace(log_density: LogDensity, starts: Sequence[Array]) -> list[Gaussian]:
             peaks.append(peak)
     peaks.sort(key=lambda peak: -peak.log_mass)
     return [x for x in peaks if x.log_mass > peaks[0].log_mass + math.log(_LEAST_SHARE)]
+
+
+def other_hills(log_density: LogDensity, peak: Array, axes: Sequence[int]) -> list[Array]:
+    """Return the other local maxima on lines through a peak that cross the prior along some axes.
+
+    A search can miss those, as when the readings tell the size of ρ but not its sign.
+    """
+    hills = []
+    for axis in axes:
+        line = np.tile(peak, (len(_CROSSING) + 1, 1))
+        line[:, axis] = np.sort(np.append(_CROSSING, peak[axis]))
+        logs = np.pad(log_density(line), 1, constant_values=-np.inf)
+        is_top = (logs[1:-1] > logs[:-2]) & (logs[1:-1] > logs[2:])
+        is_top[np.abs(line[:, axis] - peak[axis]) < 0.6] = False
+        hills += list(line[is_top])
+    return hills
 
 
 def _peak_near(log_density: LogDensity, point: Array) -> Gaussian | None:

@@ -24,6 +24,9 @@ _DEPTH = 5.5
 _WIDEST = 0.55
 # If the even and the odd nodes differ by more than this share of the mass, the spacing is halved.
 _IMBALANCE = 0.5
+# So it is if this share, times the squared spacing, lies on nodes whose two neighbours are
+# lower by a depth. A curved ridge would slip between the nodes there.
+_SPIKY, _SPIKE_DEPTH = 0.03, 3.0
 
 
 def on_lattice(
@@ -62,7 +65,9 @@ def on_lattice(
 
         indices, values = np.array(list(logs)), np.array(list(logs.values()))
         weights = scipy.special.softmax(values)
-        if not (is_coarse := _imbalances(indices, weights, np.eye(size)) > _IMBALANCE).any():
+        is_coarse = _imbalances(indices, weights, np.eye(size)) > _IMBALANCE
+        is_coarse |= weights @ _spikes(logs) > _SPIKY * spacing**2
+        if not is_coarse.any():
             break
         steps = steps / (1 + is_coarse)
         logs = dict(zip(map(tuple, (indices * (1 + is_coarse)).tolist()), values, strict=True))
@@ -76,12 +81,22 @@ def on_lattice(
 
 def _around(nodes: Sequence[Node]) -> set[Node]:
     """Return the neighbours of some nodes along the axes."""
-    return {
-        (*node[:j], index + side, *node[j + 1 :])
-        for node in nodes
-        for j, index in enumerate(node)
-        for side in (-1, 1)
-    }
+    return {_beside(x, j, side) for x in nodes for j in range(len(x)) for side in (-1, 1)}
+
+
+def _beside(node: Node, axis: int, side: int) -> Node:
+    return (*node[:axis], node[axis] + side, *node[axis + 1 :])
+
+
+def _spikes(logs: dict[Node, float]) -> Array:
+    """Return whether each node is far above both its neighbours on each axis, (nodes, axes)."""
+
+    def is_above(node: Node, j: int, side: int) -> bool:
+        return logs[node] - logs.get(_beside(node, j, side), math.inf) > _SPIKE_DEPTH
+
+    return np.array(
+        [[is_above(x, j, -1) and is_above(x, j, 1) for j in range(len(x))] for x in logs]
+    )
 
 
 def _imbalances(indices: Array, weights: Array, parities: Array) -> Array:

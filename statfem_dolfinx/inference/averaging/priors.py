@@ -6,50 +6,47 @@ Their sizes come from the readings and the mesh, and so they do not depend on un
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from statistics import fmean
 
 import numpy as np
 import scipy.special
 
-from statfem_dolfinx.inference.fitting.axes import Axis
-from statfem_dolfinx.inference.interfaces import StatisticalModel
+from statfem_dolfinx.inference.fitting.axes import Axis, ScaleSearch
 from statfem_dolfinx.linalg.layout import Array
-from statfem_dolfinx.parameters import Free, Number
+from statfem_dolfinx.parameters import Free
 
 # The prior mean of the noise, as a share of the readings' scatter.
 _NOISE_SHARE = 0.5
 # A length is under this share of the mesh's extent with this probability.
 _SHORT, _CHANCE_OF_SHORT = 0.05, 0.05
-# The least share of a source's variance that is taken to be left beside a trend.
-_LEAST_SHARE = 0.01
 _TABLE_SIZE = 4000
 
 
-def with_priors(model: StatisticalModel, axes: Mapping[Free, Axis]) -> dict[Free, Axis]:
+def with_priors(axes: Mapping[Free, Axis], scales: ScaleSearch) -> dict[Free, Axis]:
     """Return the axes, each with the density of the user's prior or the default. Collective."""
-    median = _SHORT * math.log(_CHANCE_OF_SHORT, 0.5)
-    shapes = {
-        free: axis.start(axis.typical * (median if axis.kind == "length" else 1.0))
-        for free, axis in axes.items()
-        if axis.is_shape
-    }
-    # The readings' scatter is what a trend leaves, so a source must be larger to explain it.
-    shares = defaultdict[Number, list[float]](list)
-    for part in model.free_sources:
-        scale = part.source.scale
-        if scale and isinstance(scale.number, Free) and scale.number.prior is None:
-            shares[scale.number].append(max(model.share_beside_trend(part, shapes), _LEAST_SHARE))
+    gains: dict[Free, float] = {}
+    if any(axis.kind == "scale" and free.prior is None for free, axis in axes.items()):
+        # At the default prior's median length, which depends on no start and on no mesh size.
+        median = _SHORT * math.log(_CHANCE_OF_SHORT, 0.5)
+        shapes = {
+            free: min(max(x.typical * (median if x.kind == "length" else 1.0), x.low), x.high)
+            for free, x in axes.items()
+            if x.is_shape
+        }
+        # The readings' scatter is what a trend leaves, so a source must be larger to explain it.
+        gains = scales.gains(shapes, beside_trend=True)
     return {
-        free: replace(axis, log_density=_log_density(axis, fmean(shares[free] or [1.0])))
+        free: replace(axis, log_density=_log_density(axis, axis.typical * gains.get(free, 0.0)))
         for free, axis in axes.items()
     }
 
 
-def _log_density(axis: Axis, share: float) -> Callable[[Array], Array]:
-    """Return the log density of an axis's coordinate, up to a constant."""
+def _log_density(axis: Axis, gain: float) -> Callable[[Array], Array]:
+    """Return the log density of an axis's coordinate, up to a constant.
+
+    For a scale, `gain` is the share of the readings' scatter that its typical value explains.
+    """
     is_signed = axis.low <= 0
     if (prior := axis.free.prior) is not None:
         if is_signed:
@@ -59,7 +56,7 @@ def _log_density(axis: Axis, share: float) -> Callable[[Array], Array]:
         return lambda x: -2 * np.log1p(x**2 / 12)
     match axis.kind:
         case "scale":
-            return lambda x: x - np.exp(x) * math.sqrt(share)
+            return lambda x: x - np.exp(x) * gain
         case "noise":
             return lambda x: x - np.exp(x) / _NOISE_SHARE
         case "length":

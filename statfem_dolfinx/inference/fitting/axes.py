@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -167,7 +168,7 @@ class ScaleSearch:
             if (scale := part.source.scale) is not None and isinstance(scale.number, Free)
         ]
         headroom = 1e3 * (size / self._scatter).max()
-        self._first_shapes, self._first_gains = shapes, self._gains(shapes)
+        self._first_shapes, self._first_gains = shapes, self.gains(shapes)
         for free, gain in self._first_gains.items():
             scale = next(scale for _, scale in self._scaled if scale.number is free)
             if gain == 0:
@@ -185,13 +186,16 @@ class ScaleSearch:
         if isinstance(free, Free) and free not in self.axes and free not in shapes:
             self.axes[free] = _axis(parameter, *map(float, defaults))
 
-    def _gains(self, shapes: Values) -> dict[Free, float]:
+    def gains(self, shapes: Values, *, beside_trend: bool = False) -> dict[Free, float]:
         """Return the share of the readings' scatter that a unit of each free scale brings."""
+        variances = self._route.variances
+        if beside_trend:
+            variances = partial(self._model.variances_beside_trend, self._route)
         gains = dict[Free, float]()
         for part, scale in self._scaled:
             assert isinstance(scale.number, Free)
             rho = self._rho if self._model.is_scaled_by_rho(part) else 1.0
-            shares = np.maximum(self._route.variances(part, shapes), 0.0) / self._scatter**2
+            shares = np.maximum(variances(part, shapes), 0.0) / self._scatter**2
             gains[scale.number] = math.hypot(
                 gains.get(scale.number, 0.0), rho * math.sqrt(shares.mean())
             )
@@ -199,7 +203,7 @@ class ScaleSearch:
 
     def starts(self, shapes: Values) -> list[dict[Free, float]]:
         """Return starts that put most of the scatter down to the signal, and most to the noise."""
-        gains = self._first_gains if shapes == self._first_shapes else self._gains(shapes)
+        gains = self._first_gains if shapes == self._first_shapes else self.gains(shapes)
         noises, rhos = ([p.number for p in self._of_kind(x)] for x in ("noise", "rho"))
         starts = []
         for signal, noise in _SHARES:

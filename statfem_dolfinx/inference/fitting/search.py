@@ -27,13 +27,14 @@ _HOPELESS = 5.0
 
 
 type Axes = dict[Free, Axis]
+type Priors = Callable[[Axes, ScaleSearch], Axes]
 
 
 def search(
     model: StatisticalModel | DiscreteModel,
     method: str,
     progress: bool,
-    with_priors: Callable[[Axes], Axes] = dict,
+    with_priors: Priors | None = None,
 ) -> tuple[Any, Axes, list[Peak]]:
     """Return the route, the axes, and the peaks that were climbed, highest first. Collective.
 
@@ -52,7 +53,8 @@ def search(
 
     with progress_bar(model.comm, "fit", STEPS, progress) as bar:
         scales = ScaleSearch(model, route, middle)
-        axes = with_priors(shape_axes | scales.axes)
+        axes = shape_axes | scales.axes
+        axes = axes if with_priors is None else with_priors(axes, scales)
         is_newton = isinstance(route, Route) and route.name == "sparse" and not route.is_sampled
         differenced = len(shape_axes if route.scales_are_cheap else axes)
         pace = Pace(bar, len(shapes), _evaluations(len(axes), differenced, is_newton))
@@ -74,16 +76,14 @@ def search(
     return route, axes, sorted(peaks, key=lambda peak: -peak.log_posterior)
 
 
-def first_guess(
-    model: StatisticalModel, method: str, with_priors: Callable[[Axes], Axes]
-) -> tuple[Axes, Values]:
+def first_guess(model: StatisticalModel, method: str, with_priors: Priors) -> tuple[Axes, Values]:
     """Return the axes that `search` does, and the best scales for a middling shape. Collective."""
     shape_axes, shapes = shape_search(model)
     middle = shapes[len(shapes) // 2]
     route = model.route(method, middle)
     route.make_exact()
     scales = ScaleSearch(model, route, middle)
-    axes = with_priors(shape_axes | scales.axes)
+    axes = with_priors(shape_axes | scales.axes, scales)
     return axes, _best_scales(route, scales, axes, middle, lambda _: None).values
 
 
