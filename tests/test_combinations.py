@@ -1,7 +1,7 @@
 """Features break in pairs, so this draws combinations of them, and checks every output and
 diagnostic against one dense NumPy model. A new feature adds a choice to `CHOICES`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from types import SimpleNamespace
 
@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import statfem_dolfinx as sf
 
-from support import Grid, assert_close, dense_posterior, lagrange, poisson, square
+from support import Grid, assert_close, dense_posterior, everywhere, lagrange, poisson, square
 
 CELLS, SENSORS = 4, 6
 GRID = Grid(CELLS)
@@ -27,11 +27,14 @@ CHOICES = {
     "discrepancy": [None, "shared", "varies"],
     "readings": [1, 2, 3],
     "noise": ["one", "each sensor", "each value", "far apart"],
+    "dof": [None, 4.0, 1.5],
+    "bias": [None, "offsets", "field"],
     "missing": [False, True],
     "sensor": ["value", "gradient", "direction", "two sets"],
     "route": ["sensor", "sparse"],
     "update": [None, "replace", "keep"],
     "batches": [1, 2, 3],
+    "tolerance": [None, 0.0, 0.05],
     "seed": range(100),
 }
 
@@ -76,6 +79,16 @@ class Batch:
     H: np.ndarray
     values: np.ndarray
     noise: np.ndarray
+    bias: np.ndarray
+
+    @property
+    def stds(self):
+        """The noise of each value."""
+        shape = (len(self.values), SENSORS, len(self.H) // SENSORS)
+        return np.broadcast_to(self.noise, shape).reshape(self.values.shape)
+
+    def with_stds(self, stds, shift=0.0):
+        return replace(self, values=self.values + shift, noise=stds.reshape(len(stds), SENSORS, -1))
 
 
 def draw_batch(case, width, rng):
@@ -97,7 +110,14 @@ def draw_batch(case, width, rng):
         "each value": rng.uniform(0.1, 0.3, (case.readings, SENSORS, len(H) // SENSORS)),
         "far apart": np.array([0.2, 0.02, 0.2, 0.2, 0.2, 1e7])[None, :, None],
     }[case.noise]
-    return Batch(points, H, values, noise)
+    bias = {
+        None: np.zeros((SENSORS, SENSORS)),
+        "offsets": 0.15**2 * np.eye(SENSORS),
+        "field": value @ GRID.matern(0.15, 0.6, 1) @ value.T,
+    }[case.bias]
+    if case.sensor == "two sets":
+        bias[:3, 3:] = bias[3:, :3] = 0.0
+    return Batch(points, H, values, noise, np.kron(bias, np.eye(len(H) // SENSORS)))
 
 
 def draw_values(case, channels, rng):
@@ -115,16 +135,22 @@ def as_sets(case, table):
 
 
 def observations(case, batch):
-    options = {"repeated": True}
+    biases = {"offsets": 0.15, "field": sf.Matern(0.15, 0.6, boundary="neumann")}
+    options = {"repeated": True, "bias": biases.get(case.bias)}
     if case.sensor in ("gradient", "direction"):
         options["quantity"] = lambda u: ufl.grad(u) / 5
         options["direction"] = (3.0, 4.0) if case.sensor == "direction" else None
     values, noise = as_sets(case, batch.values), batch.noise
+
+    def one_set(points, values, noise):
+        noise = sf.StudentT(noise, case.dof) if case.dof else noise
+        return sf.Observations(points, values, noise, **options)
+
     if case.sensor != "two sets":
-        return sf.Observations(batch.points, values, noise, **options)
+        return one_set(batch.points, values, noise)
     noises = np.split(np.broadcast_to(noise, (len(noise), SENSORS, noise.shape[2])), 2, axis=1)
     parts = zip(np.split(batch.points, 2), values, noises, strict=True)
-    return [sf.Observations(*part, **options) for part in parts]
+    return [one_set(*part) for part in parts]
 
 
 def flat(result):
@@ -135,13 +161,61 @@ def flat(result):
     )
 
 
+def dense_errors(fresh, batch):
+    """The reading and the channel of each value that was read, and their errors' covariance."""
+    reading, channel = np.nonzero(~np.isnan(batch.values))
+    pairs = np.ix_(channel, channel)
+    errors = np.diag(batch.stds[reading, channel] ** 2) + batch.bias[pairs]
+    return (
+        reading,
+        channel,
+        errors + (batch.H @ fresh @ batch.H.T)[pairs] * (reading == reading[:, None]),
+    )
+
+
+def robust_step(state, response, fresh, T, batch, weights, dof):
+    """Check that weights are a fixed point, and condition on the readings that match the t's."""
+    weights = np.concatenate(weights, axis=1) if isinstance(weights, list) else weights
+    weighted = batch.with_stds(
+        batch.stds / np.sqrt(np.nan_to_num(weights, nan=1.0)).reshape(batch.stds.shape)
+    )
+    *at, errors = dense_errors(fresh, weighted)
+    at, seen = tuple(at), batch.H[at[1]]
+    G, trend, scale, noise = (
+        seen @ response[:, 1:],
+        seen @ T,
+        batch.stds[at],
+        weighted.stds[at] ** 2,
+    )
+    P = np.linalg.inv(G @ state[1] @ G.T + errors)
+    P -= P @ trend @ np.linalg.solve(trend.T @ P @ trend, trend.T @ P)
+    pull, precision = P @ (batch.values[at] - seen @ response @ np.r_[1, state[0]]), P.diagonal()
+    squares = (noise * pull) ** 2 + noise * (1 - noise * precision)
+    np.testing.assert_allclose(noise, (dof * scale**2 + squares) / (dof + 1), rtol=1e-5)
+
+    # Each reading against its prediction from all others, integrated over its own weight.
+    miss, variance = pull / precision, np.maximum(1 / precision - noise, 0.0)
+    factors = np.exp(np.arange(-40, 5, 0.1))[:, None]
+    total = variance + scale**2 / factors
+    mass = 0.1 * factors * scipy.stats.gamma.pdf(factors, dof / 2, scale=2 / dof)
+    mass = mass * scipy.stats.norm.pdf(miss, 0, np.sqrt(total))
+    first, second = (np.average(total**-k, axis=0, weights=mass) for k in (1, 2))
+    curvature = np.maximum(first - miss**2 * (second - first**2), 1 / (variance + 5 / precision))
+    stds, shift = weighted.stds.copy(), np.zeros(batch.values.shape)
+    stds[at], shift[at] = np.sqrt(1 / curvature - variance), miss * (first / curvature - 1)
+
+    expected = dense_step(state, response, fresh, T, weighted)[1]
+    gaussian = scipy.stats.norm.pdf(miss, 0, precision**-0.5)
+    expected.evidence += np.log(mass.sum(axis=0) / gaussian).sum()
+    after, matched = dense_step(state, response, fresh, T, batch.with_stds(stds, shift))
+    expected.bias = matched.bias
+    return after, expected
+
+
 def dense_step(state, response, fresh, T, batch):
     """Condition w ~ `state` on readings of `response` (1, w), a fresh d and a flat trend T."""
     (mean, covariance), H = state, batch.H
-    reading, channel = np.nonzero(~np.isnan(batch.values))
-    noise = np.broadcast_to(batch.noise, (len(batch.values), SENSORS, len(H) // SENSORS))
-    errors = np.diag(noise.reshape(batch.values.shape)[reading, channel] ** 2)
-    errors += (H @ fresh @ H.T)[np.ix_(channel, channel)] * (reading == reading[:, None])
+    reading, channel, errors = dense_errors(fresh, batch)
     y, G = batch.values[reading, channel] - H[channel] @ response[:, 0], H @ response[:, 1:]
     *after, evidence = dense_posterior(mean, covariance, G[channel], y, errors, H[channel] @ T)
 
@@ -165,13 +239,14 @@ def dense_step(state, response, fresh, T, batch):
         residuals[read[own]] = r[own] - pick @ left[0]
         stds[read[own]] = np.sqrt((pick @ left[1] @ pick.T).diagonal())
     p_values = [scipy.stats.chi2.sf(*test) if test[1] else 1.0 for test in tests]
+    bias = batch.bias[:, read] @ np.linalg.solve(S, rest)
     return after, SimpleNamespace(
-        evidence=evidence, p=p_values, read=read, left_out=(residuals, stds)
+        evidence=evidence, p=p_values, read=read, left_out=(residuals, stds), bias=bias
     )
 
 
-def check_outputs(posterior, state, response, fresh, expected, batch, width):
-    mean, covariance = state
+def check_outputs(posterior, state, response, fresh, expected, batch, case):
+    (mean, covariance), width = state, len(response) // NODES
     nodal, spread = (
         response @ np.r_[1, mean],
         response[:, 1:] @ covariance @ response[:, 1:].T + fresh,
@@ -181,6 +256,13 @@ def check_outputs(posterior, state, response, fresh, expected, batch, width):
     at_nodes = posterior.response.at(GRID.points)
     assert_close(at_nodes.mean.ravel(), nodal, 1e-8)
     assert_close(at_nodes.cov, spread, 1e-8)
+    std = posterior.response.std(tolerance=case.tolerance)
+    values, points = everywhere(std)
+    assert_close(
+        values.ravel(),
+        np.kron(GRID.evaluation(points[:, :2]), np.eye(width)) @ np.sqrt(np.abs(spread.diagonal())),
+        case.tolerance or 1e-7,
+    )
     gradient = posterior.response.derive(ufl.grad).at([[0.33, 0.41]])
     slope = np.kron(
         np.diff(GRID.evaluation([[0.33, 0.41], [0.34, 0.41]]), axis=0) * 100, np.eye(width)
@@ -193,8 +275,11 @@ def check_outputs(posterior, state, response, fresh, expected, batch, width):
     assert_close(flat(seen.mean), read * (H @ nodal), 1e-7)
     assert_close(flat(seen.std) ** 2, read * (H @ spread @ H.T).diagonal(), 1e-7)
     found, (residuals, stds) = posterior.leave_one_out(), expected.left_out
-    np.testing.assert_allclose(flat(found.std), stds, rtol=1e-6)
-    np.testing.assert_allclose(flat(found.z), residuals / stds, atol=1e-6)
+    np.testing.assert_allclose(flat(found.residuals) / stds, residuals / stds, atol=1e-6)
+    if not case.dof:
+        np.testing.assert_allclose(flat(found.std), stds, rtol=1e-6)
+    if case.bias:
+        assert_close(flat(posterior.bias().mean), read * expected.bias, 1e-7)
 
 
 def check(choices):
@@ -231,13 +316,18 @@ def check(choices):
         if number:
             batch = draw_batch(case, width, rng)
             posterior = sf.condition(posterior.response, observations(case, batch))
-        state, expected = dense_step(state, response, fresh, T, batch)
+        if case.dof:
+            state, expected = robust_step(
+                state, response, fresh, T, batch, posterior.weights, case.dof
+            )
+        else:
+            state, expected = dense_step(state, response, fresh, T, batch)
         response, T = np.c_[response, T], T[:, :0]
         if number == 0:
             solution = posterior.solution.at(GRID.points)
             assert_close(solution.mean.ravel(), offset + G @ state[0][: len(C)], 1e-8)
             assert_close(solution.cov, G @ state[1][: len(C), : len(C)] @ G.T, 1e-8)
-    check_outputs(posterior, state, response, fresh, expected, batch, width)
+    check_outputs(posterior, state, response, fresh, expected, batch, case)
     if constant is not None:
         k, last = posterior.input(constant), len(C) - 1
         moments = [1 + state[0][last], np.sqrt(state[1][last, last])]
@@ -258,6 +348,7 @@ COMBINATIONS = st.fixed_dictionaries({k: st.sampled_from(list(x)) for k, x in CH
 @example(case(discrepancy="varies", readings=2, batches=3, trend="linear", rho=1.3, prior="pde"))
 @example(case(noise="far apart", sensor="gradient", route="sparse", update="keep", missing=True))
 @example(case(noise="far apart", trend="constant", batches=2, sensor="two sets", prior="chaos"))
+@example(case(dof=4.0, bias="field", prior="vector", readings=2, missing=True, batches=2))
 def test_a_few_combinations(choices):
     check(choices)
 
