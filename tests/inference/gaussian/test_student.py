@@ -157,6 +157,20 @@ def test_a_wild_reading_is_as_good_as_missing_however_precise_the_sensors(method
     assert_close(there.std, expected.std, 1e-3)
 
 
+@pytest.mark.long
+def test_an_error_code_does_not_set_the_priors_of_infer():
+    def inferred(wild):
+        values = np.where(np.arange(SENSORS) == 7, wild, readings()[0])
+        data = sf.Observations(POINTS, values, sf.StudentT(sf.Free()))
+        return sf.infer(prior(sf.Free()), data, trend="constant", progress=False)
+
+    mild, wild = inferred(-30.0), inferred(-1e9)
+    assert mild.outliers.tolist() == wild.outliers.tolist() == [7, 3]
+    for name in ("noise", "prior.sigma"):
+        assert wild.hyperparameters[name] == pytest.approx(mild.hyperparameters[name], rel=0.05)
+    assert wild.intervals["noise"][0] < 0.1 < wild.intervals["noise"][1]
+
+
 def test_gaussian_and_exact_sets_keep_their_weight_and_an_update_weighs_anew():
     values = readings()[0]
     data = [
