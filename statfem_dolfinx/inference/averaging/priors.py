@@ -23,10 +23,13 @@ _SHORT, _CHANCE_OF_SHORT = 0.05, 0.05
 _TABLE_SIZE = 4000
 
 
-def with_priors(axes: Mapping[Free, Axis], scales: ScaleSearch) -> dict[Free, Axis]:
-    """Return the axes, each with the density of the user's prior or the default. Collective."""
+def with_priors(axes: Mapping[Free, Axis], scales: ScaleSearch | None = None) -> dict[Free, Axis]:
+    """Return the axes, each with the density of the user's prior or the default. Collective.
+
+    Without `scales`, each scale's prior has its axis's typical value as its mean.
+    """
     gains: dict[Free, float] = {}
-    if any(axis.kind == "scale" and free.prior is None for free, axis in axes.items()):
+    if scales and any(axis.kind == "scale" and free.prior is None for free, axis in axes.items()):
         # At the default prior's median length, which depends on no start and on no mesh size.
         median = _SHORT * math.log(_CHANCE_OF_SHORT, 0.5)
         shapes = {
@@ -37,7 +40,9 @@ def with_priors(axes: Mapping[Free, Axis], scales: ScaleSearch) -> dict[Free, Ax
         # The readings' scatter is what a trend leaves, so a source must be larger to explain it.
         gains = scales.gains(shapes, beside_trend=True)
     return {
-        free: replace(axis, log_density=_log_density(axis, axis.typical * gains.get(free, 0.0)))
+        free: replace(
+            axis, log_density=_log_density(axis, axis.typical * gains.get(free, 1 / axis.typical))
+        )
         for free, axis in axes.items()
     }
 

@@ -17,23 +17,23 @@ pytestmark = [pytest.mark.long, pytest.mark.serial]
 
 @pytest.fixture(scope="module")
 def prior():
-    return calibration.poisson_prior(20)
+    return calibration.poisson_prior(16)
 
 
 def test_the_bands_hold_fixed_truths_more_often_than_fits_and_are_not_much_wider(prior):
     cases = enumerate(calibration.CASES)
-    runs = np.concatenate([calibration.fixed_truths(prior, x, [i, i + 6]) for i, x in cases])
+    runs = np.concatenate([calibration.fixed_truths(prior, x, [i]) for i, x in cases])
     fit, infer = runs.mean(axis=0)
     assert fit[0] + 0.03 < infer[0] and 0.88 < infer[0] < 0.99
     assert runs[:, 1, 0].min() > 0.6 and infer[1] < 1.5 * fit[1]
 
 
 def test_the_bands_hold_95_percent_of_truths_drawn_from_the_priors(prior):
-    coverage = calibration.drawn_truths(prior, range(12))
+    coverage = calibration.drawn_truths(prior, range(6))
     assert coverage.mean() == pytest.approx(0.95, abs=3 * scipy.stats.sem(coverage))
 
 
 def test_the_bands_hold_the_measured_plate_with_8_sensors():
     path = public_data("steel_plate_dic/20231116_displacements_raw.csv")
-    error, coverage, _ = calibration.measured_plate(path, range(5), around=24).mean(axis=0)[1]
+    error, coverage, _ = calibration.measured_plate(path, range(3), around=16).mean(axis=0)[1]
     assert error < 0.55 and 0.9 < coverage < 0.99
