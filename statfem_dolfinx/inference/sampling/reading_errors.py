@@ -56,8 +56,9 @@ class ReadingErrors:
         self._route = SensorRoute(self._alone)
         self._route.blocks.keep_many()
         if model.frees:
-            axes |= ScaleSearch(steady, self._route, middle).axes
-        self._scores = [NormalScore(axis) for axis in with_priors(axes).values()]
+            scales = ScaleSearch(steady, self._route, middle)
+            axes = with_priors(axes | scales.axes, scales)
+        self._scores = [NormalScore(axis) for axis in axes.values()]
         names = {p.number: p.name for p in reversed(model.parameters)}
         self.names = [names[free] for free in axes]
         self._kept: dict[tuple[float, ...], Misfits] = {}
