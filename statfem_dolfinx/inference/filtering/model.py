@@ -133,7 +133,7 @@ class TransientModel(StatisticalModel):
                 self, swept(experiments, values, blind=bool(self.frees))
             )
             if self.frees and route.is_approximate:
-                route.sweep = route.sweep.again(first_guess(self, method, dict)[1])
+                route.sweep = route.sweep.again(first_guess(self, method, lambda axes, _: axes)[1])
         return self._route
 
     def is_linear(self) -> bool:
