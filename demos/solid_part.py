@@ -1,10 +1,13 @@
 """The stress in a solid part, with error bars, from a few displacement sensors.
 
 The part is clamped on one face and carries a traction on another, in mm and MPa. Its modulus and
-the size of the traction are uncertain, and a Matérn discrepancy with a fitted σ and length takes up
+the size of the traction are uncertain, and a Matérn discrepancy of unknown σ and length takes up
 what else is wrong. By default it is a 200 by 40 by 40 cantilever. --mesh takes a part of your own,
 and --readings its measured displacements. Without those the readings are synthetic: they come from
 a part that is softer near the clamp, and loaded 10% more than the model says.
+
+It ends with the chance that the von Mises stress exceeds the yield stress anywhere. At the edge of
+a clamp the elastic stress is singular, so the peak there grows as the mesh is refined.
 """
 
 from pathlib import Path
@@ -114,8 +117,13 @@ def synthetic_readings(part, truth, count):
     return sf.Observations(points, values_of(truth, points) + errors, NOISE)
 
 
-def fuse(prior, data, nu):
-    return sf.fit(prior, data, discrepancy=sf.Matern(sf.Free(), sf.Free(), nu))
+def fuse(prior, data, nu, method=sf.fit):
+    return method(prior, data, discrepancy=sf.Matern(sf.Free(), sf.Free(), nu))
+
+
+def von_mises(stress):
+    deviator = ufl.dev(stress)
+    return ufl.sqrt(1.5 * ufl.inner(deviator, deviator))
 
 
 def own_part(options):
@@ -140,6 +148,8 @@ def main(arguments=None):
     add("--sensors", type=common.positive, default=20, help="how many synthetic ones")
     add("--cells", type=common.positive, default=6, help="across the cantilever")
     add("--nu", type=float, default=1.5, help="the discrepancy's smoothness (default: %(default)s)")
+    add("--yield-stress", type=float, default=200.0, help="in MPa (default: %(default)s)")
+    add("--samples", type=common.positive, default=500, help="of the von Mises stress")
     options = parser.parse_args(arguments)
 
     part = (
@@ -151,7 +161,7 @@ def main(arguments=None):
         say("The readings are SYNTHETIC.")
         data = synthetic_readings(part, truth := part.truth(), options.sensors)
     prior = part.prior()
-    posterior = fuse(prior, data, options.nu)
+    posterior = fuse(prior, data, options.nu, sf.infer)
     say(posterior)
     if truth is not None:
         points = surface_points(part, 200)
@@ -164,9 +174,19 @@ def main(arguments=None):
         say(f"{inside:.0%} of the true displacements are in their 95% band")
 
     stress, folder = posterior.response.derive(part.stress), common.fresh_folder(options.output)
-    sf.write_paraview(folder / "part.pvd", {"displacement": posterior.response, "stress": stress})
+    # The stress is nearly linear in the displacement and the modulus. Its magnitude is not.
+    equivalent = stress.derive(von_mises, samples=options.samples)
+    fields = {"displacement": posterior.response, "stress": stress, "von_mises": equivalent}
+    sf.write_paraview(folder / "part.pvd", fields)
     common.picture({"stress": stress}, folder / "stress.png", observations=data, component=0)
-    say(f"The picture and the ParaView file are in {folder}")
+    common.picture({"von Mises stress": equivalent}, folder / "von_mises.png", observations=data)
+    say(f"The pictures and the ParaView file are in {folder}")
+
+    peak, limit, count = equivalent.maximum(), options.yield_stress, options.samples
+    low, high, chance = peak.quantile(0.025), peak.quantile(0.975), peak.exceedance(limit)
+    error = np.sqrt(max(chance * (1 - chance), 1 / count) / count)
+    say(f"The highest von Mises stress is {peak.mean:.0f} MPa (95%: {low:.0f} to {high:.0f}).")
+    say(f"The chance that it exceeds {limit:g} MPa is {chance:.1%} ± {error:.1%}.")
 
 
 if __name__ == "__main__":

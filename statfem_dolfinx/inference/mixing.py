@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from statfem_dolfinx.fields.discrete import DiscreteField
 from statfem_dolfinx.fields.mixture.fields import mixed_fields
-from statfem_dolfinx.inference.gaussian.sensor.group import sensor_group
+from statfem_dolfinx.inference.gaussian.sensor.mixture.group import sensor_group
 
 
 def mixed(

@@ -64,6 +64,10 @@ class RandomStream:
         """Return a stream that is independent of this one and of its other children."""
         return replace(self, branch=(*self.branch, index))
 
+    def some(self, places: NDArray[np.integer]) -> "RandomStream":
+        """Return the stream of the samples at some places among this one's."""
+        return replace(self, samples=np.take(self.samples, places).tolist())
+
     def normal(self, keys: NDArray[np.integer]) -> Array:
         """Return one number for each key and sample, in shape (*keys.shape, samples)."""
         root = np.random.SeedSequence(self.seed, spawn_key=self.branch).generate_state(1, np.uint64)

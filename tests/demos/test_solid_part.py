@@ -34,8 +34,9 @@ def test_it_takes_a_mesh_and_readings_of_ones_own(folder, capsys):
     np.savetxt(folder / "rod.csv", table, delimiter=",", header="x,y,z,u,v,w", comments="")
     solid_part.main(
         f"--mesh {folder}/rod.msh --clamp foot --loaded head --traction 0 0 100 "
-        f"--readings {folder}/rod.csv --output {folder}/out".split()
+        f"--readings {folder}/rod.csv --output {folder}/out --yield-stress 90 --samples 100".split()
     )
     text = capsys.readouterr().out
     assert "5 sensors" in text and "SYNTHETIC" not in text and "CONFLICT" not in text
+    assert "exceeds 90 MPa is 100.0%" in text.splitlines()[-1]  # the rod carries 100 MPa
     assert {"part.pvd", "stress.png"} <= {path.name for path in (folder / "out").iterdir()}

@@ -46,7 +46,7 @@ def case(method, cells=6):
 
 def below(dense, H, values):
     """The dense distribution function of some rows."""
-    stds = np.sqrt(np.einsum("ij,kjl,il->ki", H, dense.covariances, H, optimize=True))
+    stds = np.sqrt(((H @ dense.covariances) * H).sum(axis=2))
     return dense.weights @ scipy.stats.norm.cdf(values, dense.means @ H.T, stds)
 
 
@@ -94,10 +94,7 @@ def test_samples_are_joint_and_do_not_depend_on_their_number():
     std = np.sqrt(covariance.diagonal())
     assert np.abs((samples.mean(axis=0) - H @ dense.mean) / std).max() < 4 / np.sqrt(count)
     assert np.abs((np.cov(samples.T) - covariance) / np.outer(std, std)).max() < 0.12
-    assert (
-        scipy.stats.kstest([below(dense, H[4:5], x)[0] for x in samples[:300, 4]], "uniform")[1]
-        > 0.01
-    )
+    assert scipy.stats.kstest(below(dense, H[4:5], samples[:, 4]), "uniform").pvalue > 0.01
     assert_close(fields[1].sample(3, seed=1).at(POINTS), samples[:3, 4:8])
 
 
@@ -117,7 +114,8 @@ def test_it_serves_as_the_next_prior_with_its_moments(method):
         assert_close(found.std**2, (H @ covariance @ H.T).diagonal(), 1e-7)
 
 
-@pytest.mark.parametrize("method", ["sensor", pytest.param("sparse", marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("method", ["sensor", "sparse"])
 def test_the_std_on_a_mesh_reports_its_error(method):
     (_, response, _), dense, _, grid, _ = case(method, 15)
     exact = np.sqrt(dense.covariance.diagonal()[256:512])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from statfem_dolfinx.fields.spread import standard_deviation
-from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.linalg.layout import Array, Indices
 from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.random.affine import Affine
 from statfem_dolfinx.random.laws import Law
@@ -96,11 +96,15 @@ class Group:
             total = added(total, mapped, weight)
         return total
 
-    def draw(self, index: int, stream: RandomStream) -> Blocks:
-        """Return samples of the mixture's variables in one component, less their means there."""
-        law, values = self.components[index]
-        sample = law.draw(stream)
-        return {x: value.map.forward(sample, len(stream.samples)) for x, value in values.items()}
+    def draw(self, picks: Indices, stream: RandomStream) -> Blocks:
+        """Return samples less their means, each from the component that `picks` gives for it."""
+        draws = {x: np.empty((x.layout.owned, len(picks))) for x in self.components[0].values}
+        for index in np.unique(picks).tolist():
+            (law, values), columns = self.components[index], np.flatnonzero(picks == index)
+            sample = law.draw(stream.some(columns))
+            for variable, value in values.items():
+                draws[variable][:, columns] = value.map.forward(sample, len(columns))
+        return draws
 
     def variance(self, index: int, query: Query) -> Variances:
         """Return the variances in one component, shape (owned rows,)."""
@@ -124,3 +128,7 @@ class Group:
     def is_quick(self, query: Query) -> bool:
         """Say whether `variances` costs little more than `variance` does."""
         return len(self.components) == 1
+
+    def shares_most(self, query: Query) -> bool:
+        """Say whether most of the work for `variances` serves the other groups too."""
+        return False

@@ -4,8 +4,7 @@ m = Σ wₖ mₖ,    C = Σ wₖ Cₖ + Σ wₖ (mₖ − m)(mₖ − m)ᵀ.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 from mpi4py import MPI
 
@@ -16,12 +15,15 @@ from scipy.special import ndtr
 from statfem_dolfinx.errors import InputError
 from statfem_dolfinx.fields.estimate import column_seconds
 from statfem_dolfinx.fields.mixture.group import Group, Query, Variances, substituted
+from statfem_dolfinx.fields.mixture.pilots import Pilots, spanning_rows
 from statfem_dolfinx.fields.spread import DEFAULT_TOLERANCE
 from statfem_dolfinx.linalg.factors.cost import SLOW_SECONDS
 from statfem_dolfinx.linalg.layout import Array, Indices, chunks, inner
+from statfem_dolfinx.linalg.selected.inverse import FEW_ROWS
+from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.random.laws import Law, Renewed
-from statfem_dolfinx.random.maps import LinearMap, added
+from statfem_dolfinx.random.maps import LinearMap, added, stacked
 from statfem_dolfinx.random.sources import Blocks, Variable
 from statfem_dolfinx.random.variances import VarianceParts
 from statfem_dolfinx.runtime import Last, memory_per_rank, progress_bar
@@ -31,6 +33,7 @@ from statfem_dolfinx.runtime import Last, memory_per_rank, progress_bar
 _MEMORY_SHARE, _MOST_KEPT = 0.3, 25
 # A group takes about as long as this many samples.
 _COLUMNS_A_GROUP = 50
+_PILOTS, _FEWEST_PILOTED, _ROUGH_SAMPLES = 6, 4, 32
 
 
 class MixtureLaw(Law):
@@ -62,6 +65,7 @@ class MixtureLaw(Law):
         self.polynomials = polynomials
         self._comm = self.variables[0].layout.comm
         self._last_variances = Last[Variances]()
+        self._pilots: dict[LinearMap, Pilots] = {}
 
     def group(self, number: int) -> Group:
         """Return a group, which is made anew if there was no room to keep it."""
@@ -90,9 +94,19 @@ class MixtureLaw(Law):
     def _means(self) -> tuple[Blocks, Blocks]:
         """The mean m, and mₖ − m with a column for each component."""
         shifts = {x: np.empty((x.layout.owned, len(self.weights))) for x in self.variables}
+        selections = self._early_selections()
+        picked = [output.then(selection) for output, selection in selections.items()]
+        together = reduce(stacked, picked) if picked else None
+        ends = np.cumsum([x.layout.owned for x in picked])
+        variances = np.empty((sum(x.layout.owned for x in picked), len(self.weights)))
         for members, group in self.groups("mixture: means"):
             for variable, block in group.means().items():
                 shifts[variable][:, members] = block
+            if together:
+                query = Query(together, DEFAULT_TOLERANCE, {})
+                variances[:, members] = group.variances(query).values
+        tables = zip(selections.items(), np.split(variances, ends[:-1].astype(int)), strict=False)
+        self._pilots = {output: Pilots(selection, own) for (output, selection), own in tables}
         mean = {}
         for variable, block in shifts.items():
             # Rows that are the same in all components, as at a support, must stay exactly so.
@@ -101,6 +115,23 @@ class MixtureLaw(Law):
             block -= (rest := block @ self.weights[:, None])
             mean[variable] = first + rest
         return mean, shifts
+
+    def _early_selections(self) -> dict[LinearMap, Sparse]:
+        """Pick pilots of each field, if doing so later would factorise every component again."""
+        if len(self.members) < max(len(self.weights), _FEWEST_PILOTED):
+            return {}
+        stream = RandomStream(0, range(_ROUGH_SAMPLES))
+        samples = self.group(0).draw(np.zeros(_ROUGH_SAMPLES, int), stream)
+        return {
+            LinearMap.of(x): spanning_rows(x.layout, [(samples[x] ** 2).sum(axis=1)], _PILOTS)
+            for x, value in self.reference.values.items()
+            if x in samples and x.layout.size > FEW_ROWS and not value.is_uniform
+        }
+
+    def pilots(self, output: LinearMap) -> Pilots | None:
+        """Return the pilots of a map that were found along with the means, if there are any."""
+        _ = self.mean
+        return self._pilots.get(output)
 
     @property
     def mean(self) -> Blocks:
@@ -150,10 +181,11 @@ class MixtureLaw(Law):
         picks = np.searchsorted(np.cumsum(self.weights)[:-1], chances)
         draws = {x: block[:, picks] for x, block in self._means[1].items()}
         for number, members in enumerate(self.members):
-            for index in np.flatnonzero(np.isin(members, picks)):
-                columns = np.flatnonzero(picks == members[index])
-                own = replace(stream.child(1), samples=np.take(stream.samples, columns).tolist())
-                for variable, block in self.group(number).draw(int(index), own).items():
+            if len(columns := np.flatnonzero(np.isin(picks, members))):
+                own = members.searchsorted(picks[columns])
+                for variable, block in (
+                    self.group(number).draw(own, stream.child(1).some(columns)).items()
+                ):
                     draws[variable][:, columns] += block
         return draws
 

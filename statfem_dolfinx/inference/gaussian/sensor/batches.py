@@ -19,6 +19,7 @@ import numpy as np
 from statfem_dolfinx.inference.gaussian.sensor.means import Means
 from statfem_dolfinx.inference.gaussian.sensor.system import SensorSystem
 from statfem_dolfinx.linalg.layout import Array
+from statfem_dolfinx.linalg.streams import RandomStream
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +115,15 @@ class History:
         for last in self.batches[-1:]:
             change -= last.explained(last.whitened(seen))
         return change
+
+    def correction(self, seen: Array, stream: RandomStream) -> Array:
+        """Return the coefficients that condition samples of the base law, which read `seen`."""
+        coefficients = np.empty((0, seen.shape[1]))
+        for number, batch in enumerate(self.batches, start=1):
+            signal = seen[batch.rows] + batch.cross @ coefficients
+            gain = batch.gain(signal + batch.means.draw_errors(stream.child(number)))
+            coefficients = padded(coefficients, len(gain)) - gain
+        return coefficients
 
     def explained(self, columns: slice) -> Array:
         """Return some columns of L, which has one for each reading."""

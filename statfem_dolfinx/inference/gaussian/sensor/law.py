@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statfem_dolfinx.inference.gaussian.sensor.batches import History, padded
+from statfem_dolfinx.inference.gaussian.sensor.batches import History
 from statfem_dolfinx.inference.gaussian.sensor.means import Means
 from statfem_dolfinx.inference.gaussian.sensor.system import SensorSystem
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
@@ -198,11 +198,7 @@ class SensorLaw(Law):
         # Matheron's rule: correct a sample of the base law by the readings that it would have
         # given.
         sample, count = self._base.draw(stream.child(0)), len(stream.samples)
-        seen, coefficients = self.representers.read(sample, {}, count), np.empty((0, count))
-        for number, batch in enumerate(self.history.batches, start=1):
-            signal = seen[batch.rows] + batch.cross @ coefficients
-            gain = batch.gain(signal + batch.means.draw_errors(stream.child(number)))
-            coefficients = padded(coefficients, len(gain)) - gain
+        coefficients = self.history.correction(self.representers.read(sample, {}, count), stream)
         return added(sample, self.representers.times(coefficients))
 
 

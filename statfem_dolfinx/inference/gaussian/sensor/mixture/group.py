@@ -1,4 +1,4 @@
-"""Posteriors of the sensor route that differ only in ρ, scales and noise, all worked out at once.
+"""The means and variances of many posteriors of the sensor route, from the solves of one.
 
 With the strands cᵢ Bᵢ of a map and cⱼ Gⱼ of the readings, the map sees the representers of
 component k as Σ cₖᵢ cₖⱼ Bᵢ C Gⱼᵀ. The blocks Bᵢ C Gⱼᵀ and the prior variances take solves, but do
@@ -16,7 +16,12 @@ from statfem_dolfinx.errors import TooLarge
 from statfem_dolfinx.fields.mixture.group import Component, Group, Query, Variances, substituted
 from statfem_dolfinx.fields.spread import cheap_seconds
 from statfem_dolfinx.inference.gaussian.sensor.law import SensorLaw
-from statfem_dolfinx.inference.gaussian.sensor.strands import (
+from statfem_dolfinx.inference.gaussian.sensor.mixture.products import (
+    READINGS,
+    StrandedGroup,
+    observed,
+)
+from statfem_dolfinx.inference.gaussian.sensor.mixture.strands import (
     Bundle,
     Strand,
     bundles,
@@ -25,16 +30,14 @@ from statfem_dolfinx.inference.gaussian.sensor.strands import (
 )
 from statfem_dolfinx.linalg.layout import Array, chunks
 from statfem_dolfinx.random.laws import Product
-from statfem_dolfinx.random.maps import LinearMap, added
-from statfem_dolfinx.random.sources import Blocks, Variable
+from statfem_dolfinx.random.maps import LinearMap, Solved
+from statfem_dolfinx.random.sources import Blocks, Markov
 
 _KEPT_ENTRIES, _MOST_ENTRIES = 2**24, 2**27
 # Up to this many rows, a solve for each serves where selected inversion would take too long.
 _MOST_ROWS = 4000
 # A mean by itself costs as much as this many columns of a block.
 _COLUMNS_A_MEAN = 8
-# This names the readings among the maps of a component.
-_READINGS: Any = "readings"
 
 
 def sensor_group(components: Sequence[Component], weights: Array, shared: dict[Any, Any]) -> Group:
@@ -46,12 +49,12 @@ def sensor_group(components: Sequence[Component], weights: Array, shared: dict[A
             return Group(components, weights)
         laws.append(first)
         bases.append(Product([first.representers.base, *others]))
-        maps.append(component.maps | {_READINGS: first.representers.observe})
+        maps.append(component.maps | {READINGS: first.representers.observe})
     if (parts := bundles(bases)) is None or not differ_by_weights(maps):
         return Group(components, weights)
     sources = [(x, strands(maps, x.law.variables, x.scales)) for x in parts]
     trends = {x: strands(maps, [x], np.ones(len(laws))) for x in laws[0].representers.trends}
-    return SensorGroup(components, weights, laws, sources, trends, shared)
+    return SensorGroup(components, weights, laws, sources, trends, shared=shared)
 
 
 class _Block(NamedTuple):
@@ -62,33 +65,18 @@ class _Block(NamedTuple):
     representers: Any
 
 
-class SensorGroup(Group):
-    """Components whose laws are `SensorLaw`s, with their strands. Every method is collective.
+class SensorGroup(StrandedGroup):
+    """Components of the sensor route, with their means and variances. Every method is collective.
 
-    Args:
-        components: The components.
-        weights: Their weights.
-        laws: Their conditioned laws.
-        sources: Each bundle of their base law, with its strands.
-        trends: Each trend's coefficients, with their strands.
-        shared: Where all groups keep the representers of the bundles that they have in common.
+    The last argument is where all groups keep the representers of bundles that they have in common.
+    The others are those of `StrandedGroup`.
     """
 
-    def __init__(
-        self,
-        components: Sequence[Component],
-        weights: Array,
-        laws: Sequence[SensorLaw],
-        sources: Sequence[tuple[Bundle, list[Strand]]],
-        trends: dict[Variable, list[Strand]],
-        shared: dict[Any, Any],
-    ):
-        super().__init__(components, weights)
-        self._histories, self._representers = [x.history for x in laws], laws[0].representers
-        self._sources, self._trends, self._shared = sources, trends, shared
+    def __init__(self, *arguments: Any, shared: dict[Any, Any]):
+        super().__init__(*arguments)
+        self._shared = shared
         self._own: dict[Any, Any] = {}
         self._name = object()  # for keys that do not keep the factorisations alive
-        self._readings = self._representers.observe.layout
 
     def means(self) -> Blocks:
         values, count = self.components[0].values, self._readings.size
@@ -111,6 +99,15 @@ class SensorGroup(Group):
     def is_quick(self, query: Query) -> bool:
         return self._prior_variances(query) is not None
 
+    def shares_most(self, query: Query) -> bool:
+        # A random field behind a solve takes the inversion of a system several times as wide.
+        return any(
+            bundle.key is not None
+            and any(isinstance(part.distribution, Markov) for part in bundle.law.unconditioned)
+            and any(isinstance(x, Solved) for _, y in _outputs(own, query) for x in y.operands())
+            for bundle, own in self._sources
+        )
+
     def variances(self, query: Query) -> Variances:
         if (prior := self._prior_variances(query)) is None:
             return super().variances(query)
@@ -128,48 +125,6 @@ class SensorGroup(Group):
             totals = [_joined(x, np.sqrt(weight) * y) for x, y in zip(totals, pair, strict=True)]
         change = _squares(stacked, totals[1]) - _squares(stacked, totals[0])
         return Variances(np.maximum(prior[0] @ (prior[1] @ self.weights) + change, 0.0))
-
-    def covariance(self, adjoints: Blocks) -> Blocks:
-        columns, places = next(iter(adjoints.values())).shape[1], self._representers.places
-        seen = np.zeros((len(self.weights), self._representers.size, columns))
-        products = []
-        for bundle, own in self._sources:
-            products.append([bundle.law.covariance(_adjoint(x, adjoints)) for x in own])
-            for (strand, prior), (factors, observe) in product(
-                zip(own, products[-1], strict=True), _observed(own)
-            ):
-                read = self._readings.gather(observe.forward(prior, columns))
-                seen[:, places] += (strand.factors * factors)[:, None, None] * read
-        for variable, own in self._trends.items():
-            for strand in own:
-                if (block := _adjoint(strand, adjoints).get(variable)) is not None:
-                    read = variable.layout.gather(block)
-                    seen[:, self._representers.trends[variable]] += np.multiply.outer(
-                        strand.factors, read
-                    )
-        changes = np.array(
-            [x.change_of_covariance(y) for x, y in zip(self._histories, seen, strict=True)]
-        )
-
-        def averaged(factors: Array) -> Array:
-            return np.tensordot(self.weights * factors, changes, 1)
-
-        total: Blocks = {}
-        for (bundle, own), known in zip(self._sources, products, strict=True):
-            for strand in own:
-                values: Blocks = {}
-                for other, prior in zip(own, known, strict=True):
-                    values = added(values, prior, self.weights @ (strand.factors * other.factors))
-                for factors, observe in _observed(own):
-                    change = averaged(strand.factors * factors)[places[self._readings.mine]]
-                    values = added(values, bundle.law.covariance(observe.adjoint(change)))
-                total = added(total, _forward(strand, values, columns))
-        for variable, own in self._trends.items():
-            for strand in own:
-                change = averaged(strand.factors)[self._representers.trends[variable]]
-                values = {variable: change[variable.layout.mine]}
-                total = added(total, _forward(strand, values, columns))
-        return total
 
     def _prior_variances(self, query: Query) -> tuple[Array, Array] | None:
         """Return the variances before the readings as two factors, or `None` if that is slow.
@@ -215,7 +170,7 @@ class SensorGroup(Group):
 
     def _blocks(self, query: Query) -> Iterator[_Block]:
         for bundle, own in self._sources:
-            for (c, output), (d, observe) in product(_outputs(own, query), _observed(own)):
+            for (c, output), (d, observe) in product(_outputs(own, query), observed(own)):
                 cache = {} if bundle.key is None else query.shared
                 find = partial(self._cross, bundle, output, observe)
                 values = _kept(cache, ("cross", bundle.key, output, observe), find)
@@ -259,21 +214,6 @@ def _outputs(own: Sequence[Strand], query: Query) -> list[tuple[Array, LinearMap
                 (factors, _kept(query.shared, key, partial(substituted, query.output, maps)))
             )
     return found
-
-
-def _observed(own: Sequence[Strand]) -> list[tuple[Array, LinearMap]]:
-    return [(factors, maps[_READINGS]) for factors, maps in own if _READINGS in maps]
-
-
-def _adjoint(strand: Strand, adjoints: Blocks) -> Blocks:
-    total: Blocks = {}
-    for name in (x for x in adjoints if x in strand.maps):
-        total = added(total, strand.maps[name].adjoint(adjoints[name]))
-    return total
-
-
-def _forward(strand: Strand, values: Blocks, columns: int) -> Blocks:
-    return {x: y.forward(values, columns) for x, y in strand.maps.items() if x is not _READINGS}
 
 
 def _variance(bundle: Bundle, output: LinearMap, query: Query) -> Array | None:
