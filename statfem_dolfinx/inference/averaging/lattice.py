@@ -22,8 +22,9 @@ type Node = tuple[int, ...]
 _DEPTH = 5.5
 # The widest spacing, as a share of that asked for. It resolves the prior itself.
 _WIDEST = 0.55
-# If the even and the odd nodes differ by more than this share of the mass, the spacing is halved.
-_IMBALANCE = 0.5
+# If the masses of the even and the odd nodes differ by this much more than they would for a
+# Gaussian, the spacing is halved.
+_IMBALANCE = 0.08
 # So it is if this share, times the squared spacing, lies on nodes whose two neighbours are
 # lower by a depth. A curved ridge would slip between the nodes there.
 _SPIKY, _SPIKE_DEPTH = 0.03, 3.0
@@ -50,6 +51,7 @@ def on_lattice(
         return None
     floor = min(x.log_density(x.mean[None])[0] for x in peaks) - _DEPTH
 
+    expected = 2 * math.exp(-(math.pi**2) / (2 * spacing**2))
     logs: dict[Node, float] = {}
     while True:
         front = {tuple(np.round((x.mean - origin) / steps).astype(int).tolist()) for x in peaks}
@@ -65,7 +67,7 @@ def on_lattice(
 
         indices, values = np.array(list(logs)), np.array(list(logs.values()))
         weights = scipy.special.softmax(values)
-        is_coarse = _imbalances(indices, weights, np.eye(size)) > _IMBALANCE
+        is_coarse = _imbalances(indices, weights, np.eye(size)) > expected + _IMBALANCE
         is_coarse |= weights @ _spikes(logs) > _SPIKY * spacing**2
         if not is_coarse.any():
             break

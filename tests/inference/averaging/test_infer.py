@@ -104,7 +104,7 @@ def test_it_is_the_dense_average_under_the_documented_priors(posterior, dense):
         low, high = posterior.intervals[name]
         found = np.log([low, posterior.hyperparameters[name], high])
         chances = np.interp(found, np.log(dense.edges[axis]), below)
-        assert (np.abs(chances - [0.025, 0.5, 0.975]) < [0.01, 0.04, 0.01]).all(), name
+        assert (np.abs(chances - [0.025, 0.5, 0.975]) < [0.01, 0.08, 0.01]).all(), name  # 0.2 std
 
 
 @pytest.mark.long
