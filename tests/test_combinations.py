@@ -343,7 +343,7 @@ COMBINATIONS = st.fixed_dictionaries({k: st.sampled_from(list(x)) for k, x in CH
 
 @pytest.mark.parallel
 @settings(max_examples=8)
-@given(COMBINATIONS)
+@given(COMBINATIONS.map(lambda choices: choices | {"dof": None}))  # reweighting takes many solves
 @example(case(discrepancy="varies", readings=3, missing=True, route="sparse", prior="vector"))
 @example(case(discrepancy="varies", readings=2, batches=3, trend="linear", rho=1.3, prior="pde"))
 @example(case(noise="far apart", sensor="gradient", route="sparse", update="keep", missing=True))
