@@ -96,14 +96,19 @@ def step(cells=316):
     with warnings.catch_warnings(action="ignore", category=sf.AccuracyWarning):
         with stopwatch() as start:
             twin = sf.Filter(p.prior(1, p.uncertain, rank=100, tolerance=1e-9), p.sensors)
-        for number in range(1, 17):
-            twin.update(number * DT, readings(number))
-        with stopwatch() as steps:  # one of which measures the loss, as every sixteenth does
-            for number in range(17, 33):
+        seconds, are_new = [], []
+        for number in range(1, 49):
+            basis = twin.run.position.frame.basis
+            with stopwatch() as one:
                 twin.update(number * DT, readings(number))
-    each = steps.seconds / 16
+            seconds.append(one.seconds)
+            are_new.append(twin.run.position.frame.basis is not basis)
+    # A step that makes a new basis is the dear kind, and so are all if the matrices keep changing.
+    each, solve = np.mean(seconds), min(solves)
+    full = np.median([x for x, is_new in zip(seconds, are_new, strict=True) if is_new])
     report(ranks=COMM.size, unknowns=space.layout.size, rank=twin.rank, set_up=start.seconds)
-    report(step=each, block_solve=min(solves), ratio=each / min(solves), lost=twin.lost_variance)
+    report(block_solve=solve, new_bases_in_48_steps=sum(are_new), lost=twin.lost_variance)
+    report(mean_step=each, ratio=each / solve, step_with_new_basis=full, its_ratio=full / solve)
 
 
 def length(steps=100):
@@ -125,7 +130,7 @@ def length(steps=100):
     report(**dict(zip(("live", "memory", "smoothed"), np.divide(*found[::-1]), strict=True)))
 
 
-def dense(cells=44, steps=20):
+def dense(cells=44, steps=48):
     p = plate(cells)
     space, nodes = Space(p.V), p.V.tabulate_dof_coordinates()
     A, M = (assemble_matrix(x, space, space).csr.toarray() for x in (p.a, p.u * p.v * ufl.dx))

@@ -29,6 +29,10 @@ from statfem_dolfinx.runtime import progress_bar
 _MOST_ITERATIONS, _MOST_HALVINGS = 40, 8
 # In prior standard deviations, the furthest that one step moves a coordinate that is fixed in time.
 _LONGEST_STEP = 3.0
+# In posterior standard deviations, a step that is short enough after a quick iteration's count, and
+# one below which the next is stretched or shortened, by the inverse of a gain within these limits.
+_NEAR_ENOUGH, _QUICK = 0.05, 8
+_NEAR, _GAINS = 10.0, (0.5, 4.0)
 _TRUE_RUNS = 3
 
 
@@ -104,21 +108,24 @@ class _Proposal:
         others = np.linalg.qr(factor[:, :count][:, ~is_held])[0]
         return float(((residual - others @ (others.T @ residual)) ** 2).sum())
 
-    def length(self, measure: "_Proposal | None" = None, *, by_prior: bool = False) -> float:
-        """Return the largest change of a coordinate, in the standard deviations of a proposal."""
-        longest = 0.0
+    def step(self, measure: "_Proposal | None" = None, *, by_prior: bool = False) -> Array:
+        """Return the change of each coordinate, in the standard deviations of a proposal.
+
+        `by_prior` takes those before any readings, and only the coordinates that are fixed.
+        """
+        changes = [np.zeros(1)]
         for moves, units in zip(self.moves, (measure or self).moves, strict=True):
             for source, move in moves.items():
                 if by_prior and move.here.shape[1] > 1:
                     continue
                 unit = units[source]
-                change = np.abs(inner(self._comm, unit.vectors, move.there - move.here))
+                change = inner(self._comm, unit.vectors, move.there - move.here)
                 # A coordinate with no variance to speak of holds only round-off.
                 std = np.maximum(
                     unit.prior_std if by_prior else unit.std, 1e-7 * unit.prior_std.max()
                 )
-                longest = max(longest, float((change / np.where(std > 0, std, np.inf)).max()))
-        return self._comm.bcast(longest)
+                changes.append((change / np.where(std > 0, std, np.inf)).ravel())
+        return self._comm.bcast(np.concatenate(changes))
 
     def trajectories(self, share: float) -> list[Trajectory]:
         """Return the points after a share of the step."""
@@ -152,12 +159,14 @@ def most_probable(
     now = _Proposal(TimeConditioning(route, sweep, values, memory))
     # A basis that is chosen anew in each run moves the inputs a little, too.
     floors = (x.experiment.tolerance**0.5 for x in sweep.courses if x.reducer.is_truncated)
-    tolerance = max([tolerance, *floors])
+    tolerance, stride = max([tolerance, *floors]), 1.0
     with progress_bar(route.comm, "most probable inputs", _MOST_ITERATIONS, True) as bar:
-        for _ in range(_MOST_ITERATIONS):
-            if (length := now.length()) <= tolerance:
+        for count in range(_MOST_ITERATIONS):
+            length = np.abs(step := now.step()).max()
+            if length <= (tolerance if count < _QUICK else max(tolerance, _NEAR_ENOUGH)):
                 return now.sweep, True
-            longest = _LONGEST_STEP / max(now.length(by_prior=True), _LONGEST_STEP)
+            reach = np.abs(now.step(by_prior=True)).max()
+            longest = _LONGEST_STEP / max(reach, _LONGEST_STEP / stride)
             for share in longest * 0.5 ** np.arange(_MOST_HALVINGS):
                 try:
                     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
@@ -165,10 +174,14 @@ def most_probable(
                     new = _Proposal(TimeConditioning(route, tried, values, memory))
                 except InputError:  # the loop has no solution there
                     continue
-                if new.misfit < now.misfit or new.length(now) <= (1 - share / 2) * length:
+                after = new.step(now)
+                if new.misfit < now.misfit or np.abs(after).max() <= (1 - share / 4) * length:
                     break
             else:
-                break
+                return now.sweep, length <= _NEAR_ENOUGH
+            # With large residuals, steps fall short or overshoot by a factor that two of them show.
+            gain = (1 - after @ step / (step @ step)) / share
+            stride = 1 / float(np.clip(gain, *_GAINS)) if length < _NEAR else 1.0
             now = new
             bar.update(note=f"step {length:.2g}")
     return now.sweep, False
