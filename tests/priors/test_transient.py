@@ -61,7 +61,6 @@ def test_bdf2_with_uneven_steps():
     assert_moments(prior.at(POINTS), dense.moments(loop))
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("is_interpolated", [False, True])
 def test_newmark_with_an_accelerometer(is_interpolated):
     """A next value with a position in it is interpolated, and any other is a sum of vectors."""

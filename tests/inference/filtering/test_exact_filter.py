@@ -114,7 +114,6 @@ def test_inputs_bias_and_sensors(case):
     assert_moments(post.at_sensors(), given.moments(lambda x: case.response(x, TIMES, SENSORS)))
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("time", [0.0, 0.3, 0.37])
 def test_one_time_is_an_ordinary_field(case, time):
     field = case.post.response.at_time(time)

@@ -33,7 +33,6 @@ def values():
     return loaded(1.5, 0.4).value(read, rng.normal(size=32)) + rng.normal(0, 0.03, (16, 3))
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("is_robust", [False, True])
 def test_gradient_of_the_evidence(values, is_robust):
     p, frees = rod(), [sf.Free() for _ in range(9)]
@@ -120,7 +119,7 @@ def most_probable(dense, function, values, noise):
     return scipy.optimize.least_squares(residuals, start, xtol=1e-12, ftol=1e-12).x
 
 
-@pytest.mark.parallel
+@pytest.mark.long
 def test_infer_linearises_at_the_most_probable_inputs_of_several_experiments():
     """A conductivity of 0.3 ± 0.3 is really 0.08. The runs have meshes and times of their own."""
     one, other, rng = rod(), rod(), np.random.default_rng(4)
@@ -199,6 +198,7 @@ def logistic():
     return Logistic()
 
 
+@pytest.mark.long
 def test_nonlinear_steps_give_the_extended_kalman_filter(logistic):
     mean, cov, kept, expected = np.array([0.1, 0.0]), np.diag([0, 0.04]), np.exp(-1 / 3), []
     for value in logistic.values[1:, 0]:
@@ -216,6 +216,7 @@ def test_nonlinear_steps_give_the_extended_kalman_filter(logistic):
     assert_close([live.mean[0], live.std[0]], expected[-1], 1e-8)
 
 
+@pytest.mark.long
 def test_infer_gives_the_most_probable_path_of_nonlinear_steps(logistic):
     peak = most_probable(logistic.dense, logistic.run, logistic.values, 0.02)
     given = logistic.dense.given(logistic.run, logistic.values, 0.02, at=peak)
