@@ -61,6 +61,8 @@ def test_moments_and_quantiles_at_points(method):
         for probability in (1e-4, 0.3, 0.975):
             reached = below(dense, H, found.quantile(probability))
             assert reached == pytest.approx(probability, rel=1e-6)
+        limits = found.mean + found.std
+        assert_close(found.exceedance(limits), 1 - below(dense, H, limits), 1e-7)
 
 
 def test_density_and_skewness():
@@ -85,7 +87,14 @@ def test_averages_and_quantities_of_several_fields():
     assert_close(found.std**2, (H @ dense.covariance @ H.T).diagonal(), 1e-8)
 
 
-@pytest.mark.parallel
+def test_a_sampled_quantity_and_the_maximum_use_the_mixtures_own_samples():
+    (_, response, load), _, _, grid, p = case("sensor")
+    own, loads = (x.sample(20, seed=0).at(grid.points).real for x in (response, load))
+    work = response.derive(lambda u: p.f * u, samples=20)
+    assert_close(work.at(grid.points).mean, (own * loads).mean(axis=0))
+    assert_close(response.maximum(samples=20).mean, own.max(axis=1).mean())
+
+
 def test_samples_are_joint_and_do_not_depend_on_their_number():
     fields, dense, rows, *_ = case("sensor")
     H, count = np.vstack(rows), 3000
