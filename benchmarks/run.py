@@ -9,6 +9,7 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
+import blocks
 import numpy as np
 
 THREADS = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
@@ -172,6 +173,35 @@ def fits():
     judge("calls of condition for 6,000 readings", dense["fit"] / dense["condition"], most=20)
 
 
+def blocked():
+    """Blocked forms against the same problem on a mixed element"""
+    blocks.suite(measure, judge)
+
+
+def script(name, *arguments, ranks=1):
+    """Run a benchmark that prints its own figures."""
+    launcher = [Path(sys.executable).with_name("mpiexec"), "-n", str(ranks), sys.executable]
+    command = [*launcher, Path(__file__).with_name(f"{name}.py"), *arguments]
+    subprocess.run(command, env=os.environ | THREADS, check=True)
+
+
+def calibration():
+    """The coverage of infer's bands and of fit's, with few sensors"""
+    script("calibration")
+
+
+def mixtures():
+    """The std of infer's fields against that of fit's, and a sampled stress"""
+    script("decisions")
+
+
+def transient():
+    """Filtering and fitting in time"""
+    for case in ("step", "length", "dense", "fit"):
+        script("transient", case)
+    script("transient", "step", ranks=2)
+
+
 def modes():
     """100 Karhunen-Loève terms on 65,536 cells"""
     for regular in (True, False):
@@ -221,7 +251,7 @@ def mesh_error():
 
 def main():
     everything = (regression, gstlearn, statfem, dense, ranks, scaling, others, batches)
-    everything += (solid, large_solid, fits)
+    everything += (solid, large_solid, fits, blocked, calibration, mixtures, transient)
     suites = {f.__name__: f for f in (*everything, modes, reduced, flow, chaos, mesh_error)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(suites)} (default: all)")

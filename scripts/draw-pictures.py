@@ -18,9 +18,12 @@ SHOWN = {
     "damaged_plate": "damage",
     "flow_cell": "pressure",
     "hemisphere": "posterior",
+    "permafrost": "profile",
+    "solid_part": "von_mises",
     "steel_plate": "strain",
     "surface_fields": "samples",
     "tapered_bar": "bands",
+    "vibrating_beam": "load",
 }
 
 

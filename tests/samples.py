@@ -3,6 +3,7 @@
 import warnings
 
 import ufl
+from loops import rod
 
 import statfem_dolfinx as sf
 
@@ -14,7 +15,7 @@ X = [0.3, 0.6, 0.9]
 def one_of_each_result(folder):
     """The results by the name of their class. Files go into the folder."""
     with warnings.catch_warnings(action="ignore"):  # the chains are too short to converge
-        results = [*_priors_and_posteriors(folder), *_on_meshes()]
+        results = [*_priors_and_posteriors(folder), *_on_meshes(), *_in_time(folder)]
     return {type(result).__name__: result for result in results}
 
 
@@ -37,9 +38,26 @@ def _priors_and_posteriors(folder):
     yield from (posterior, posterior.at_sensors(), posterior.leave_one_out())
     yield from (posterior.input(b.force).mean, sf.compare({"bar": posterior}))
     yield from (sf.place_sensors(prior, X, 2, noise=0.01), chains, chains.at(X, draws=2), inversion)
-    for number, result in enumerate((prior, posterior, chains, inversion)):
+    offset = sf.Observations(X, data.values, 0.02, bias=0.01)
+    joint = sf.condition({"a": prior, "b": prior}, {"a": offset, "b": data}, trend="constant")
+    yield from (joint, joint["a"].bias(), joint["a"].trend())
+    mass = ufl.inner(*reversed(b.a.arguments())) * ufl.dx
+    yield sf.frequency_prior(b.a, mass, modes=2, bcs=b.bcs, uncertain={})
+    for number, result in enumerate((prior, posterior, chains, inversion, joint)):
         sf.save(folder / f"{number}.npz", result)
         yield sf.load(folder / f"{number}.npz", b.V)
+
+
+def _in_time(folder):
+    p = rod()
+    history = p.prior([0, 0.1, 0.2], {p.g: sf.InTime(sf.Normal(0.1), 1.0)})
+    data = sf.Observations([0.5], [[0.3]], 0.1, times=[0.1])
+    posterior = sf.condition(history, data)
+    yield from (history, history.at(X), history.sample(seed=0), posterior)
+    yield from (sf.condition({"a": history}, {"a": data}), sf.Filter(posterior).update(0.2, [0.4]))
+    for number, result in enumerate((history, posterior)):
+        sf.save(folder / f"in_time_{number}.npz", result)
+        yield sf.load(folder / f"in_time_{number}.npz", p.V)
 
 
 def _on_meshes():

@@ -18,7 +18,7 @@ PAGES = {
 # What must hold once a page's first script has run.
 OUTCOMES = {
     "README.md": "abs(middle.mean[0] - 0.18) < 1.96 * middle.std[0] < 0.015",
-    "docs/tutorial.md": "np.allclose([notch.mean[0, 0, 0], 1.96 * notch.std[0, 0, 0]], [466, 31], atol=1)",
+    "docs/tutorial.md": "np.allclose([notch.mean.flat[0], notch.std.flat[0]], [466, 16], atol=1)",
     "docs/priors.md": "abs(float(post.input(k).mean) - 2) < 0.02",
     "docs/mesh_error.md": "post.response.at([0.3, 0.7]).std.max() < 0.01",
 }
