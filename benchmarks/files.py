@@ -39,6 +39,15 @@ def time_tables(folder):
     timed("Write the same, with names", write_table, folder / "out.csv", columns, **sensors)
 
 
+def time_logger(folder):
+    stamps = np.datetime64("2026-01-01T00:00:00") + np.arange(ROWS)
+    values = np.random.default_rng(0).normal(size=(ROWS, 3)).round(6).astype(str)
+    path, rows = folder / "logger.csv", np.column_stack([stamps.astype(str), values])
+    np.savetxt(path, rows, "%s", ",", header="Timestamp,A,B,C", comments="")
+    options = {"positions": [0, 1, 2], "times": True, "time_zone": "Europe/Berlin"}
+    timed("Read a million timestamps with 3 sensors", read_observations, path, noise=1, **options)
+
+
 def time_mesh(folder):
     side = round((ROWS / 2) ** 0.5) + 1
     grid = np.arange(side**2).reshape(side, side)
@@ -54,4 +63,5 @@ def time_mesh(folder):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         time_tables(Path(scratch))
+        time_logger(Path(scratch))
         time_mesh(Path(scratch))
