@@ -185,8 +185,8 @@ def main(arguments=None):
         say(row.format(well, *scores([curves[well]], [errors[well]])))
     say(row.format("each", *scores(curves.values(), errors.values())))
 
-    folder, first = common.fresh_folder(options.output), next(iter(tests))
-    shown = {well: own[first] for well, own in curves.items() if well != first}
+    folder, first = common.fresh_folder(options.output), next(iter(wells))
+    shown = {f"{first}, with {pumped} pumped": x for pumped, x in curves[first].items()}
     common.chart(lambda axes: pumping.draw(axes, shown, "s"), folder / "wells.png")
     draw_field(posterior.input(aquifer.variation), wells, folder / "transmissivity.png")
     say(f"The pictures are in {folder}")

@@ -62,11 +62,13 @@ def score(curves):
 
 
 def draw(axes, curves, unit):
-    """Each well's readings, and the band that was predicted without them."""
-    for well, (times, read, mean, std) in curves.items():
-        (line,) = axes.semilogx(times, mean, label=well)
+    """Named results of `predicted`: the readings, and the band that was found without them."""
+    for name, (times, read, mean, std) in curves.items():
+        (line,) = axes.semilogx(times, mean, label=name)
         band = (mean - 1.96 * std, mean + 1.96 * std)
         axes.fill_between(times, *band, color=line.get_color(), alpha=0.15, linewidth=0)
         axes.plot(times, read, ".", color=line.get_color())
     axes.set(xlabel=f"time, {unit}", ylabel="drawdown, m")
-    axes.legend(title="95% band, with the well left out", ncols=2)
+    axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] == "3" else "")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.legend(title="95% band, with the well left out", loc="upper left")

@@ -7,7 +7,7 @@ from dolfinx import default_scalar_type, fem
 
 import statfem_dolfinx as sf
 
-from support import assert_close, bar, constant, lagrange, square
+from support import assert_close, bar, constant, everywhere, lagrange, square
 
 pytestmark = pytest.mark.long
 X = np.array([[0.3, 0.4], [0.6, 0.7], [0.8, 0.2]])
@@ -126,3 +126,14 @@ def test_a_monte_carlo_prior_cannot_share_its_declaration():
     }
     with pytest.raises(sf.InputError, match="linear cannot share an input with sampled"):
         sf.condition(priors, dict.fromkeys(priors, data))
+
+
+def test_a_joint_result_is_saved_whole(folder):
+    p, extra, _, priors, data = correlated()
+    posterior = sf.condition(priors, data)
+    sf.save(folder / "both.npz", posterior)
+    loaded = sf.load(folder / "both.npz", p.V, uncertain=[p.force, extra])
+    assert loaded.log_evidence == pytest.approx(posterior.log_evidence)
+    assert float(loaded.input(extra).std()) == pytest.approx(float(posterior.input(extra).std()))
+    for name in priors:
+        assert_close(*(everywhere(x[name].response.mean)[0] for x in (loaded, posterior)))
