@@ -148,7 +148,7 @@ def main(arguments=None):
     add("--sensors", type=common.positive, default=20, help="how many synthetic ones")
     add("--cells", type=common.positive, default=6, help="across the cantilever")
     add("--nu", type=float, default=1.5, help="the discrepancy's smoothness (default: %(default)s)")
-    add("--yield-stress", type=float, default=200.0, help="in MPa (default: %(default)s)")
+    add("--yield-stress", type=float, default=235.0, help="in MPa (default: %(default)s)")
     add("--samples", type=common.positive, default=500, help="of the von Mises stress")
     options = parser.parse_args(arguments)
 
