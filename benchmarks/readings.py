@@ -78,5 +78,5 @@ if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
     case = (steel_plate.plate_model(), *steel_plate.measured(Path(sys.argv[1])))
-    outliers(*case, int(sys.argv[2]) if len(sys.argv) > 2 else 9)
+    outliers(*case, int(sys.argv[2]) if len(sys.argv) > 2 else 6)
     correlated(*case)
