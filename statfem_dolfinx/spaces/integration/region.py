@@ -70,8 +70,8 @@ class Region:
             fits = space.sibling(fitted_element(space.V))
             test = Pointwise(ufl.TestFunction(space.V), space.cells)
             fit, _ = interpolated(test, fits, space, from_inside=False)
-            rows = self.rows(composed(expression, ufl.TestFunction(fits.V)), fits)
-            return (fit.T @ rows.T).T
+            of_fits = self.rows(composed(expression, ufl.TestFunction(fits.V)), fits)
+            return (fit.T @ of_fits.T).T
         zero, forms = np.zeros(space.dofs.owned), self._forms(expression)
         rows = (zero if x is None or not x.arguments() else assemble_dofs(x, space) for x in forms)
         return np.array(list(rows))
