@@ -15,9 +15,11 @@ WIDEST = 1100
 # For a demo that draws several pictures, the one that the manual shows.
 SHOWN = {
     "cavity": "pressure",
+    "dalem": "dalem",
     "damaged_plate": "damage",
     "flow_cell": "pressure",
     "hemisphere": "posterior",
+    "horkheim": "wells",
     "permafrost": "profile",
     "solid_part": "von_mises",
     "steel_plate": "strain",

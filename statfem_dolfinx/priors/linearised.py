@@ -65,8 +65,9 @@ def pde_prior(
         bcs: Dirichlet conditions. A pair `(U, bc)` prescribes the Constant U times the values of
             `bc`.
         uncertain: A covariance for each uncertain `Function`, and a `Normal` for each uncertain
-            `Constant`. Their current values are the means, they are independent, and what is
-            random in them is real. A `Field` on the coefficient's space, prior or posterior, gives
+            `Constant`. A tuple of Constants takes `Normal(cov=...)`. The current values are the
+            means, the keys are independent, and what is random in them is real.
+            A `Field` on the coefficient's space, prior or posterior, gives
             both its mean and its law, and stays correlated with the result. Priors that declare
             one coefficient with one distribution object share it, as experiments.
         about: A `Posterior`, to linearise about its inputs' means instead. The distributions stay
