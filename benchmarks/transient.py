@@ -151,7 +151,7 @@ def dense(cells=44, steps=10):
             P -= cross @ np.linalg.solve(H @ cross[:n] + NOISE**2 * np.eye(SENSORS), cross.T)
     with stopwatch() as set_up:
         twin = sf.Filter(p.prior(1, p.uncertain), p.sensors)
-    # Dense steps all cost the same. Low-rank ones cost more while the basis settles, so more are timed.
+    # Low-rank steps cost more while the basis settles, so more of them are timed.
     with stopwatch() as low:
         for number in range(1, 101):
             twin.update(number * DT, readings(number))

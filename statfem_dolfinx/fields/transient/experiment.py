@@ -180,7 +180,7 @@ class Resolution:
             if (share := lost.get(key := identity_of(source), 0.0)) > allowed:
                 # The loss tends to fall as the square of the number of modes, or faster.
                 wanted = int(modes[key] * np.clip(1.2 * np.sqrt(share / allowed), 1.5, 3.0))
-                wanted = source.layout.size if 1.5 * wanted > source.layout.size else wanted
+                wanted = source.layout.size if 1.25 * wanted > source.layout.size else wanted
                 modes[key] = max(modes[key], min(wanted, experiment.most_modes(source)))
         if (share := lost.get(STATE, 0.0)) > allowed and not is_full:
             lower = thresholds[index] * max(allowed / share / 3, 1e-2)

@@ -31,6 +31,11 @@ def put_filter(file: Writer, twin: Filter) -> None:
     run, position = twin.run, twin.run.position
     assert position.belief is not None and position.seen is not None
     frame, tally = position.frame, run.tally
+    if any(x.space.is_mapped for x in run.experiment.evolution.carried.values()):
+        raise InputError(
+            "A filter cannot be saved if its state has Raviart-Thomas, Brezzi-Douglas-Marini or "
+            "Nédélec unknowns, whose signs depend on the ranks. Save its response instead."
+        )
     file.facts["hyperparameters"] = twin.hyperparameters
     file.facts["filter"] = {
         "version": _VERSION,
