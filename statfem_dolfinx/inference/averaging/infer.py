@@ -126,7 +126,7 @@ def _checked(
     error = model.linearisation_error(outcome.central)
     if is_settled and not has_moved and error < _NONE:
         return outcome
-    mend = "Use invert, or a chaos_prior."
+    mend = "For a steady model, use invert or a chaos_prior."
     if not is_settled:
         warn(f"infer did not find the most probable inputs, so its result may be far off. {mend}")
     elif math.isinf(error):
