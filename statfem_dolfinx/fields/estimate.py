@@ -104,6 +104,7 @@ def estimated_variance(
             block /= total[:, None]
             if is_full or not split.extend(output.adjoint(block), _WIDTH):
                 break
+            block = np.empty(0)  # or it would lie in memory beside the next one
             done = int(100 * max(1 / growth, split.rank / most))
             progress.update(max(done - percent, 0))
             percent = max(done, percent)

@@ -19,6 +19,7 @@ from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.random.sources import Blocks, Variable
 
 _CACHED_ENTRIES = 2**18
+_NARROW = 4
 
 
 class Term(NamedTuple):
@@ -88,8 +89,12 @@ class LinearMap:
         """Apply the map to blocks of this many columns. Variables left out count as zero."""
         total = np.zeros((self.layout.owned, columns), order="F")
         for weight, matrix, block in self._applied(values, columns):
-            block = block if matrix is None else matrix @ block
-            total += block if weight == 1 else weight * block
+            # A stress has many times more rows than its operand, so its products are kept narrow.
+            is_tall = self.layout.size > 8 * _CACHED_ENTRIES // max(columns, 1) and _is_tall(matrix)
+            step = _NARROW if is_tall else max(columns, 1)
+            for some in (slice(start, start + step) for start in range(0, columns, step)):
+                part = block[:, some] if matrix is None else matrix @ block[:, some]
+                total[:, some] += part if weight == 1 else weight * part
         return total
 
     def _applied(
@@ -108,9 +113,7 @@ class LinearMap:
         A stress has many times more rows than its operands. They are taken a few at a time, so
         that their block stays in the processor's cache and is never stored.
         """
-        if not all(
-            type(x) is Sparse and x.rows.size > 2 * x.columns.size for _, x, _ in self.terms
-        ):
+        if not all(_is_tall(term.matrix) for term in self.terms):
             block = self.forward(values, columns)
             return np.einsum("ij,ij->i", block, block)
         factors = []
@@ -139,8 +142,8 @@ class LinearMap:
         """Apply the transposed map to a block, which gives adjoint vectors on each variable."""
         adjoints: Blocks = {}
         for weight, matrix, operand in self.terms:
-            adjoint = block if weight == 1 else weight * block
-            adjoint = adjoint if matrix is None else matrix.T @ adjoint
+            adjoint = block if matrix is None else matrix.T @ block
+            adjoint = adjoint if weight == 1 else weight * adjoint
             if isinstance(operand, Solved):
                 adjoints = added(adjoints, operand.load.adjoint(operand.transposed(adjoint)))
             else:
@@ -180,6 +183,10 @@ class Solved:
             solution = self.factor.solve(self.load.forward({variable: trial}, 2))
             self._gains[variable] = largest(self.layout.comm, solution)
         return self._gains[variable]
+
+
+def _is_tall(matrix: Sparse | None) -> bool:
+    return type(matrix) is Sparse and matrix.rows.size > 2 * matrix.columns.size
 
 
 def stacked(upper: LinearMap, lower: LinearMap) -> LinearMap:

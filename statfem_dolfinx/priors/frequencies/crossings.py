@@ -27,7 +27,7 @@ def check_crossings(gradients: Gradients, modes: Modes, law: Law) -> None:
         splitting = gradients.splitting()
         variances = splitting.layout.gather(law.variance(splitting)).reshape(2, -1).sum(axis=0)
         is_close = gaps < np.maximum(2 * np.sqrt(variances), _REPEATED * upper)
-    for pair in np.flatnonzero(is_close):
+    for pair in np.flatnonzero(is_close).tolist():
         if not (names := " and ".join(gradients.splitters(pair))):
             continue
         i, j = (index + 1 for index in gradients.pairs[pair])

@@ -49,7 +49,11 @@ def _checked_groups(modes: Any) -> list[list[int]]:
     is_list = isinstance(entries, Iterable) and not isinstance(entries, str)
     groups = [list(x) if isinstance(x, Iterable) else [x] for x in entries] if is_list else []
     numbers = [number for group in groups for number in group]
-    if not groups or not all(groups) or not all(isinstance(x, Integral) and x > 0 for x in numbers):
+    if (
+        not groups
+        or not all(groups)
+        or not all(isinstance(x, Integral) and int(x) > 0 for x in numbers)
+    ):
         raise InputError(
             f"modes is {modes!r}. Give how many of the lowest are wanted, or their numbers from 1 "
             "up, such as [1, 2, 4]."
