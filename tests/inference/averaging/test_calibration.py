@@ -4,7 +4,6 @@ import sys
 
 import numpy as np
 import pytest
-import scipy.stats
 
 from support import ROOT, public_data
 
@@ -29,8 +28,10 @@ def test_the_bands_hold_fixed_truths_more_often_than_fits_and_are_not_much_wider
 
 
 def test_the_bands_hold_95_percent_of_truths_drawn_from_the_priors(prior):
-    coverage = calibration.drawn_truths(prior, range(6))
-    assert coverage.mean() == pytest.approx(0.95, abs=3 * scipy.stats.sem(coverage))
+    coverage = calibration.drawn_truths(prior, range(10))
+    # Most runs hold every point and a few miss many, so a small sample understates their spread.
+    # Over 80 runs its standard deviation is 0.094.
+    assert coverage.mean() == pytest.approx(0.95, abs=0.094 / np.sqrt(10))
 
 
 def test_the_bands_hold_the_measured_plate_with_8_sensors():
