@@ -30,7 +30,10 @@ autodoc_member_order, autodoc_typehints, autodoc_preserve_defaults = "bysource",
 autodoc_inherit_docstrings = napoleon_use_ivar = True
 
 # The layers call these methods on each other. They are no part of the promise.
-INTERNAL = {"as_table", "discretise", "entries", "limits", "load", "moments", "noise"}
+INTERNAL = {
+    *("as_table", "discretise", "entries", "limits", "load", "moments", "noise", "root"),
+    *("at_points", "estimate", "findings", "instant", "instants", "is_prior", "linearised", "of"),
+}
 # These are exported for annotations and isinstance, and made by the library alone.
 NEVER_CONSTRUCTED = (sf.Field, sf.Posterior)
 

@@ -72,7 +72,7 @@ MISTAKES = {
     "have 3 component": lambda p: p.condition(Data(X, np.ones((2, 3)), 0.1)),
     "No reading is left": lambda p: p.condition(Data(X, [np.nan] * 2, 0.1)),
     "repeated readings with zero noise": lambda p: p.condition(Data(X, [Y, Y], 0, repeated=True)),
-    "Free: noise. Call fit": lambda p: p.condition(Data(X, Y, Free())),
+    "Free: noise. Call infer or fit": lambda p: p.condition(Data(X, Y, Free())),
     "Free: rho, discrepancy.length": lambda p: p.condition(
         rho=Free(), discrepancy=Matern(1, Free())
     ),

@@ -1,5 +1,6 @@
 import inspect
 import re
+import runpy
 import typing
 
 import pytest
@@ -8,9 +9,11 @@ import statfem_dolfinx as sf
 from statfem_dolfinx import types
 
 from samples import one_of_each_result
+from support import ROOT
 
 pytestmark = pytest.mark.serial
 EXPORTED = [getattr(types, name) for name in types.__all__]
+INTERNAL = runpy.run_path(str(ROOT / "docs/conf.py"))["INTERNAL"]
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +40,7 @@ def test_no_public_call_is_annotated_to_return_an_internal_type():
     members = (
         member for kind in EXPORTED for member in inspect.getmembers(kind, inspect.isfunction)
     )
-    functions += [x for name, x in members if name[0] != "_" and name != "discretise"]
+    functions += [x for name, x in members if name[0] != "_" and name not in INTERNAL]
     returned = {kind for x in functions for kind in classes_in(x.__annotations__.get("return"))}
     ours = {kind for kind in returned if kind.__module__.startswith("statfem_dolfinx")}
     assert len(ours) > 15 and ours <= set(EXPORTED)
