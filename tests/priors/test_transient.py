@@ -147,6 +147,10 @@ def test_a_factorisation_serves_until_the_matrix_changes(monkeypatch):
     times = np.append(np.linspace(7, 8, 31), np.linspace(8, 9, 8)[1:])
     p.prior(times, {p.f: sf.InTime(Waves(1.0), 0.2)})
     assert len(made) == 2
+    # Each of the Gauss-Newton method's runs has one conductivity, and a source that changes.
+    prior = p.prior(times[:31], {p.f: sf.InTime(Waves(0.1), 0.2), p.k: sf.Normal(0.01)})
+    sf.infer(prior, sf.Observations([0.5], prior.at([0.5]).mean + 0.05, 0.05, times=times[:31]))
+    assert len(made) < 15
 
 
 def test_the_prior_and_the_users_objects_leave_each_other_alone():

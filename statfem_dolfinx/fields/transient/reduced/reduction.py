@@ -15,6 +15,7 @@ what was left out, and go through the steps and the filter as an error of the me
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from statfem_dolfinx.fields.transient.reduced.coordinates import Coordinates, Sp
 from statfem_dolfinx.linalg.layout import Array, Indices
 from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.parameters import Values
+from statfem_dolfinx.random.maps import LinearMap
 from statfem_dolfinx.random.sources import Blocks, Source
 from statfem_dolfinx.runtime import Last
 from statfem_dolfinx.spaces.identity import node_keys
@@ -171,7 +173,7 @@ class Reducer:
                 self._add(source, samples, place)
         self._response, self._spanning = Last[Array](), Reused[Last[Array]]()
         self._columns = Last[Array]()
-        self._deviations: tuple[Blocks, dict[Any, Array]] = {}, {}
+        self._deviations = {key: Reused[Array]() for key in evolution.inputs}
         self.identity = _unit_vectors(evolution) if self.is_identity else None
 
     def own(self, columns: slice) -> slice:
@@ -208,11 +210,12 @@ class Reducer:
 
     def deviations(self, sources: Blocks) -> Mapping[Any, Array]:
         """Return the owned rows of each input less its mean, unless its sources are left out."""
-        if sources is not self._deviations[0]:
-            inputs = self.evolution.inputs.items()
-            moved = ((key, x) for key, x in inputs if any(s in sources for s in x.sources))
-            self._deviations = sources, {k: x.value.map.forward(sources, 1)[:, 0] for k, x in moved}
-        return self._deviations[1]
+        # While its sources stay, an input's rows stay the same object, and so do its matrices.
+        return {
+            key: self._deviations[key].get(blocks, partial(_deviation, given.value.map, sources))
+            for key, given in self.evolution.inputs.items()
+            if (blocks := [sources[x] for x in given.sources if x in sources])
+        }
 
     def step(self, setting: Setting, point: Point) -> tuple[Step, dict[Any, Array]]:
         """Take a step from a point. Also return the deviations of the inputs that it had."""
@@ -267,6 +270,10 @@ class Reducer:
             else:
                 basis = _combined(advance, turn.rotation)
         return Frame(columns, self.places, basis)
+
+
+def _deviation(deviation: LinearMap, sources: Blocks) -> Array:
+    return deviation.forward(sources, 1)[:, 0]
 
 
 def _combined(advance: Advance, weights: Array) -> Array:
