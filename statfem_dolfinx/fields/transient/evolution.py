@@ -5,7 +5,7 @@ first of them is the solution. A step takes it from x to f(x, inputs).
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -106,6 +106,7 @@ class Evolution(ABC):
         settings: The setting at each time of the run.
         is_nonlinear: Whether a step is nonlinear in the state.
         is_affine: Whether it is linear in the state and the inputs together.
+        loads: The fluctuating inputs in which the whole run is linear, given the fixed ones.
         tolerance: The share of the variance that a filter may lose, or `None` for the default.
         rank: The most columns that a filter may carry.
         idle: The names of the uncertain Constants that only sensors and quantities can hold.
@@ -119,6 +120,7 @@ class Evolution(ABC):
     settings: Sequence[Setting]
     is_nonlinear: bool
     is_affine: bool
+    loads: Collection[Any]
     tolerance: float | None
     rank: int
     idle: Mapping[Any, str]

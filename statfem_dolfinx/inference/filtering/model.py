@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from statfem_dolfinx.fields.transient.reduced.sweep import Sweep, swept, warn_if
 from statfem_dolfinx.inference.filtering.declaration import Declared, declared_all, joint_parameters
 from statfem_dolfinx.inference.filtering.evidence import Memory, TimeConditioning
 from statfem_dolfinx.inference.filtering.posterior import HistoryPosterior, JointHistoryPosterior
-from statfem_dolfinx.inference.filtering.relinearise import error_of, most_probable
+from statfem_dolfinx.inference.filtering.relinearise import error_of, loads_of, most_probable
 from statfem_dolfinx.inference.fitting.search import first_guess
 from statfem_dolfinx.inference.interfaces import (
     BaseRoute,
@@ -31,6 +32,8 @@ from statfem_dolfinx.random.state_space.kalman import Fluctuation, System, unrea
 
 # Two runs whose log evidence differs by less than this lead to the same hyperparameters.
 _SAME_EVIDENCE = 0.3
+# The gain in log evidence for which a loop is linearised with its loads at their prior mean.
+_FAR_MORE_PROBABLE = 2.0
 
 
 class TimeRoute(BaseRoute):
@@ -98,6 +101,8 @@ class TransientModel(StatisticalModel):
         self._inputs, self.parameters = joint_parameters(self.experiments)
         self._law = Product([self._inputs, *(x.errors for x in self._declared)])
         self._route: TimeRoute | None = None
+        # With fluctuating loads, the first relinearisation decides whether they move.
+        self._moves_loads = None if any(loads_of(x.experiment) for x in self._declared) else True
 
     @property
     def free_sources(self) -> Sequence[Single]:
@@ -143,7 +148,16 @@ class TransientModel(StatisticalModel):
 
     def relinearised(self, method: str, values: Values, tolerance: float) -> "TransientModel":
         route = self.route(method, values)
-        sweep, is_settled = most_probable(route, route.sweep, values, tolerance)
+        found = partial(most_probable, route, values=values, tolerance=tolerance)
+        if self._moves_loads is None:
+            # The joint peak stands, unless the readings are far more probable without it.
+            plain = found(route.sweep, moves_loads=False)
+            joint = found(route.sweep, moves_loads=True)
+            logs = [TimeRoute(self, x[0]).condition(values).log_evidence for x in (plain, joint)]
+            self._moves_loads = logs[1] > logs[0] - _FAR_MORE_PROBABLE
+            sweep, is_settled = joint if self._moves_loads else plain
+        else:
+            sweep, is_settled = found(route.sweep, moves_loads=self._moves_loads)
         if sweep is route.sweep and is_settled:
             return self
         other = copy.copy(self)

@@ -4,6 +4,11 @@ Each iteration smooths, and runs the loops again from the smoothed inputs: an it
 smoother. A loop that is nonlinear in its state is also linearised at the smoothed states, so that
 no error has the whole run to grow in. A step is halved until the misfit falls, or until the step
 that would follow it is the shorter one.
+
+The joint peak of fixed inputs and fluctuating loads can be far from the bulk of the posterior: it
+favours coefficients that magnify the loads, since smaller loads then explain the readings. So the
+loop may instead be linearised with the loads at their prior mean. It is still exact in them for
+given coefficients, and its equation for the coefficients has no such bias.
 """
 
 import warnings
@@ -13,6 +18,7 @@ import numpy as np
 
 from statfem_dolfinx.errors import AccuracyWarning, InputError
 from statfem_dolfinx.fields.transient.estimate import Component, Estimate, Instant
+from statfem_dolfinx.fields.transient.experiment import Experiment
 from statfem_dolfinx.fields.transient.paths import Drawn
 from statfem_dolfinx.fields.transient.reduced.coordinates import identity_of
 from statfem_dolfinx.fields.transient.reduced.course import Course
@@ -50,9 +56,10 @@ class _Move(NamedTuple):
 
 
 class _Proposal:
-    """Where the smoother would move the points of all experiments."""
+    """Where the smoother would move the points of all experiments, with or without their loads."""
 
-    def __init__(self, conditioning: TimeConditioning):
+    def __init__(self, conditioning: TimeConditioning, moves_loads: bool):
+        self._moves_loads = moves_loads
         self.sweep, self._comm = conditioning.sweep, conditioning.route.comm
         self.moves: list[dict[Variable, _Move]] = []
         self.states: list[list[Array] | None] = []
@@ -64,7 +71,9 @@ class _Proposal:
         course, coordinates, fixed = component.course, component.coordinates, component.fixed
         estimate, means, stds = Estimate([component]), [], []
         is_nonlinear = course.experiment.evolution.is_nonlinear
-        fluctuates = any(x in coordinates.rows for x in course.experiment.inputs)
+        held = [] if self._moves_loads else loads_of(course.experiment)
+        sources = [x for x in course.experiment.inputs if x not in held]
+        fluctuates = any(x in coordinates.rows for x in sources)
         instants = [
             Instant(k, 1.0) for k in range(len(course.points) * (fluctuates or is_nonlinear))
         ]
@@ -76,7 +85,7 @@ class _Proposal:
                 np.sqrt(np.abs(covariance.diagonal()[: len(spread)]) + (spread**2).sum(axis=1))
             )
         moves, width = {}, len(fixed.mean)
-        for source in course.experiment.inputs:
+        for source in sources:
             basis, entries = coordinates.bases[source], component.entries(source, width)
             if source in coordinates.rows:
                 points, there = course.points, np.transpose([x[entries] for x in means])
@@ -133,6 +142,14 @@ class _Proposal:
         return [_trajectory(course, moves, states, share) for course, moves, states in each]
 
 
+def loads_of(experiment: Experiment) -> list[Variable]:
+    """Return the fluctuating sources in which the readings are linear, given the fixed inputs."""
+    evolution, sensors = experiment.evolution, experiment.instruments
+    held = () if sensors is None else sensors.held
+    keys = () if experiment.follows_filter else (x for x in evolution.loads if x not in held)
+    return [source for key in keys for source in evolution.inputs[key].sources]
+
+
 def _trajectory(
     course: Course, moves: dict[Variable, _Move], states: list[Array] | None, share: float
 ) -> Trajectory:
@@ -149,14 +166,14 @@ def _trajectory(
 
 
 def most_probable(
-    route: BaseRoute, sweep: Sweep, values: Values, tolerance: float
+    route: BaseRoute, sweep: Sweep, values: Values, tolerance: float, moves_loads: bool
 ) -> tuple[Sweep, bool]:
     """Return runs that are linearised at their most probable inputs, and whether those were found.
 
     They are the given ones if no input would move by `tolerance` of its standard deviation.
     """
     memory = Memory()
-    now = _Proposal(TimeConditioning(route, sweep, values, memory))
+    now = _Proposal(TimeConditioning(route, sweep, values, memory), moves_loads)
     # A basis that is chosen anew in each run moves the inputs a little, too.
     floors = (x.experiment.tolerance**0.5 for x in sweep.courses if x.reducer.is_truncated)
     tolerance, stride = max([tolerance, *floors]), 1.0
@@ -171,7 +188,7 @@ def most_probable(
                 try:
                     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
                         tried = now.sweep.again(values, now.trajectories(share))
-                    new = _Proposal(TimeConditioning(route, tried, values, memory))
+                    new = _Proposal(TimeConditioning(route, tried, values, memory), moves_loads)
                 except InputError:  # the loop has no solution there
                     continue
                 after = new.step(now)
@@ -200,12 +217,13 @@ def error_of(component: Component) -> float:
     checked = [Instant(k, 1.0) for k in range(last + 1) if is_checked(k, last)]
     true = np.empty((len(checked), len(evolution.initial[rows]), _TRUE_RUNS))
     for sample in range(_TRUE_RUNS):
-        found = []
+        found, sources = [], dict[Variable, Array]()
         for step, setting in enumerate(evolution.settings):
             weights = drawn.weights(Instant(step, 1.0))[:, sample, None]
-            sources = {
+            sources = sources | {
                 x: coordinates.bases[x].vectors @ weights[component.entries(x, width)]
                 for x in course.experiment.inputs
+                if step == 0 or x in coordinates.rows
             }
             if step == 0:
                 state = reducer.first(sources).state

@@ -74,6 +74,9 @@ class TimeLoop(Evolution):
         dependences += [pair for x in carries.values() for pair in x.dependence.items()]
         self.is_nonlinear = any(key in moving and moving & set(x) for key, x in dependences)
         self.is_affine = not any((moving | set(inputs)) & set(x) for _, x in dependences)
+        varying = moving | {key for key, x in inputs.items() if x.correlation is not None}
+        held = {x for key, own in dependences if key in varying for x in own}
+        self.loads = [x for x in inputs if x in varying - moving - held and not self.is_nonlinear]
 
     def clock(self) -> Clock:
         return self._schedule.clock()

@@ -6,7 +6,7 @@ import scipy.optimize
 import scipy.stats
 import ufl
 from dolfinx import fem
-from loops import Dense, Waves, dense_rod, in_time, interpolation, rod, waves
+from loops import Dense, Waves, dense_rod, in_time, interpolation, matrices, rod, waves
 
 import statfem_dolfinx as sf
 from statfem_dolfinx.inference.filtering.model import TransientModel
@@ -224,3 +224,32 @@ def test_infer_gives_the_most_probable_path_of_nonlinear_steps(logistic):
     found = sf.infer(logistic.prior, logistic.data).response.at([0.7])
     assert_close(found.mean, mean, 1e-4)
     assert_close(found.std, std, 1e-3)
+
+
+@pytest.mark.long
+def test_a_strong_fluctuating_load_does_not_bias_a_coefficient():
+    """The exact posterior of the conductivity comes from a grid, with the load integrated out."""
+    p, times, rng = rod(), np.linspace(0, 6, 61), np.random.default_rng(0)
+    root, nodes = in_time(waves(1.5, 3), times, 0.1), 0.3 + np.linspace(-0.15, 0.15, 31)
+    values = dense_rod(times, f=root @ rng.normal(size=root.shape[-1])) @ H.T
+    values += rng.normal(0, 0.01, values.shape)
+    (M, K), logs = matrices(), []
+    for k in nodes:
+        solve, G = (
+            np.pad(np.linalg.inv((M + 0.1 * k * K)[1:, 1:]), [(1, 0), (1, 0)]) @ M,
+            [0 * root[0]],
+        )
+        for load in root[1:]:
+            G.append(solve @ (G[-1] + 0.1 * load))
+        G, mean = (H @ G).reshape(values.size, -1), dense_rod(times, k=k - 0.3) @ H.T
+        law = scipy.stats.multivariate_normal(mean.ravel(), G @ G.T + 1e-4 * np.eye(len(G)))
+        logs.append(law.logpdf(values.ravel()) - 0.5 * ((k - 0.3) / 0.05) ** 2)
+    weights = np.exp(logs - np.max(logs))
+    mean = np.average(nodes, weights=weights)
+    std = np.sqrt(np.average((nodes - mean) ** 2, weights=weights))
+    prior = p.prior(times, {p.k: sf.Normal(0.05), p.f: sf.InTime(Waves(1.5, 3), 0.1)})
+    # The joint peak is four standard deviations too low. Without it, the product of the two
+    # deviations is left out, which precise sensors make infer warn of.
+    with pytest.warns(sf.AccuracyWarning, match="far from linear"):
+        k = sf.infer(prior, sf.Observations(SENSORS, values, 0.01, times=times)).input(p.k)
+    assert abs(float(k.mean) - mean) < 0.3 * std and float(k.std()) == pytest.approx(std, rel=0.2)
