@@ -224,7 +224,8 @@ def main(arguments=None):
 
     plate = plate_model()
     if sensors == len(points):
-        posterior = fuse(plate, points, values, robust=options.robust)
+        # So many readings fix the hyperparameters, and averaging over them would only cost time.
+        posterior = fuse(plate, points, values, sf.fit, options.robust)
         say(
             "\nOn the points used: RMSE {:.3f} µm, {:.1%} in the 95% band".format(
                 *score(posterior, points, values)

@@ -3,10 +3,10 @@
 import warnings
 
 import ufl
-from loops import rod
 
 import statfem_dolfinx as sf
 
+from loops import rod
 from support import ROOT, bar, lagrange, poisson, square
 
 X = [0.3, 0.6, 0.9]

@@ -12,7 +12,6 @@ from types import SimpleNamespace
 import basix.ufl
 import numpy as np
 import pytest
-import saddle_points
 import scipy.special
 import scipy.stats
 import ufl
@@ -22,6 +21,7 @@ from hypothesis import strategies as st
 
 import statfem_dolfinx as sf
 
+import saddle_points
 from support import COMM, assert_close, constant, dense_posterior, lagrange, poisson, square
 
 LOAD = sf.Matern(1.0, 0.6)

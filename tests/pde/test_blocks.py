@@ -4,6 +4,10 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+
+import statfem_dolfinx as sf
+from statfem_dolfinx.spaces.assembly import COMPLEX_BUILD
+
 from saddle_points import (
     POINTS,
     SOURCE,
@@ -15,10 +19,6 @@ from saddle_points import (
     laplace,
     real_space,
 )
-
-import statfem_dolfinx as sf
-from statfem_dolfinx.spaces.assembly import COMPLEX_BUILD
-
 from support import (
     COMM,
     assert_close,

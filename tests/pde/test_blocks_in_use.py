@@ -7,10 +7,10 @@ import pytest
 import scipy.optimize
 import ufl
 from dolfinx import fem
-from saddle_points import POINTS, SOURCE, Dense, channel, held_by_multiplier, insulated
 
 import statfem_dolfinx as sf
 
+from saddle_points import POINTS, SOURCE, Dense, channel, held_by_multiplier, insulated
 from support import COMM, assert_close, constant, everywhere
 
 pytestmark = pytest.mark.long

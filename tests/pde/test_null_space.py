@@ -6,7 +6,6 @@ import ufl
 from dolfinx import fem, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from saddle_points import POINTS, SOURCE, Dense, assert_nodal, channel, insulated, laplace
 
 import statfem_dolfinx as sf
 from statfem_dolfinx.linalg.factors.scaled_inverse import ScaledInverse
@@ -15,6 +14,7 @@ from statfem_dolfinx.linalg.solver import Settings
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.spaces.assembly import COMPLEX_BUILD
 
+from saddle_points import POINTS, SOURCE, Dense, assert_nodal, channel, insulated, laplace
 from support import COMM, assert_close, clamped, constant, everywhere, lagrange, square
 
 X, Y = POINTS.T

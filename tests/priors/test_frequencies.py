@@ -169,6 +169,7 @@ def test_a_free_body_has_the_modes_beside_its_rigid_motion(cells):
         string.prior({}, bcs=[])
 
 
+@pytest.mark.filterwarnings("ignore:The model is far from linear")  # only the peak is compared
 def test_infer_ends_at_the_most_probable_inputs():
     string = String(12)
     means, C = np.ones(13), string.covariance()

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 from dolfinx import fem
-from piola import shuffled_mesh, values_at
 
 import statfem_dolfinx as sf
 from statfem_dolfinx.spaces.expressions import nodal_values
 from statfem_dolfinx.spaces.piola.nodes import from_nodes, node_space, to_nodes
 from statfem_dolfinx.spaces.space import Space
 
+from piola import shuffled_mesh, values_at
 from support import COMM, assert_close
 
 FAST = [("RT", "triangle", 2), ("N1curl", "tetrahedron", 2), ("RT", "quadrilateral", 2)]

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from piola import shuffled_mesh, values_at
 
 import statfem_dolfinx as sf
 
+from piola import shuffled_mesh, values_at
 from support import COMM, assert_close, constant, lagrange
 
 X = np.array([[0.21, 0.33], [0.72, 0.41], [0.45, 0.83]])

@@ -10,10 +10,10 @@ import pytest
 import scipy.stats
 import ufl
 from dolfinx import default_scalar_type, fem
-from piola import shuffled_mesh, values_at
 
 import statfem_dolfinx as sf
 
+from piola import shuffled_mesh, values_at
 from support import COMM, assert_close, constant, dense_posterior
 
 X = np.array([[0.21, 0.33], [0.72, 0.41], [0.45, 0.83], [0.88, 0.9]])
