@@ -5,6 +5,10 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+
+import statfem_dolfinx as sf
+from statfem_dolfinx.priors.transient import solves
+
 from loops import (
     NODES,
     Dense,
@@ -17,10 +21,6 @@ from loops import (
     solved,
     waves,
 )
-
-import statfem_dolfinx as sf
-from statfem_dolfinx.priors.transient import solves
-
 from support import assert_close, constant, lagrange
 
 TIMES, POINTS = np.array([0.0, 0.1, 0.2, 0.35, 0.4, 0.6]), np.array([0.3, 0.81])

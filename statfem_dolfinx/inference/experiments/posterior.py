@@ -1,6 +1,6 @@
 """The result of conditioning on several experiments, as the user sees it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import islice
 from typing import Any, NoReturn
@@ -14,6 +14,7 @@ from statfem_dolfinx.inference.diagnostics.at_sensors import AtSensors
 from statfem_dolfinx.inference.diagnostics.conflict import Conflict
 from statfem_dolfinx.inference.diagnostics.leave_one_out import LeaveOneOut
 from statfem_dolfinx.inference.experiments.arguments import in_experiment
+from statfem_dolfinx.inference.experiments.by_name import ByExperiment
 from statfem_dolfinx.inference.experiments.joint import JointModel
 from statfem_dolfinx.inference.experiments.view import outcome_of, view_of
 from statfem_dolfinx.inference.gaussian.route import Conditioning
@@ -31,7 +32,7 @@ class _NotJoint(InputError, AttributeError):
     """An attribute that only a single experiment has. `hasattr` takes it for a missing one."""
 
 
-class JointPosterior(BasePosterior):
+class JointPosterior(BasePosterior, ByExperiment[Posterior]):
     """Several experiments, given the readings of all. Print it for a summary.
 
     It comes from `condition`, `fit` or `infer` with dicts of priors and readings.
@@ -89,17 +90,6 @@ class JointPosterior(BasePosterior):
         super().__init__(record, observations, model.parameters, outcome)
         self.conflict = Conflict.of(outcome)
         self.p_value, self.scatter_p_value = (test.p_value for test in self.conflict)
-
-    def __getitem__(self, name: str) -> Posterior:
-        if name not in self.experiments:
-            raise _NoSuchExperiment(f"There is no experiment {name!r}, only {list(self)}.")
-        return self.experiments[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.experiments)
-
-    def __len__(self) -> int:
-        return len(self.experiments)
 
     def __getattr__(self, name: str) -> NoReturn:
         if name in _OF_ONE_EXPERIMENT:
@@ -182,12 +172,6 @@ class JointPosterior(BasePosterior):
                     lines.append(f"  {verb}, being outside the mesh: sensor {listing(sensors)}")
         lines += [*self._summary(), *self.conflict.findings()]
         return "\n  ".join([f"Posterior given {len(self)} experiment(s)", *lines])
-
-
-class _NoSuchExperiment(InputError, KeyError):
-    """A name that is no experiment's."""
-
-    __str__ = InputError.__str__  # KeyError would put the message in quotes
 
 
 def _posteriors(outcome: Outcome[Conditioning], model: JointModel) -> dict[str, Posterior]:

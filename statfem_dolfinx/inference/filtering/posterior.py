@@ -17,6 +17,7 @@ from statfem_dolfinx.fields.transient.parts import Part
 from statfem_dolfinx.fields.transient.reduced.coordinates import identity_of
 from statfem_dolfinx.fields.transient.series import Series
 from statfem_dolfinx.inference.diagnostics.estimates import Bias, TrendCoefficients
+from statfem_dolfinx.inference.experiments.by_name import ByExperiment
 from statfem_dolfinx.inference.filtering.checks import Misfit, at_channels, innovations, of_fixed
 from statfem_dolfinx.inference.filtering.declaration import Declared
 from statfem_dolfinx.inference.filtering.evidence import TimeConditioning
@@ -222,7 +223,7 @@ def _input(history: History, is_fixed: bool) -> Field | History:
     return history.at_time(history.times[0]) if is_fixed else history
 
 
-class JointHistoryPosterior(BasePosterior):
+class JointHistoryPosterior(BasePosterior, ByExperiment[HistoryPosterior]):
     """Several time loops that share inputs, given the readings of all.
 
     `posterior["north"]` is the `HistoryPosterior` of one, and iterating gives the names. The
@@ -273,17 +274,6 @@ class JointHistoryPosterior(BasePosterior):
         super().__init__(record, observations, parameters, outcome)
         self.misfit = Misfit.of(outcome)
         self.p_value = self.misfit.test.p_value
-
-    def __getitem__(self, name: str) -> HistoryPosterior:
-        if name not in self.experiments:
-            raise InputError(f"There is no experiment {name!r}, only {list(self)}.")
-        return self.experiments[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.experiments)
-
-    def __len__(self) -> int:
-        return len(self.experiments)
 
     @property
     def solution(self) -> NoReturn:

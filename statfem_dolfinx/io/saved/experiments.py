@@ -1,10 +1,11 @@
 """The posterior of several experiments in a saved file, a section for each. All is collective."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, NoReturn
 
 from statfem_dolfinx.errors import InputError
+from statfem_dolfinx.inference.experiments.by_name import ByExperiment
 from statfem_dolfinx.inference.posterior import Posterior
 from statfem_dolfinx.io.saved.fields import sample_law
 from statfem_dolfinx.io.saved.history import SavedHistoryPosterior, put_history_posterior
@@ -15,7 +16,7 @@ from statfem_dolfinx.io.saved.results import SavedEstimates, put_estimates
 from statfem_dolfinx.storage.archive import Reader, Writer
 
 
-class SavedJointPosterior(SavedEstimates):
+class SavedJointPosterior(SavedEstimates, ByExperiment[Any]):
     """The posterior of several experiments as `load` returns it.
 
     `posterior[name]` is a `SavedPosterior`, or a `SavedHistoryPosterior` for a transient model.
@@ -42,17 +43,6 @@ class SavedJointPosterior(SavedEstimates):
         }
         super().__init__(file, {}, inputs)
         self.observations: Any = {name: x.observations for name, x in self.experiments.items()}
-
-    def __getitem__(self, name: str) -> Any:
-        if name not in self.experiments:
-            raise InputError(f"There is no experiment {name!r}, only {list(self)}.")
-        return self.experiments[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.experiments)
-
-    def __len__(self) -> int:
-        return len(self.experiments)
 
     @property
     def solution(self) -> NoReturn:

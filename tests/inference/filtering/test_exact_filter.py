@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import scipy.linalg
 import ufl
-from loops import NODES, Dense, Waves, dense_rod, in_time, interpolation, matrices, rod, waves
 
 import statfem_dolfinx as sf
 
+from loops import NODES, Dense, Waves, dense_rod, in_time, interpolation, matrices, rod, waves
 from support import assert_close, everywhere
 
 TIMES = np.array([0.0, 0.1, 0.2, 0.3, 0.45, 0.5, 0.7, 0.9])

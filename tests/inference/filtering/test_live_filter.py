@@ -8,10 +8,10 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from loops import Dense, Waves, dense_rod, in_time, interpolation, rod, waves
 
 import statfem_dolfinx as sf
 
+from loops import Dense, Waves, dense_rod, in_time, interpolation, rod, waves
 from support import COMM, assert_close
 
 TIMES = np.array([0.0, 0.1, 0.25, 0.35, 0.45, 0.55, 0.65])

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from loops import interpolation, matrices, rod
 
 import statfem_dolfinx as sf
 from statfem_dolfinx.fields.transient.reduced import course
 
+from loops import interpolation, matrices, rod
 from support import COMM, assert_close, clamped, constant, everywhere, lagrange, square
 
 TIMES = np.linspace(0, 0.6, 25)

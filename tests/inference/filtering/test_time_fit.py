@@ -6,12 +6,12 @@ import scipy.optimize
 import scipy.stats
 import ufl
 from dolfinx import fem
-from loops import Dense, Waves, dense_rod, in_time, interpolation, matrices, rod, waves
 
 import statfem_dolfinx as sf
 from statfem_dolfinx.inference.filtering.model import TransientModel
 from statfem_dolfinx.inference.model.declaration import Arguments
 
+from loops import Dense, Waves, dense_rod, in_time, interpolation, matrices, rod, waves
 from support import assert_close, constant
 
 TIMES = np.linspace(0, 1.5, 16)
