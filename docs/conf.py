@@ -5,6 +5,8 @@ import re
 
 from mpi4py import MPI  # noqa: F401  (it has to load MPI before DOLFINx does)
 
+from pygments.lexers import TextLexer
+
 import statfem_dolfinx as sf
 
 project, release = "statfem-dolfinx", sf.__version__
@@ -58,6 +60,7 @@ def escape_plain_text(app, what, name, thing, options, lines):
 
 
 def setup(app):
+    app.add_lexer("csv", TextLexer)
     app.connect("autodoc-process-docstring", escape_plain_text, priority=100)  # before napoleon
     app.connect("autodoc-skip-member", skip_internal)
     app.connect("autodoc-process-signature", hide_internal_constructor)
