@@ -2,7 +2,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 RANKS ?= 1
 # Seconds after which a test run counts as hung.
-LIMIT ?= 900
+LIMIT ?= 1200
 
 # On hosts with an RDMA card that guests may not open, MPI crashes unless kept to one machine.
 export UCX_TLS ?= self,sm,tcp

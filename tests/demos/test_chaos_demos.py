@@ -19,6 +19,7 @@ def bar():
     return sf.chaos_prior(*forms, **declared, order=3), forms, declared
 
 
+@pytest.mark.long
 def test_the_tips_moments_agree_with_monte_carlo(bar):
     (mean, std, skewness), sampled = tension_bar.tip_moments(*bar, 600)
     assert abs(mean - sampled.mean) < 3 * sampled.mean_error
@@ -26,6 +27,7 @@ def test_the_tips_moments_agree_with_monte_carlo(bar):
     assert mean == pytest.approx(20 * 1.04, rel=1e-3) and 0.4 < skewness < 0.6
 
 
+@pytest.mark.long
 def test_rho_and_the_deviations_are_recovered_as_readings_grow(bar):
     (_, few), (posterior, many) = (tension_bar.identify(bar[0], 10.0, 9, n) for n in (10, 1000))
     assert tension_bar.stretch(posterior) == pytest.approx(1.5, abs=0.01)
@@ -34,6 +36,7 @@ def test_rho_and_the_deviations_are_recovered_as_readings_grow(bar):
     assert many[0] == pytest.approx(1.5, abs=0.2)  # a softer bar would read the same
 
 
+@pytest.mark.long
 def test_more_modes_follow_a_varying_modulus(bar):
     (_, coarse, _), (_, fine, inside) = (varying_bar.fuse(bar[0], 20, 10, n) for n in (5, 15))
     assert fine < 0.15 < coarse / 3 and inside > 0.85

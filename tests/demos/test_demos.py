@@ -24,6 +24,7 @@ pytestmark = pytest.mark.long
 PLATE = "steel_plate_dic/20231116_displacements_raw.csv"
 
 
+@pytest.mark.serial
 def test_the_measured_plate_meets_its_targets():
     plate, (points, values) = steel_plate.plate_model(32), steel_plate.measured(public_data(PLATE))
     assert len(points) == 4484

@@ -7,6 +7,7 @@ import statfem_dolfinx as sf
 from support import public_data
 
 
+@pytest.mark.serial
 @pytest.mark.long
 def test_two_bad_sensors_on_the_measured_plate_are_named_and_do_no_harm():
     path = public_data("steel_plate_dic/20231116_displacements_raw.csv")

@@ -34,6 +34,7 @@ def test_a_uniform_aquifer_has_theiss_drawdown():
     assert_close(prior.at(points, times=times).mean, exact, 0.04)
 
 
+@pytest.mark.serial
 def test_horkheim_beats_theis_on_the_wells_that_it_left_out():
     wells, tests = horkheim.measured(public_data("horkheim_pumping"))
     aquifer = horkheim.Aquifer(wells, 0.6, 10)

@@ -26,12 +26,14 @@ def test_the_flow_lies_between_the_bounds_of_reuss_and_voigt():
     assert pressure.at([[0.5, 0.5]]).mean == pytest.approx(0.5, abs=0.01)
 
 
+@pytest.mark.long
 def test_pressures_reveal_the_permeability():
     result, *fields = pressure_inversion.study(8, 10, 0.5, draws=100, chains=2)
     error, inside = pressure_inversion.scores(*fields)
     assert error < 0.3 and inside > 0.85 and result.acceptance["field"] > 0.2
 
 
+@pytest.mark.long
 def test_direct_readings_reveal_sigma_and_the_length():
     result, *fields = field_inversion.study(12, 25, 60, 0.2, draws=200, chains=2)
     for name, truth in (("prior.sigma", 0.5**0.5), ("prior.length", 0.2)):

@@ -33,6 +33,7 @@ def test_every_example_is_short_and_in_the_gallery():
         assert f"examples/{path.name}" in gallery and f"images/{path.stem}.png" in gallery
 
 
+@pytest.mark.serial
 @pytest.mark.long
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_an_example_runs_when_copied(path, folder, monkeypatch):

@@ -36,6 +36,7 @@ def scripts():
             yield pytest.param(page, block, id=f"{page}-{index}")
 
 
+@pytest.mark.serial
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The chains have not converged")
 @pytest.mark.parametrize(("page", "script"), list(scripts()))

@@ -128,6 +128,7 @@ def pointwise():
 
 
 # Full steps overshoot on the first law, and diverge on the second.
+@pytest.mark.long
 @pytest.mark.serial
 @given(st.floats(-25, 25), st.floats(-1.5, 1.5), st.floats(-30, 30))
 def test_roots_of_monotone_laws_from_any_start(pointwise, root, angle, start):
@@ -195,6 +196,7 @@ def test_an_approximate_jacobian_gives_the_true_mean_and_covariance(options):
     assert_close(found.std, 0.1 * X / np.sqrt(1 + 2 * X))
 
 
+@pytest.mark.long
 @pytest.mark.serial
 def test_an_approximate_jacobian_drives_the_iteration_of_every_prior():
     F, u, J, arguments = conduction()

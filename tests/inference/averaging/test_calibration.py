@@ -19,6 +19,7 @@ def prior():
     return calibration.poisson_prior(16)
 
 
+@pytest.mark.serial
 def test_the_bands_hold_fixed_truths_more_often_than_fits_and_are_not_much_wider(prior):
     cases = enumerate(calibration.CASES)
     runs = np.concatenate([calibration.fixed_truths(prior, x, [i]) for i, x in cases])
