@@ -38,7 +38,7 @@ def enclosed_flow():
 
 def multiplier():
     p = saddle_points.held_by_multiplier(4)
-    return sf.pde_prior(*p.forms, **p.options)
+    return sf.pde_prior(*p.forms, **p.options), [p.V, p.Q]
 
 
 def floating():
@@ -98,7 +98,8 @@ CHOICES = {
 @cache
 def model_of(kind):
     """A prior and a discrepancy, with their moments at the sensors and then at the probes."""
-    prior = kind()
+    made = kind()  # with the spaces that `load` needs, if one is not enough
+    prior, spaces = made if isinstance(made, tuple) else (made, made.function_space)
     V = prior.function_space
     points = np.random.default_rng(0).uniform(0.1, 0.9, (SENSORS + PROBES, V.mesh.geometry.dim))
     there = prior.at(points)
@@ -106,7 +107,13 @@ def model_of(kind):
     discrepancy = sf.Matern(size / 2, 0.6)
     D = sf.random_field(V, discrepancy).at(points).cov
     return SimpleNamespace(
-        prior=prior, points=points, there=there, size=size, discrepancy=discrepancy, D=D
+        prior=prior,
+        spaces=spaces,
+        points=points,
+        there=there,
+        size=size,
+        discrepancy=discrepancy,
+        D=D,
     )
 
 
@@ -175,10 +182,10 @@ def check(choices):
     limit = mean + std
     chance = weights @ scipy.stats.norm.sf(limit, means, np.sqrt(variances))
     assert_close(found.exceedance(limit.reshape(found.mean.shape)).ravel(), chance, 2 * tolerance)
-    check_outputs(joint, post, probes, mean, std)
+    check_outputs(joint, post, model.spaces, probes, mean, std)
 
 
-def check_outputs(joint, post, probes, mean, std):
+def check_outputs(joint, post, spaces, probes, mean, std):
     response = post.response
     squares = response.derive(lambda u: ufl.inner(u, u), samples=400).at(probes)
     expected = (mean**2 + std**2).reshape(len(probes), -1).sum(axis=1)
@@ -187,7 +194,7 @@ def check_outputs(joint, post, probes, mean, std):
         folder = Path(COMM.bcast(own))
         sf.write_paraview(folder / "response.pvd", {"response": response})
         sf.save(folder / "posterior.npz", joint)
-        loaded = sf.load(folder / "posterior.npz", response.function_space)
+        loaded = sf.load(folder / "posterior.npz", spaces)
         COMM.barrier()
     saved = (loaded if joint is post else loaded["a"]).response
     for mine, theirs in ((response.mean, saved.mean), (response.std(), saved.std())):

@@ -1,13 +1,11 @@
 """Each example runs alone, draws its picture, and finds what its synthetic truth says."""
 
-import runpy
-import shutil
 import subprocess
 import sys
 
 import pytest
 
-from support import COMM, ROOT
+from support import ROOT
 
 EXAMPLES = sorted(ROOT.glob("examples/*.py"))
 OUTCOMES = {
@@ -36,16 +34,8 @@ def test_every_example_is_short_and_in_the_gallery():
 @pytest.mark.serial
 @pytest.mark.long
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
-def test_an_example_runs_when_copied(path, folder, monkeypatch):
-    script = folder / path.name
-    if COMM.rank == 0:
-        shutil.copy(path, script)
-        with script.open("a") as file:
-            file.write(f"assert {OUTCOMES[path.stem]}\n")
-    COMM.barrier()
-    monkeypatch.chdir(folder)
-    if COMM.size == 1:
-        subprocess.run([sys.executable, script], check=True)
-    else:
-        runpy.run_path(str(script))
+def test_an_example_runs_when_copied(path, tmp_path):
+    script = tmp_path / path.name
+    script.write_text(f"{path.read_text()}assert {OUTCOMES[path.stem]}\n")
+    subprocess.run([sys.executable, script], cwd=tmp_path, check=True)
     assert script.with_suffix(".png").stat().st_size > 5000

@@ -9,7 +9,7 @@ import pytest
 
 import statfem_dolfinx as sf
 
-from support import COMM, ROOT
+from support import ROOT
 
 PAGES = {
     str(path.relative_to(ROOT)): path.read_text()
@@ -20,6 +20,7 @@ OUTCOMES = {
     "README.md": "abs(middle.mean[0] - 0.18) < 1.96 * middle.std[0] < 0.015",
     "docs/tutorial.md": "np.allclose([notch.mean.flat[0], notch.std.flat[0]], [466, 16], atol=1)",
     "docs/priors.md": "abs(float(post.input(k).mean) - 2) < 0.02",
+    "docs/sampling.md": "abs(chains.solution.at([1.0]).mean[0] - 0.55) < 0.02",
     "docs/mesh_error.md": "post.response.at([0.3, 0.7]).std.max() < 0.01",
 }
 
@@ -38,20 +39,13 @@ def scripts():
 
 @pytest.mark.serial
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore:The chains have not converged")
 @pytest.mark.parametrize(("page", "script"), list(scripts()))
-def test_the_code_runs_as_printed(page, script, folder, monkeypatch):
-    if COMM.rank == 0:
-        shutil.copytree(ROOT / "docs/tutorial", folder, dirs_exist_ok=True)
-        # A page may print the small files that its code reads, each after its name.
-        for name, text in re.findall(r"(?s)`([\w.]+)`:\n\n```csv\n(.*?)```", PAGES[page]):
-            (folder / name).write_text(text)
-    COMM.barrier()
-    monkeypatch.chdir(folder)
-    if COMM.size == 1:
-        subprocess.run([sys.executable, "-c", script], check=True)
-    else:
-        exec(script, {})
+def test_the_code_runs_as_printed(page, script, tmp_path):
+    shutil.copytree(ROOT / "docs/tutorial", tmp_path, dirs_exist_ok=True)
+    # A page may print the small files that its code reads, each after its name.
+    for name, text in re.findall(r"(?s)`([\w.]+)`:\n\n```csv\n(.*?)```", PAGES[page]):
+        (tmp_path / name).write_text(text)
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 
 
 @pytest.mark.serial
