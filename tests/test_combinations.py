@@ -341,7 +341,6 @@ def case(**changes):
 COMBINATIONS = st.fixed_dictionaries({k: st.sampled_from(list(x)) for k, x in CHOICES.items()})
 
 
-@pytest.mark.parallel
 @settings(max_examples=8)
 @given(COMBINATIONS.map(lambda choices: choices | {"dof": None}))  # reweighting takes many solves
 @example(case(discrepancy="varies", readings=3, missing=True, route="sparse", prior="vector"))

@@ -75,6 +75,7 @@ MATERN = {"sigma": 1.0, "length": 0.5, "nu": 1.2}
 OPTIONS = {"boundary": "neumann", "normalise": True, "tolerance": 1e-2, "degree": 1}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("make", "first", "changes"),
     [
@@ -133,7 +134,7 @@ def test_an_attribute_that_would_be_ignored_or_is_bad_is_refused(V, basis):
             sf.random_field(V, covariance)
 
 
-@pytest.mark.parallel
+@pytest.mark.long
 def test_the_users_arrays_and_functions_can_change_afterwards(V, basis):
     def fields(spoil):
         sigmas, H, each = [1.0], np.diag([2.0, 1.0]), np.ones(4)

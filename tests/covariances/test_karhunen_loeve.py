@@ -67,7 +67,6 @@ def test_white_noise_ties_all_its_eigenvalues_and_still_ends():
     assert_close(modes.eigenvalues, np.full(3, 4.0))
 
 
-@pytest.mark.parallel
 def test_an_spde_covariance_is_cut_by_its_variance():
     grid, covariance = Grid(18), sf.Matern(1.5, 0.4, boundary="neumann")
     roots = np.sqrt(grid.mass.sum(axis=1))
@@ -178,7 +177,6 @@ def test_a_random_sigma_multiplies_the_covariance_by_its_second_moment(line):
     assert_close(field.at(line.centres).cov, np.exp(0.18 - line.gaps / 0.4), 1e-6)
 
 
-@pytest.mark.parallel
 def test_fit_learns_the_length_in_a_basis_as_it_does_with_the_kernel(line):
     truth = sf.random_field(line.Q, sf.MaternKernel(1.0, 0.3, 0.5)).sample(1, seed=4)
     data = sf.Observations(line.centres, truth.at(line.centres)[0], 0.05)

@@ -166,6 +166,7 @@ def test_only_the_tangential_anisotropy_counts_on_a_surface():
     assert_close(found.at(np.insert(points, 1, 0, axis=1)).cov, expected.at(points).cov)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("through", ["length", "Function", "anisotropy"])
 def test_a_varying_length_is_a_warp_of_the_line(through):
     V, x = line(2000), np.array([0.4, 0.42, 0.5, 0.6])

@@ -29,7 +29,6 @@ def passes(monkeypatch):
     return found
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("nu", [0.5, 1.3])
 def test_a_vector_posterior_takes_one_pass_and_later_work_keeps_the_factors(nu, passes):
     grid, rng = Grid(15), np.random.default_rng(0)
@@ -67,6 +66,7 @@ def test_remembered_products_are_right_however_close_the_columns_are(seed, decad
     assert len(calls) == 2 or gap == 1e-9
 
 
+@pytest.mark.long
 def test_a_length_beyond_a_solids_thickness_takes_only_the_shifts_that_it_needs(passes):
     V = lagrange(mesh.create_box(MPI.COMM_SELF, [[0, 0, 0], [10, 1, 1]], [10, 2, 2]))
     u, v, reach = ufl.TrialFunction(V), ufl.TestFunction(V), 30.0 / 2

@@ -105,6 +105,7 @@ def test_a_sigma_at_quadrature_points():
     assert_close(std, 1 + 10 * x[:, 0])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("through", ["length", "anisotropy"])
 def test_a_metric_at_quadrature_points(through):
     def covariance(length):

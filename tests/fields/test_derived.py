@@ -298,7 +298,6 @@ def stiffness_prior():
     )
 
 
-@pytest.mark.parallel
 def test_quantities_are_linearised_where_the_model_was():
     k, p, prior_about = stiffness_prior()
     tip = sf.Observations([1.0], [0.5], 1e-3)

@@ -28,6 +28,7 @@ def test_samples_have_the_covariance_for_every_kind_of_order(nu):
     assert_samples_follow(sf.random_field(V, sf.Matern(2.0, 0.3, nu), 1.0), [0, 1 / 12, 0.5, 0.7])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cell", [mesh.CellType.triangle, mesh.CellType.quadrilateral])
 @pytest.mark.parametrize("boundary", ["robin", "dirichlet"])
 def test_samples_have_the_covariance_at_degree_2(cell, boundary):
@@ -60,7 +61,8 @@ def domains(comm):
     yield mesh.refine(coarse)[0], 1
 
 
-@pytest.mark.parametrize("method", [pytest.param("sensor", marks=pytest.mark.parallel), "sparse"])
+@pytest.mark.long
+@pytest.mark.parametrize("method", ["sensor", "sparse"])
 def test_a_seed_gives_the_same_sample_on_any_number_of_ranks(method):
     def samples(domain, degree):
         points, p = POINTS[:, : domain.geometry.dim], poisson(lagrange(domain, degree))

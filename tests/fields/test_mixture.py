@@ -50,7 +50,7 @@ def below(dense, H, values):
     return dense.weights @ scipy.stats.norm.cdf(values, dense.means @ H.T, stds)
 
 
-@pytest.mark.parametrize("method", [pytest.param("sensor", marks=pytest.mark.parallel), "sparse"])
+@pytest.mark.parametrize("method", ["sensor", "sparse"])
 def test_moments_and_quantiles_at_points(method):
     fields, dense, rows, *_ = case(method)
     for field, H in zip(fields, rows, strict=True):

@@ -57,7 +57,7 @@ def rows_of(function, field):
     return layout.gather(function.x.array[: layout.owned].real)
 
 
-@pytest.mark.parametrize("nu", [0.4, 1.0, pytest.param(1.5, marks=pytest.mark.parallel), 2.0, 2.7])
+@pytest.mark.parametrize("nu", [0.4, 1.0, 1.5, 2.0, 2.7])
 def test_poles_add_up_to_the_dense_power(nu, inversions):
     grid, points = Grid(15), np.random.default_rng(1).random((150, 2))
     covariance = sf.Matern([2.0, 0.5], 0.4, nu, boundary="neumann", tolerance=1e-8)
@@ -77,7 +77,7 @@ def test_poles_add_up_to_the_dense_power(nu, inversions):
         (1, 1, 0.3, "robin", False),
         (1, 2, 1.0, "dirichlet", True),
         (2, 2, 1.5, "robin", True),
-        pytest.param(2, 1, 1.0, "dirichlet", False, marks=pytest.mark.parallel),
+        (2, 1, 1.0, "dirichlet", False),
         pytest.param(3, 1, 1.5, "neumann", True, marks=pytest.mark.long),
         pytest.param(3, 2, 2.0, "robin", False, marks=pytest.mark.long),
     ],
@@ -162,7 +162,6 @@ def test_the_worst_node_is_within_the_tolerance(noise, tolerance, slow_blocks):
 
 
 @quiet
-@pytest.mark.parallel
 def test_the_estimate_is_that_of_one_rank_and_serves_many_points(slow_blocks):
     shared, alone = (poisson_posterior(comm, batches=2)[0] for comm in (COMM, MPI.COMM_SELF))
     points = np.random.default_rng(2).random((250, 2))

@@ -12,7 +12,6 @@ from statfem_dolfinx.linalg.sparse import Sparse
 from support import COMM, assert_close
 
 
-@pytest.mark.parallel
 @settings(max_examples=10)
 @given(st.sampled_from([1, 2, 40, 400]), st.integers(1, 3), st.integers(1, 4), st.integers(0, 99))
 def test_resolvents_on_random_graphs_match_dense_powers(size, dimension, powers, seed):

@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
@@ -12,7 +11,6 @@ from statfem_dolfinx.linalg.sparse import Sparse
 from support import COMM, assert_close
 
 
-@pytest.mark.parallel
 @settings(max_examples=12)
 @given(st.sampled_from([1, 2, 40, 400]), st.integers(1, 3), st.integers(0, 99))
 def test_saddle_systems_on_random_graphs_match_the_dense_inverse(size, dimension, seed):

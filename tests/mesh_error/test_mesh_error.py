@@ -80,7 +80,6 @@ def check(c, posterior, exact, boundary=0.0):
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.2])
-@pytest.mark.parallel
 def test_the_dense_formulas_with_and_without_noise(case, noise):
     posterior = case.error(alpha=1.7, noise=noise)
     assert isinstance(posterior, sf.Posterior)
@@ -236,7 +235,6 @@ def test_neither_units_nor_ranks_matter(log_metre, log_force):
     )
 
 
-@pytest.mark.parallel
 def test_the_error_is_a_term_of_the_statistical_model(case):
     error, exact, coarse = case.error(alpha=1.0), dense(case, case.M), poisson(case.coarse)
     prior = sf.pde_prior(coarse.a, coarse.L, bcs=coarse.bcs, uncertain={coarse.k: sf.Normal(0.2)})

@@ -120,6 +120,7 @@ def test_the_fit_does_not_depend_on_the_units_of_each_kind():
     np.testing.assert_allclose(fitted(2e11), fitted(1.0), rtol=1e-5)
 
 
+@pytest.mark.long
 def test_stress_and_reaction_force_hold_the_uncertain_modulus():
     """Under a given load the stress is the load, whatever the modulus turns out to be."""
     domain = mesh.create_rectangle(COMM, [[0, 0], [2, 0.5]], [4, 2], mesh.CellType.quadrilateral)

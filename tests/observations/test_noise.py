@@ -19,7 +19,6 @@ class ShareOfReading(NoiseModel):
         return np.hypot(numbers[0], numbers[1] * readings)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("method", ["sensor", "sparse"])
 def test_a_new_noise_model_needs_no_change_to_inference(method, folder):
     grid, rng, units = Grid(5), np.random.default_rng(0), 1e6

@@ -76,7 +76,6 @@ def test_a_problem_with_no_root_is_refused():
         sf.pde_prior(F, u, bcs=bcs, uncertain={})
 
 
-@pytest.mark.parallel
 def test_relinearising_finds_the_most_probable_inputs():
     V, u, v, bcs = bar(4)
     log_E, q = fem.Function(fem.functionspace(V.mesh, ("DG", 0))), constant(V.mesh, 1.0)

@@ -83,6 +83,7 @@ def floating(domain, modulus):
     return V, a, ufl.inner(pull * end, v[0]) * ufl.ds, E, pull
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("dimension", "modulus"), [(2, 2e11), pytest.param(3, 1e-6, marks=pytest.mark.long)]
 )

@@ -43,7 +43,6 @@ def test_predicted_against_measured_with_both_bands():
         assert [x.get_text() for x in differences.get_xticklabels()] == NAMES
 
 
-@pytest.mark.parallel
 def test_leave_one_out_residuals_point_to_the_faulty_sensor(folder):
     values = np.sin(4 * X) + 1.5 * (np.arange(9) == 6)
     data = sf.Observations(X, values, NOISE, sensor_names=NAMES)

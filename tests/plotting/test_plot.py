@@ -55,7 +55,6 @@ def assert_shows(axes, colours, places, values):
 PLACES = np.array([[0.1, 0.23], [0.32, 0.9], [0.6, 0.45], [0.93, 0.7]])
 
 
-@pytest.mark.parallel
 def test_a_map_shows_the_mean_the_std_and_the_sensors(folder):
     domain = square(6)
     domain.geometry.x[:, :2] += 5e6
@@ -141,7 +140,7 @@ def test_the_exponent_stays_clear_of_titles_and_parts(corner):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, pytest.param({"slice": ((0.1, 0.1, 0.1), (1, 1, 1))}, marks=pytest.mark.parallel)],
+    [{}, {"slice": ((0.1, 0.1, 0.1), (1, 1, 1))}],
 )
 def test_a_solid_looks_the_same_on_any_number_of_ranks(options):
     figures = [
@@ -187,7 +186,6 @@ def test_a_slice_keeps_the_jumps_between_cells(degree):
         assert_shows(figure.axes[0], "viridis", places, [1] * 9 + [2] * 9)
 
 
-@pytest.mark.parallel
 def test_a_deformed_shape_carries_its_colours_and_sensors_along():
     domain = square(1)  # a third rank has no cell
     stretch = function(domain, ("P", 2, (2,)), lambda x: [1e-3 * x[0] ** 2, 0 * x[0]])
@@ -238,7 +236,7 @@ def test_a_line_gets_95_percent_bands_also_from_a_file(folder):
         assert_close(other.lines[3].get_xydata(), [[0.2, 0.1], [0.7, 0.6]])
 
 
-@pytest.mark.parallel
+@pytest.mark.long
 def test_drawing_on_the_users_axes(folder):
     V, own = lagrange(square(4)), Figure()
     sf.save(folder / "u.npz", sf.random_field(V, sf.Matern(1.0, 0.6), lambda x: x[1]))

@@ -62,7 +62,7 @@ def test_the_evidence_agrees_with_brute_force(quadratic, x, count):
         assert abs(posterior.log_evidence - exact) < min(3 * posterior.evidence_error, 0.02)
 
 
-@pytest.mark.parallel
+@pytest.mark.long
 def test_fit_finds_the_peak_of_the_true_evidence(quadratic):
     x = np.linspace(0, 1, 5)
     values = 1.4 * readings(x, 200, 0.1)
@@ -118,6 +118,7 @@ def test_mode_deviations_have_analytic_gradients_with_a_gaussian_prior(varies, g
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("varies", [False, True])
 def test_and_with_a_chaos_prior(quadratic, varies, monkeypatch):
     x, V = np.linspace(0, 1, 5), quadratic.function_space

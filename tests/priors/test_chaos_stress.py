@@ -22,7 +22,6 @@ def pulled(order):
     return prior, p, lambda u: ufl.exp(p.kappa) * u.dx(0)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(("order", "tolerance"), [(1, 0.15), (2, 0.1), (4, 1e-3)])
 def test_the_stress_is_the_pull(order, tolerance):
     prior, _, stress = pulled(order)

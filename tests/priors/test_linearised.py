@@ -58,6 +58,7 @@ def test_dirichlet_unknowns_keep_their_values_exactly(method):
         assert (std[edge] == 0).all() and (std[~edge] > 0).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("dimension", "degree"), [(2, 2), (3, 1)])
 def test_constants_in_volume_boundary_and_dirichlet_terms_match_finite_differences(
     dimension, degree
@@ -92,6 +93,7 @@ def test_constants_in_volume_boundary_and_dirichlet_terms_match_finite_differenc
     assert_close(prior.at(points).cov, np.transpose(columns) @ columns, 1e-7)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("element", [("DG", 0), ("Lagrange", 1), ("Lagrange", 2)])
 def test_functions_in_every_kind_of_term_match_finite_differences(element):
     domain, points = square(5), POINTS[:, :2]

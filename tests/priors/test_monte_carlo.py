@@ -57,7 +57,6 @@ def test_sobol_points_are_far_more_accurate_and_say_so():
     assert abs(tip.std - std) < 4 * tip.std_error
 
 
-@pytest.mark.parallel
 def test_any_number_of_ranks_gives_the_same_result_from_one_ordering(monkeypatch):
     orderings, original = [], solver._new_ksp
     monkeypatch.setattr(solver, "_new_ksp", lambda *x: orderings.append(1) or original(*x))
@@ -82,7 +81,6 @@ def test_its_moments_are_those_of_the_samples_and_serve_as_a_prior():
         prior.derive(lambda u: p.f * u)
 
 
-@pytest.mark.parallel
 def test_a_nonlinear_problem_with_a_random_boundary_value_is_solved_in_full():
     b = bar(8)
     u, v, start = fem.Function(b.V), ufl.TestFunction(b.V), constant(b.V.mesh, 0.5)

@@ -171,7 +171,6 @@ def test_a_steady_posterior_as_the_initial_state():
     assert_moments(p.prior(TIMES, {p.old: start}).at(POINTS), expected)
 
 
-@pytest.mark.parallel
 def test_errors_name_the_time():
     p, times = rod(), np.linspace(0, 10, 101)
     with pytest.raises(sf.InputError, match=r"times\[2\] = 0.1 comes after 0.2"):

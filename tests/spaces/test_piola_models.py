@@ -73,7 +73,6 @@ def test_a_flux_has_its_mean_on_its_own_space_and_its_statistics_at_nodes(model)
     assert_nodal(model.prior.derive(flux, q.function_space).std(), flux_std)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("method", ["sensor", "sparse"])
 def test_readings_of_a_flux_and_its_divergence_with_a_discrepancy_and_a_trend(model, method):
     q, y = model.prior.sub(0), np.r_[FLUX @ [2.4, 0.9] + 0.03 * np.cos(np.arange(8)), 2.3]
@@ -131,7 +130,6 @@ def drawn(comm, scale=1.0):
     return [field.sample(2, seed=3).at(x) for field in (response, noise)]
 
 
-@pytest.mark.parallel
 def test_samples_do_not_depend_on_the_partition():
     for shared, alone in zip(drawn(COMM), drawn(MPI.COMM_SELF), strict=True):
         assert_close(shared, alone)
@@ -184,7 +182,6 @@ def test_paraview_gets_the_flux_and_its_std(model, folder):
     assert_close(grid["w_0_std"][:, :2], np.hypot(STD[0] * x / 2, [STD[1], 0.0]))
 
 
-@pytest.mark.parallel
 def test_monte_carlo_has_its_moments_at_nodes(model):
     results = [
         sf.monte_carlo(x.a, x.L, uncertain=x.uncertain, samples=256, quasi=True)

@@ -94,7 +94,6 @@ def assert_predicts(posterior, expected, tolerance):
     assert posterior.log_evidence == pytest.approx(expected.log_evidence, abs=tolerance)
 
 
-@pytest.mark.parallel
 def test_it_is_the_dense_average_under_the_documented_priors(posterior, dense):
     expected = dense.given(np.arange(10))
     assert_predicts(posterior, expected, 0.05)

@@ -39,7 +39,6 @@ def assert_finds(posterior, keys, expected, tolerance=2e-3):
         assert float(posterior.input(key).std()) == pytest.approx(std, rel=tolerance)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("k", [0.2, 2.2])
 def test_it_reaches_the_most_probable_inputs_where_a_whole_step_overshoots(rod, k):
     posterior = sf.infer(rod.prior, sf.Observations([1.0], [1 / k], 0.01 / k))

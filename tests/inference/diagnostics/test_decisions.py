@@ -124,7 +124,6 @@ def test_an_update_is_conditioning_afresh(prior, method, varies):
 
 
 @ROUTES
-@pytest.mark.parallel
 def test_an_update_factorises_nothing(prior, method, monkeypatch):
     new, data = readings(prior, 1), sf.Observations(POINTS, readings(prior, 0), sf.Free())
     first = sf.fit(prior, data, method=method)
@@ -229,7 +228,6 @@ def test_mcmc_against_quadrature():
     )
 
 
-@pytest.mark.parallel
 def test_short_chains_are_reproducible_and_warned_of(prior):
     data = sf.Observations(POINTS, readings(prior, 0), sf.Free())
     with pytest.warns(sf.AccuracyWarning, match="have not converged"):

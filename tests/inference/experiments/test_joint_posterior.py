@@ -29,7 +29,6 @@ from support import (
 )
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("method", ["sensor", "sparse"])
 def test_each_experiment_has_its_own_errors_and_is_informed_by_all(method):
     p, dense = membrane(), Dense()

@@ -80,7 +80,6 @@ def test_prior(case):
     assert_moments(case.prior.at(POINTS), case.dense.moments(case.solution))
 
 
-@pytest.mark.parallel
 def test_smoothed_history_forecast_and_evidence(case):
     post, given = case.post, case.given
     assert post.method == "exact filter" and post.lost_variance == 0

@@ -59,7 +59,6 @@ def assert_field(field, dense, time):
     assert_close([found.mean, found.std], [mean, std], 1e-8)
 
 
-@pytest.mark.parallel
 def test_innovations_state_and_forecast(dense):
     p, live = twin()
     for count, (time, values) in enumerate(zip(READ, VALUES, strict=True)):

@@ -58,7 +58,6 @@ def assert_near(found, exact, tolerance=0.02):
     assert (np.abs(found.mean - exact.mean) <= 10 * tolerance * exact.std).all()
 
 
-@pytest.mark.parallel
 def test_it_is_near_the_exact_filter(case):
     low, whole = case.low, case.whole
     assert (low.method, whole.method) == ("low-rank filter", "exact filter")

@@ -78,7 +78,6 @@ def assert_dense_optimum(points, values, noise, nu, **options):
     return posterior.log_evidence - evidence(*found)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(("way", "count"), [("subspace", 12), ("spline", 60)])
 def test_the_peak_is_the_dense_one_and_the_posterior_is_exact(force, way, count):
     force(way)

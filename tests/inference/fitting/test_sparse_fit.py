@@ -60,7 +60,7 @@ def fallbacks(monkeypatch):
 @pytest.mark.parametrize(
     ("noise", "belief", "most"),
     [
-        pytest.param(Free(), None, 28, marks=pytest.mark.parallel),
+        (Free(), None, 28),
         pytest.param(Free(), scipy.stats.gamma(20, scale=0.02), 28, marks=pytest.mark.long),
         pytest.param(0.3, None, 35, marks=pytest.mark.long),
     ],
@@ -111,7 +111,6 @@ def test_the_derivatives_are_those_of_the_dense_formulas():
     np.testing.assert_allclose(found.of_logdet / step, -(dS * P).sum(axis=(1, 2)) / 2, rtol=0.03)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("varies", [False, True])
 def test_repeats_constants_and_trends_are_rescaled_and_differentiated(varies):
     points, values = readings(30, repeats=(4,))

@@ -20,7 +20,7 @@ def in_batches(field, points, values, size, noise=0.1):
 
 @pytest.mark.parametrize(
     "batches",
-    [pytest.param(13, marks=pytest.mark.parallel), pytest.param(200, marks=pytest.mark.long)],
+    [13, pytest.param(200, marks=pytest.mark.long)],
 )
 def test_many_batches_give_the_dense_answer_for_all_their_readings(batches):
     grid, rng = Grid(15), np.random.default_rng(0)
@@ -59,7 +59,6 @@ def test_a_late_batch_takes_no_more_solves_than_an_early_one(monkeypatch):
     assert columns[1:] == [4 * 3] * 11
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("method", ["sensor", "sparse"])
 def test_samples_after_batches_with_trends_and_discrepancies_have_the_covariance(method):
     rng, field = np.random.default_rng(0), poisson_prior(lagrange(square(5)))

@@ -43,7 +43,6 @@ def test_a_std_that_does_not_fit_is_sampled_and_says_so(method, monkeypatch):
     assert 0.5 < np.sqrt(np.mean(errors**2)) / plain.relative_standard_error < 1.6
 
 
-@pytest.mark.parallel
 def test_an_iterative_solver_gives_the_direct_answer():
     V = lagrange(mesh.create_box(COMM, [[0, 0, 0], [2, 1, 1]], [8, 4, 4]), 1, (3,))
     u, v, f = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)

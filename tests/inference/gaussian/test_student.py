@@ -90,9 +90,7 @@ def test_the_posterior_matches_quadrature_over_all_weights(method):
 
 
 @METHODS
-@pytest.mark.parametrize(
-    "case", [pytest.param("once", marks=pytest.mark.parallel), "repeats", "bias", "varies"]
-)
+@pytest.mark.parametrize("case", ["once", "repeats", "bias", "varies"])
 def test_weights_are_those_of_variational_bayes_and_name_the_outliers(method, case):
     values = readings(1 if case == "once" else 3)
     values[0, 11] = np.nan

@@ -97,7 +97,6 @@ def short_run(b, values=(0.4, 1.1), **options):
 
 
 @SHORT
-@pytest.mark.parallel
 def test_a_killed_run_resumes_to_the_same_chains_on_other_ranks(folder, monkeypatch):
     b, path, advance = hierarchical(), folder / "run.npz", Sampler.advance
     monkeypatch.setattr(sf.inference.sampling.invert, "_AT_ONCE", 4)

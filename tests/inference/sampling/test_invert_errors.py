@@ -122,7 +122,6 @@ def test_student_noise_on_a_nonlinear_sensor_is_exact_and_names_the_outlier():
 
 
 @SHORT
-@pytest.mark.parallel
 def test_a_run_with_free_errors_resumes_to_the_same_chains(folder, monkeypatch):
     monkeypatch.setattr(sf.inference.sampling.invert, "_AT_ONCE", 2)
     data, advance = sf.Observations(X, READINGS, sf.Free()), Sampler.advance

@@ -45,7 +45,6 @@ def test_invert_weighs_the_modes(mean, function):
     assert abs(float(std) / spread - 1) < 3.5 * std.relative_standard_error
 
 
-@pytest.mark.parallel
 def test_invert_says_when_there_are_more_modes_than_it_can_find():
     prior, _ = prior_of(lambda c: ufl.sin(20 * c), 0.0)
     with pytest.warns(sf.AccuracyWarning, match="may be missing"):

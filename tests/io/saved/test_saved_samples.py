@@ -22,7 +22,6 @@ def pulled(comm=COMM):
     return b
 
 
-@pytest.mark.parallel
 def test_a_stress_and_a_new_point_can_be_had_after_loading_on_other_ranks(folder):
     b, alone = pulled(), pulled(MPI.COMM_SELF)
     data = sf.Observations([0.5, 1.0], [0.55, 1.1], 0.02)
