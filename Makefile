@@ -21,14 +21,14 @@ $(VENV)/installed: pyproject.toml
 demo: install
 	$(BIN)/mpiexec -n $(RANKS) $(BIN)/python demos/steel_plate.py $(if $(DATA),--data "$(DATA)") $(ARGS)
 
-# Every feature on one rank, with the docstrings' examples, and one case of each on three.
+# Every feature on one rank, with the docstrings' examples, and the quicker parallel cases on three.
 test: install
 	timeout $(LIMIT) $(PYTEST) --numprocesses 2 --dist worksteal -m "not long"
 	$(YIELD) timeout $(LIMIT) $(BIN)/mpiexec -n 3 $(PYTEST) tests -m "parallel and not long"
 
-# Then the rest. In parallel the long tests take 2 ranks and the others 3.
+# Then the rest. Each long test runs once, on 2 ranks if it can, and the other tests run on 3.
 test-all: test
-	timeout $(LIMIT) $(PYTEST) tests --numprocesses 2 --dist worksteal -m long
+	timeout $(LIMIT) $(PYTEST) tests --numprocesses 2 --dist worksteal -m "long and serial"
 	timeout $(LIMIT) $(BIN)/mpiexec -n 2 $(PYTEST) tests -m "long and not serial"
 	$(YIELD) timeout $(LIMIT) $(BIN)/mpiexec -n 3 $(PYTEST) tests -m "not (serial or long or parallel)"
 
