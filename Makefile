@@ -26,10 +26,15 @@ test: install
 	timeout $(LIMIT) $(PYTEST) --numprocesses 2 --dist worksteal -m "not long"
 	$(YIELD) timeout $(LIMIT) $(BIN)/mpiexec -n 3 $(PYTEST) tests -m "parallel and not long"
 
-# Then the rest. Each long test runs once, on 2 ranks if it can, and the other tests run on 3.
+# Searches, samplers and demos make thousands of small collective calls. Their short tests stand for
+# them in parallel, which keeps CI under 45 minutes.
+SLOW_IN_PARALLEL := $(addprefix --ignore=tests/,demos inference/averaging inference/fitting \
+	inference/sampling test_combinations.py)
+
+# Then the rest. In parallel the long tests take 2 ranks and the others 3.
 test-all: test
-	timeout $(LIMIT) $(PYTEST) tests --numprocesses 2 --dist worksteal -m "long and serial"
-	timeout $(LIMIT) $(BIN)/mpiexec -n 2 $(PYTEST) tests -m "long and not serial"
+	timeout $(LIMIT) $(PYTEST) tests --numprocesses 2 --dist worksteal -m long
+	timeout $(LIMIT) $(BIN)/mpiexec -n 2 $(PYTEST) tests -m "long and not serial" $(SLOW_IN_PARALLEL)
 	$(YIELD) timeout $(LIMIT) $(BIN)/mpiexec -n 3 $(PYTEST) tests -m "not (serial or long or parallel)"
 
 # The two builds of PETSc overwrite each other, so the complex one has an environment of its own.
