@@ -42,9 +42,11 @@ $(VENV)-complex/installed: pyproject.toml
 	scripts/install $(VENV)-complex fenicsx-complex,test
 	touch $@
 
-# Fitting and decisions are real algebra on either build, so one file stands for them.
-COMPLEX_TESTS := $(addprefix tests/,covariances fields io linalg mesh_error observations pde plotting \
-	priors spaces storage inference/gaussian/test_dense_formulas.py test_combinations.py)
+# Fitting and decisions are real algebra on either build, so one file stands for them. Reading meshes
+# and tables does not depend on the build.
+COMPLEX_TESTS := $(addprefix tests/,covariances fields io/saved io/test_paraview.py linalg \
+	mesh_error observations pde plotting priors spaces inference/gaussian/test_dense_formulas.py \
+	test_combinations.py)
 
 test-complex: $(VENV)-complex/installed
 	timeout $(LIMIT) $(VENV)-complex/bin/mpiexec -n 2 $(VENV)-complex/bin/python -m pytest -q -m "not serial and not long" $(COMPLEX_TESTS)
