@@ -10,7 +10,7 @@ export UCX_TLS ?= self,sm,tcp
 YIELD := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=100
 PYTEST := $(BIN)/python -m pytest -q
 
-.PHONY: install demo test test-all test-complex lint docs bench
+.PHONY: install demo test test-all test-parallel test-complex lint docs bench
 
 install: $(VENV)/installed
 
@@ -26,16 +26,22 @@ test: install
 	timeout $(LIMIT) $(PYTEST) --numprocesses 2 --dist worksteal -m "not long"
 	$(YIELD) timeout $(LIMIT) $(BIN)/mpiexec -n 3 $(PYTEST) tests -m "parallel and not long"
 
-# Searches, samplers and demos make thousands of small collective calls. Their short tests stand for
-# them in parallel, which keeps CI under 45 minutes.
+# These make thousands of small collective calls, so in CI their short tests stand for them in parallel.
 SLOW_IN_PARALLEL := $(addprefix --ignore=tests/,demos inference/averaging inference/fitting \
 	inference/sampling test_combinations.py)
+# The other folders run on 2 ranks with the complex build.
+REAL_ONLY := $(addprefix tests/,inference io/meshes io/tables io/test_histories.py random runtime \
+	storage test_bad_input.py test_errors.py test_failures.py)
 
-# Then the rest. In parallel the long tests take 2 ranks and the others 3.
+# Then the long tests on 1 and 2 ranks, and the other short ones on 2.
 test-all: test
 	timeout $(LIMIT) $(PYTEST) tests --numprocesses 2 --dist worksteal -m long
 	timeout $(LIMIT) $(BIN)/mpiexec -n 2 $(PYTEST) tests -m "long and not serial" $(SLOW_IN_PARALLEL)
-	$(YIELD) timeout $(LIMIT) $(BIN)/mpiexec -n 3 $(PYTEST) tests -m "not (serial or long or parallel)"
+	timeout $(LIMIT) $(BIN)/mpiexec -n 2 $(PYTEST) $(REAL_ONLY) -m "not (serial or long or parallel)"
+
+# Every test that can run in parallel, on 3 ranks. On two cores that takes too long for CI.
+test-parallel: install
+	$(YIELD) $(BIN)/mpiexec -n 3 $(PYTEST) tests -m "not serial"
 
 # The two builds of PETSc overwrite each other, so the complex one has an environment of its own.
 $(VENV)-complex/installed: pyproject.toml
