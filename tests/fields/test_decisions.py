@@ -11,6 +11,7 @@ import ufl
 from dolfinx import default_scalar_type, fem, mesh
 
 import statfem_dolfinx as sf
+from statfem_dolfinx.covariances.spde.distribution import SpdeField
 from tests.support import COMM, Grid, assert_close, bar, constant, everywhere, lagrange, square
 
 POINTS = np.array([[0.3, 0.4], [0.85, 0.1], [0.52, 0.77]])
@@ -65,6 +66,29 @@ def test_the_first_order_default_warns_only_when_it_is_poor():
         prior.derive(lambda u: p.force * u)
     with pytest.warns(sf.AccuracyWarning, match="poor"):
         prior.derive(abs)  # UFL gives it a derivative of zero at zero
+
+
+def with_discrepancy(force, std):
+    """A bar given one reading, of which the force explains little."""
+    prior, p = pulled(force, std)
+    data = sf.Observations([0.5], [0.0], noise=100.0)
+    return sf.condition(prior, data, discrepancy=sf.Matern(50.0, 0.5, 1.5)), p
+
+
+@pytest.mark.parallel
+def test_an_input_that_hardly_varies_is_checked_without_sampling_the_discrepancy(monkeypatch):
+    posterior, p = with_discrepancy(10.0, 0.5)
+    monkeypatch.setattr(SpdeField, "draw", lambda *_: pytest.fail("The discrepancy was sampled."))
+    response = posterior.response
+    found = response.derive(lambda u: p.force * u).at([0.5]).mean
+    assert_close(found, float(posterior.input(p.force).mean) * response.at([0.5]).mean)
+
+
+@pytest.mark.parallel
+def test_an_input_that_multiplies_only_the_discrepancy_is_still_checked():
+    posterior, p = with_discrepancy(0.0, 1e-3)
+    with pytest.warns(sf.AccuracyWarning, match="poor"):
+        posterior.response.derive(lambda u: (1e-3 + p.force) * u)
 
 
 @pytest.mark.parallel

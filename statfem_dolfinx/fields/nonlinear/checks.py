@@ -16,12 +16,15 @@ from statfem_dolfinx.fields.mixture.law import MixtureLaw
 from statfem_dolfinx.fields.nonlinear.exact import ExactQuantity, WrittenQuantity
 from statfem_dolfinx.fields.spread import draws
 from statfem_dolfinx.linalg.layout import Array, largest
+from statfem_dolfinx.linalg.streams import RandomStream
+from statfem_dolfinx.random.laws import Product
 from statfem_dolfinx.spaces.cells import Cells
 
 _SAMPLES, _STEP = 24, 1e-5
 # A remainder of this share of the std is poor. That is so for the exponential of a Gaussian whose
 # std is a third, and for the modulus of one whose mean is 1.5 stds from zero.
 POOR = 0.3
+_SMALL = POOR / 2
 # It must also reach this share of the largest std, and exceed the round-off of the differences.
 _MATTERS, _ROUND_OFF = 0.1, 1e-9
 
@@ -33,6 +36,8 @@ def check_first_order(written: WrittenQuantity, *, with_inputs: bool) -> None:
     if law.has_free or (written.is_linear_in_field and not with_inputs):
         return
     quantity = written.exact()
+    if written.is_linear_in_field and _inputs_hardly_vary(quantity):
+        return
     batches = [
         quantity.deviations(variables, columns.stop - columns.start)
         for columns, variables in draws(law, range(_SAMPLES), 0, written.field.space.comm)
@@ -52,6 +57,34 @@ def check_first_order(written: WrittenQuantity, *, with_inputs: bool) -> None:
             # product E·ε(u) makes up for the one that u lacks, so it is no error unless it is huge.
             spread = np.hypot(size, spread)
         warn_if_poor(cells, size, spread, remainder, "first-order expansion")
+
+
+def _inputs_hardly_vary(quantity: ExactQuantity) -> bool:
+    """Say whether a quantity that is linear in the field is sure to be nearly so in its inputs.
+
+    This spares a stress the samples of the whole posterior, which cost more than its std. Gaussian
+    inputs vary no more than they did before the readings, so their own sources serve. Noise stands
+    for the field, and shows how much they change the quantity's derivative.
+    """
+    law, comm = quantity.law, quantity.pointwise.cells.comm
+    used = {y for x in quantity.stand_ins if x.is_input for y in x.value.map.operands()}
+    sources = Product(x for x in law.unconditioned if x.source in used)
+    if not law.is_gaussian or used.intersection(law.variables) != set(sources.variables):
+        return False
+    stream = RandomStream(0, range(_SAMPLES))
+    variables, still, noisy = sources.draw(stream.child(0)), [], []
+    for _, value, is_input in quantity.stand_ins:
+        deviation = value.map.forward(variables if is_input else {}, _SAMPLES)
+        still.append(deviation)
+        if not is_input:
+            size = largest(comm, value.values(law.mean, 1)) or 1.0
+            deviation = size * stream.child(1).normal(value.space.layout.indices)
+        noisy.append(deviation)
+    size, spread, remainder = _sizes(quantity, still)
+    is_small = remainder <= _SMALL * np.hypot(size, spread) + _ROUND_OFF * largest(comm, size)
+    _, spread, remainder = _sizes(quantity, noisy)
+    is_small &= remainder <= _SMALL * spread + _ROUND_OFF * largest(comm, spread)
+    return not comm.allreduce(int(not is_small.all()))
 
 
 def _sizes(quantity: ExactQuantity, deviations: Sequence[Array]) -> tuple[Array, Array, Array]:
