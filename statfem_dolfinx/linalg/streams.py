@@ -20,6 +20,9 @@ from statfem_dolfinx.linalg.layout import Array
 
 type Keys = NDArray[np.uint64]
 
+# The hash passes over its numbers a dozen times, so they are taken a cacheful at a time.
+_CACHED_NUMBERS = 2**14
+
 
 def scramble(keys: NDArray[np.integer]) -> Keys:
     """Hash integers by a bijection in which every output bit depends on every input bit.
@@ -72,7 +75,11 @@ class RandomStream:
         """Return one number for each key and sample, in shape (*keys.shape, samples)."""
         root = np.random.SeedSequence(self.seed, spawn_key=self.branch).generate_state(1, np.uint64)
         streams = scramble(root + np.array(self.samples, dtype=np.uint64))
-        return ndtri(uniform(scramble(scramble(keys)[..., None] + streams)))
+        flat, numbers = keys.ravel(), np.empty((keys.size, len(streams)))
+        step = _CACHED_NUMBERS // max(len(streams), 1) + 1
+        for rows in (slice(start, start + step) for start in range(0, len(flat), step)):
+            ndtri(uniform(scramble(scramble(flat[rows])[:, None] + streams)), out=numbers[rows])
+        return numbers.reshape(*keys.shape, len(streams))
 
 
 class SobolNormals:
