@@ -1,4 +1,4 @@
-"""What the library is compared with: bare MUMPS, the papers' formulas, and gstlearn."""
+"""What the library is compared with: bare MUMPS, the papers' formulas, gstlearn and GPBoost."""
 
 import numpy as np
 import scipy.linalg
@@ -135,3 +135,17 @@ def gstlearn(clock, cells, points, std):
         failed = gl.krigingSPDE(data, grid, model, True, std, 1, gl.VectorMeshes(meshes))
     if failed:
         raise RuntimeError("krigingSPDE failed")
+
+
+def gpboost(clock, points):
+    """GPBoost's fit of σ, the length and the noise, by its default Vecchia approximation."""
+    import gpboost as gpb
+
+    places, values = problems.scattered(points)
+    with clock("fit"):
+        model = gpb.GPModel(
+            gp_coords=places, cov_function="matern", cov_fct_shape=1.0, gp_approx="vecchia"
+        )
+        model.fit(values)
+    noise, variance, length = np.ravel(model.get_cov_pars())[:3]
+    return {"sigma": variance**0.5, "length": length, "noise": noise**0.5}

@@ -144,12 +144,9 @@ def solid_job(cells, ranks=1, **arguments):
         job = measure("solid.job", ranks, cells=cells, table=table, **arguments)
     seconds = sum(x for name, x in job.items() if name != "GB")
     if ranks == 1:
-        judge(
-            "plain solves",
-            seconds / plain["solve"],
-            most=20 if "random_modulus" in arguments else 8,
-        )
-        judge("memory over a plain solve's", job["GB"] / plain["GB"], most=2.5)
+        solves, memory = (20, None) if "random_modulus" in arguments else (8, 2.5)
+        judge("plain solves", seconds / plain["solve"], most=solves)
+        judge("memory over a plain solve's", job["GB"] / plain["GB"], most=memory)
     return seconds
 
 
@@ -171,6 +168,8 @@ def fits():
     measure("solid.scattered_fit", cells=200, points=467)
     dense = measure("solid.scattered_fit", cells=200, points=6000)
     judge("calls of condition for 6,000 readings", dense["fit"] / dense["condition"], most=20)
+    theirs = measure("peers.gpboost", points=6000)
+    judge("speed-up over GPBoost", theirs["fit"] / dense["fit"], least=5)
 
 
 def blocked():

@@ -24,6 +24,7 @@ from statfem_dolfinx.runtime import progress_bar
 
 # A start this far below the best, in log evidence, is not worth a full climb.
 _HOPELESS = 5.0
+_RULED_OUT = 10 * _HOPELESS
 
 
 type Axes = dict[Free, Axis]
@@ -96,11 +97,17 @@ def _newton_peaks(
     newton: NewtonSearch, scales: ScaleSearch, shapes: Sequence[Values], pace: Pace
 ) -> list[Peak]:
     """Compare the starts for one factorisation each, and climb the hills that they show."""
-    as_given, profile = [], []
-    for shape in shapes:
-        tried = [newton.rescaled(dict(shape) | start) for start in scales.starts(shape)]
-        as_given.append(max(log_posterior for log_posterior, _ in tried))
-        profile.append(max((peak for _, peak in tried), key=lambda peak: peak.log_posterior))
+    as_given: list[float] = []
+    profile: list[Peak] = []
+    is_noise_ruled_out = False
+    # A shorter length explains more of the scatter. So a start that puts it down to noise, and is
+    # hopeless at one length, is not tried at the shorter ones.
+    for shape in reversed(shapes):
+        starts = scales.starts(shape)[: 1 if is_noise_ruled_out else None]
+        givens, tried = zip(*(newton.rescaled(dict(shape) | x) for x in starts), strict=True)
+        as_given.insert(0, max(givens))
+        profile.insert(0, max(tried, key=lambda peak: peak.log_posterior))
+        is_noise_ruled_out |= tried[-1].log_posterior < tried[0].log_posterior - _RULED_OUT
         pace.end_shape()
     # Rescaling levels the profile, and then the ripples from having only two shares of noise would
     # pass for rivals. So the rivals are those among the starts as they were given.

@@ -111,6 +111,20 @@ def test_the_derivatives_are_those_of_the_dense_formulas():
     np.testing.assert_allclose(found.of_logdet / step, -(dS * P).sum(axis=(1, 2)) / 2, rtol=0.03)
 
 
+def test_four_probes_give_the_gradient_along_the_ridge_to_about_half_its_standard_deviation():
+    points, values = readings(400)
+    sigma, length = frees = Free(), Free()
+    prior = sf.random_field(lagrange(square(24)), sf.Matern(sigma, length))
+    route = SparseRoute(discrete(prior, sf.Observations(points, values, 0.01)))
+    at, step = dict.fromkeys(frees, 1.5), 1e-4
+    along = {x: value * (1 + step) for x, value in at.items()}
+    here = route.condition(at)
+    log, found = here.log_evidence, here.local.derivatives([along], 4)
+    exact = route.condition(along).log_evidence - log - found.of_misfit
+    # Along σ ∝ length only a few long waves change, so the standard deviation is about two.
+    assert abs(found.of_logdet - exact) / step < 3
+
+
 @pytest.mark.parametrize("varies", [False, True])
 def test_repeats_constants_and_trends_are_rescaled_and_differentiated(varies):
     points, values = readings(30, repeats=(4,))

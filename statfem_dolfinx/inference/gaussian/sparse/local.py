@@ -7,9 +7,10 @@ derivative by a free number, such a term has the gradient and the average inform
 
 The second is close to minus the Hessian (Gilmour, Thompson and Cullis, Average information REML: an
 efficient algorithm for variance parameter estimation in linear mixed models). The trace is the mean
-of zᵀ Sᵢ P z over vectors z of random signs (Hutchinson, A stochastic estimator of the trace of the
-influence matrix for Laplacian smoothing splines). So all of it takes only solves. And multiplying
-the noise and every field's scale by one number leaves the sparse factor as it is.
+of (P z)ᵀ Sᵢ (P z) over samples z of the readings. With k of them, the gradient is off by about 1/√k
+of its own standard deviation. (Hutchinson's random signs do far worse for a length, whose Sᵢ does
+not commute with S.) So all of it takes only solves. And multiplying the noise and every field's
+scale by one number leaves the sparse factor as it is.
 """
 
 import math
@@ -24,7 +25,6 @@ from statfem_dolfinx.inference.gaussian.sparse.bordered import BorderedSystem, s
 from statfem_dolfinx.inference.gaussian.sparse.rows import IndependentRows
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
 from statfem_dolfinx.linalg.layout import Array
-from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.parameters import Free, Values
 from statfem_dolfinx.random.laws import Product
 from statfem_dolfinx.random.sources import Markov, Variable
@@ -64,17 +64,16 @@ class EvidenceTerm:
         self, model: DiscreteModel, values: Values, nearby: Sequence[Values], probes: int
     ) -> Derivatives:
         """Return its derivatives along the steps from the system's values to nearby ones."""
-        size, width = self.residuals.shape
-        signs = np.sign(RandomStream(0, range(probes)).normal(np.arange(size)))
-        solved = self.system.times_precision(np.hstack([self.residuals, signs]))
-        weights = solved[:, :width]
+        width, samples = self.residuals.shape[1], self.rows_at(values).samples(probes)
+        solved = self.system.times_precision(np.hstack([self.residuals, samples]))
+        weights, probing = solved[:, :width], solved[:, width:]
 
         times_covariance = _CovarianceProducts(model, solved)
 
         def products(values: Values) -> tuple[Array, Array, float]:
             rows = self.rows_at(values)
             block = times_covariance(rows, values)
-            return block[:, :width], rows.residual[:, None], (signs * block[:, width:]).sum()
+            return block[:, :width], rows.residual[:, None], (probing * block[:, width:]).sum()
 
         here, there = products(values), [products(x) for x in nearby]
         of_covariance, of_mean, traces = (

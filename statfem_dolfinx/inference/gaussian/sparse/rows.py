@@ -17,6 +17,7 @@ import scipy.sparse
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
 from statfem_dolfinx.linalg.layout import Array, Layout
 from statfem_dolfinx.linalg.sparse import Sparse
+from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.observations.channels import rows_of
 from statfem_dolfinx.observations.repeats import Pooled, ReadingGroup
 from statfem_dolfinx.parameters import Values
@@ -42,6 +43,16 @@ class IndependentRows:
     trend: Array
     residual: Array
     variance: Array
+
+    def samples(self, count: int) -> Array:
+        """Return samples of G z + e less its mean, as columns on every rank. Collective."""
+        stream = RandomStream(0, range(count))
+        errors = stream.child(0).normal(np.arange(len(self.variance)))
+        samples = np.sqrt(self.variance)[:, None] * errors
+        if count:
+            signal = self.observe.forward(self.law.draw(stream.child(1)), count)
+            samples += self.observe.layout.gather(signal)
+        return samples
 
     def signal(self, coefficients: Variable) -> LinearMap:
         """Return G z + T β as a map, given the variable that holds β."""
