@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 from statfem_dolfinx.linalg.layout import Layout
 from statfem_dolfinx.linalg.selected.dissection import dissect
 from statfem_dolfinx.linalg.selected.pencil import Resolvent, selected_entries
+from statfem_dolfinx.linalg.selected.separators import vertex_cover
 from statfem_dolfinx.linalg.sparse import Sparse
 
 from support import COMM, assert_close
@@ -49,3 +50,29 @@ def test_a_cut_through_quadratic_cells_is_one_layer_of_nodes(cells):
     count, points = len(grid), np.pad(grid, ((0, 0), (0, 1))).astype(float)
     order = dissect(Layout(COMM, count), np.arange(count), points, np.zeros(count, bool), i, j)
     assert np.diff(order.fronts[0][-1]) == 5
+
+
+@pytest.mark.serial
+@given(st.integers(0, 999), st.integers(1, 14))
+def test_the_vertex_cover_is_as_small_as_any(seed, count):
+    left, right = np.random.default_rng(seed).integers(5, size=(2, count)) + np.array([[0], [5]])
+    cover = vertex_cover(left, right)
+    assert (np.isin(left, cover) | np.isin(right, cover)).all()
+    subsets = np.indices([2] * 10).reshape(10, -1).T
+    assert len(cover) == subsets[(subsets[:, left] | subsets[:, right]).all(axis=1)].sum(1).min()
+
+
+@pytest.mark.parallel
+def test_a_cut_between_ranks_is_one_layer_whoever_owns_its_nodes():
+    grid = np.indices((8 * COMM.size + 1, 9)).reshape(2, -1).T
+    jitter = np.random.default_rng(0).uniform(-0.1, 0.1, len(grid))
+    owners = ((grid[:, 0] + jitter) // 8).clip(0, COMM.size - 1)
+    grid, owners = grid[owners.argsort()], np.sort(owners)
+    corners = 2 * np.indices((4 * COMM.size, 4)).reshape(2, -1).T
+    holds = (np.abs(grid[:, None] - corners - 1) <= 1).all(axis=2).astype(int)
+    mine = owners == COMM.rank
+    count, points = int(mine.sum()), np.pad(grid[mine], ((0, 0), (0, 1))).astype(float)
+    edges = (holds[mine] @ holds.T).nonzero()
+    order = dissect(Layout(COMM, count), np.arange(count), points, np.zeros(count, bool), *edges)
+    between = sum(int(np.diff(fronts).sum()) for fronts in order.fronts[1:])
+    assert COMM.allreduce(between) == 9 * (COMM.size - 1)

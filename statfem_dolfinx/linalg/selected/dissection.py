@@ -7,6 +7,7 @@ Here the cuts are geometric. Every node gets a *path* in a binary tree: first th
 then the branches of a k-d tree. Where an edge of the matrix's graph joins two branches, one of its
 ends moves up to the fork between them. The nodes at a fork then separate its two branches, and are
 eliminated together as one *front*. The *height* of a fork counts the levels of the tree below it.
+Between ranks, `separators` chooses the ends that move.
 """
 
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from scipy.spatial import cKDTree
 
 from statfem_dolfinx.linalg.factors.cost import DENSE_FLOPS
 from statfem_dolfinx.linalg.layout import Array, Indices, Layout
+from statfem_dolfinx.linalg.selected.separators import separating_stages
 
 _PATH_BITS = 52  # a float holds this many bits exactly
 _HEIGHT_BITS = 6
@@ -96,7 +98,7 @@ def dissect(
     # For each edge between two branches, choose the end that moves up.
     other = layout.fetch(row_path, j)
     upward, wide = (row_path[i] < other) & placed[i], np.append(is_wide, False)
-    if comm.allreduce(int(is_wide.sum())):
+    if has_wide := comm.allreduce(int(is_wide.sum())):
         own, others = wide[nodes[i]], layout.fetch(wide[nodes], j)
         upward = np.where(own == others, upward, own & (row_path[i] != other) & (other >= 0))
     near, far, fork = nodes[i[upward]], j[upward] - layout.start, other[upward]
@@ -104,7 +106,13 @@ def dissect(
     fork = np.frexp((paths[near] ^ fork).astype(float))[1]
     heights = np.zeros(len(points) + 1, dtype=np.int64)
     crossing = fork > local_bits
-    np.maximum.at(heights, near[crossing], fork[crossing])
+    if has_wide:
+        np.maximum.at(heights, near[crossing], fork[crossing])
+    elif comm.size > 1:
+        shared = Layout(comm, len(points))
+        beyond = layout.fetch(nodes + shared.start, far[crossing] + layout.start)
+        found = separating_stages(shared, near[crossing] + shared.start, beyond)
+        heights[:-1] = np.where(found > 0, local_bits + found, 0)
     near, far, fork = near[~crossing], nodes[far[~crossing]], fork[~crossing]
     # From the top down, an edge needs no cut if one of its ends has already moved as high.
     for height in np.flatnonzero(np.bincount(fork))[::-1]:
