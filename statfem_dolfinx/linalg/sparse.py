@@ -70,7 +70,11 @@ class Sparse:
             The sum of the entries of all ranks. Any rank may give any entry, and repeats add up.
         """
         if rows.comm.size > 1:
-            i, j, values = send(rows.comm, rows.owner(i), i, j, values)
+            is_own = (i.min(initial=rows.start) >= rows.start) and i.max(
+                initial=-1
+            ) < rows.mine.stop
+            if not rows.comm.allreduce(bool(is_own), op=MPI.LAND):
+                i, j, values = send(rows.comm, rows.owner(i), i, j, values)
         small = np.int32 if max(rows.size, columns.size) < 2**31 else np.int64
         places = ((i - rows.start).astype(small, copy=False), j.astype(small, copy=False))
         return cls(csr_array((values, places), (rows.owned, columns.size)), rows, columns)
@@ -193,18 +197,20 @@ class Sparse:
     def _halo(self) -> Halo:
         return Halo(self.columns, self.csr.indices)
 
-    def _local(self) -> csr_array:
-        """This rank's rows, with its own columns first and then those that it must fetch."""
-        parts = (self.csr.data, self._halo.places, self.csr.indptr)
-        return csr_array(parts, (self.rows.owned, self._halo.size), copy=True)
-
     @cached_property
-    def _split(self) -> tuple[csr_array, Indices, csr_array]:
-        """The submatrix on this rank's own columns, the rows that touch others, and their rest."""
-        local, owned = self._local(), self.columns.owned
-        outer = local[:, owned:]
-        touched = np.flatnonzero(np.diff(outer.indptr))
-        return local[:, :owned], touched, outer[touched]
+    def _local(self) -> csr_array:
+        """This rank's rows, with its own columns first and then those that it must fetch.
+
+        It shares the entries of `csr`, so it is only for products, which never sort them.
+        """
+        parts = (self.csr.data, self._halo.places, self.csr.indptr)
+        return csr_array(parts, (self.rows.owned, self._halo.size))
+
+    def local_factors(self, block: Array) -> tuple[csr_array, Array]:
+        """Return two local matrices whose product is this rank's rows of the one with a block."""
+        if self.rows.comm.size == 1:
+            return self.csr, block
+        return self._local, np.concatenate([block, *self._halo.exchange(block)])
 
     @overload
     def __matmul__(self, other: "Sparse") -> "Sparse": ...
@@ -214,24 +220,24 @@ class Sparse:
         if self.rows.comm.size == 1:
             if isinstance(other, Sparse):
                 return Sparse(self.csr @ other.csr, self.rows, other.columns)
-            return _times(self.csr, other)
+            return _times(self.csr, other, other[:0])
         if isinstance(other, Sparse):
             right = vstack([other.csr, *self._halo.exchange(other.csr)], format="csr")
-            return Sparse(self._local() @ right, self.rows, other.columns)
-        own, touched, outer = self._split
-        product = _times(own, other)
-        product[touched] += outer @ np.concatenate([other[:0], *self._halo.exchange(other)])
-        return product
+            return Sparse(self._local @ right, self.rows, other.columns)
+        fetched = np.concatenate([other[:0], *self._halo.exchange(other)])
+        return _times(self._local, other, fetched)
 
 
-def _times(csr: csr_array, block: Array) -> Array:
-    """Multiply, keeping long columns in the Fortran order that the solver needs.
+def _times(csr: csr_array, block: Array, below: Array) -> Array:
+    """Multiply by two blocks, one below the other.
 
-    SciPy's own product with a block would transpose them.
+    Long columns stay in the Fortran order that the solver needs. SciPy's own product with a block
+    would transpose them.
     """
     if max(csr.shape) < _LONG:
-        return csr @ block
+        return csr @ (np.concatenate([block, below]) if len(below) else block)
     product = np.empty((csr.shape[0], block.shape[1]), np.result_type(csr.dtype, block), order="F")
     for index in range(block.shape[1]):
-        product[:, index] = csr @ block[:, index]
+        column = block[:, index]
+        product[:, index] = csr @ (np.append(column, below[:, index]) if len(below) else column)
     return product

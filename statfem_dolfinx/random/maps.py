@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import vstack
 
 from statfem_dolfinx.linalg.blocks import compose
 from statfem_dolfinx.linalg.factors.factor import Factor
-from statfem_dolfinx.linalg.layout import Array, Halo, Layout, largest, summed
+from statfem_dolfinx.linalg.layout import Array, Layout, largest, summed
 from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.random.sources import Blocks, Variable
@@ -119,10 +119,8 @@ class LinearMap:
         factors = []
         for weight, matrix, block in self._applied(values, columns):
             assert matrix is not None
-            csr, halo = matrix.csr, Halo(matrix.columns, matrix.csr.indices)
-            block = np.ascontiguousarray(weight * np.concatenate([block, *halo.exchange(block)]))
-            local = csr_array((csr.data, halo.places, csr.indptr), (csr.shape[0], halo.size))
-            factors.append((local, block))
+            local, block = matrix.local_factors(block)
+            factors.append((local, np.multiply(weight, block, order="C")))
         squares, step = np.zeros(self.layout.owned), _CACHED_ENTRIES // max(columns, 1) + 1
         for start in range(0, len(squares) if factors else 0, step):
             rows = slice(start, start + step)
