@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import vstack
 
 from statfem_dolfinx.linalg.layout import MAX_GROUPS, Array, Layout
-from statfem_dolfinx.linalg.messages import allgather
+from statfem_dolfinx.linalg.messages import allgather, alltoall
 from statfem_dolfinx.linalg.sparse import Sparse
 
 # PETSc frees a parallel object only in a later collective call on its communicator. So our objects
@@ -34,18 +34,19 @@ class RankGroups:
 
     Attributes:
         layout: The rows, as the ranks of this rank's group share them.
+        count: The number of groups.
+        index: The number of this rank's group.
     """
 
     def __init__(self, layout: Layout, count: int):
         comm = layout.comm
-        members, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
-        key = (count, *members.Translate_ranks(None, world))
-        members.Free()
-        world.Free()
-        if key not in _COMMUNICATORS:
-            _COMMUNICATORS[key] = (comm.Split(comm.rank // count), comm.Split(comm.rank % count))
+        if (key := (count, *_world_ranks(comm))) not in _COMMUNICATORS:
+            run, group = comm.Split(comm.rank // count), comm.Split(comm.rank % count)
+            # A group that works by itself keeps its communicator, and so can reuse its solvers.
+            group = _COMMUNICATORS.setdefault((1, *_world_ranks(group)), (MPI.COMM_SELF, group))[1]
+            _COMMUNICATORS[key] = run, group
         self._run, group = _COMMUNICATORS[key]
-        first = comm.rank - self._run.rank
+        self.count, self.index, first = count, self._run.rank, comm.rank - self._run.rank
         self._rows = layout.counts[first : first + count]
         self.layout = Layout(group, int(self._rows.sum()))
 
@@ -63,6 +64,16 @@ class RankGroups:
             This rank's part of its group's copy, shape (layout.owned, ...).
         """
         return np.concatenate(allgather(self._run, array))
+
+    def from_each(self, block: Array) -> list[Array]:
+        """Hand out a block that each group has made by itself, of shape (layout.owned, any).
+
+        Returns:
+            This rank's own rows of every group's block, in the order of the groups.
+        """
+        if self.count == 1:
+            return [block]
+        return alltoall(self._run, np.split(block, np.cumsum(self._rows)[:-1]))
 
     def _widths(self, columns: int) -> np.ndarray:
         """The number of columns that each group takes."""
@@ -111,6 +122,14 @@ class RankGroups:
         run.Alltoallw(*(ends if towards_group else ends[::-1]))
         for window in (*own, *group):
             window.Free()
+
+
+def _world_ranks(comm: MPI.Comm) -> list[int]:
+    members, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
+    ranks = members.Translate_ranks(None, world)
+    members.Free()
+    world.Free()
+    return ranks
 
 
 def _window(rows: int, columns: int, height: int, first: int) -> MPI.Datatype:

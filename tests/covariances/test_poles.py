@@ -23,12 +23,13 @@ from support import COMM, Grid, assert_close, dense_posterior, lagrange, square
 @pytest.fixture
 def passes(monkeypatch):
     """Every pass over the poles, which are all taken for large."""
-    found, original = [], poles.Poles.__iter__
+    found, original = [], poles.Poles.summed
     monkeypatch.setattr(poles, "_SMALL_BYTES", 0)
-    monkeypatch.setattr(poles.Poles, "__iter__", lambda self: found.append(self) or original(self))
+    monkeypatch.setattr(poles.Poles, "summed", lambda *x: found.append(x[0]) or original(*x))
     return found
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("nu", [0.5, 1.3])
 def test_a_vector_posterior_takes_one_pass_and_later_work_keeps_the_factors(nu, passes):
     grid, rng = Grid(15), np.random.default_rng(0)

@@ -137,8 +137,8 @@ class SpdeField(Markov):
             values = self._smooth(adjoints, self._whole)
             adjoints = self._M @ values if self._poles else adjoints
         values *= self._c * self._fractions.constant
-        for r, _, factor in self._poles:
-            values += self._c * r * factor.solve(adjoints)
+        if self._poles:
+            values += self._c * self._poles.summed(adjoints)
         return values
 
     def _smooth(self, adjoints: Array, solves: int) -> Array:
@@ -171,10 +171,7 @@ class SpdeField(Markov):
         block = self._M @ self._L_factor.solve(block) if odd else block
         if not self._poles:
             return block
-        result = self._fractions.constant * block
-        for r, _, factor in self._poles:
-            result += r * (self._M @ factor.solve(block))
-        return result
+        return self._fractions.constant * block + self._M @ self._poles.summed(block)
 
     def local_variance(self, matrix: Sparse) -> tuple[Array, Array] | None:
         """Return what `HasLocalVariance` describes."""

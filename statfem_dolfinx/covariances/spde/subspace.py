@@ -17,6 +17,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.linalg
 
+from statfem_dolfinx.covariances.spde.krylov import KrylovSpaces
 from statfem_dolfinx.covariances.spde.operator import SpdeOperator
 from statfem_dolfinx.covariances.spde.order import (
     likely_degree,
@@ -26,18 +27,15 @@ from statfem_dolfinx.covariances.spde.order import (
     unit_variance_factor,
 )
 from statfem_dolfinx.linalg.factors.cost import DENSE_FLOPS, Cost
-from statfem_dolfinx.linalg.factors.factor import Analysis, Factor
-from statfem_dolfinx.linalg.layout import Array, inner, summed
+from statfem_dolfinx.linalg.factors.factor import Analysis
+from statfem_dolfinx.linalg.layout import Array, inner
 from statfem_dolfinx.linalg.solver import Settings
-from statfem_dolfinx.linalg.sparse import Sparse
 from statfem_dolfinx.random.families import Family, Shape, Subspace, SubspaceCost
 
 # The solves at each of the first lengths, and at a length where the space has proved poor.
 _STEPS, _STEPS_TO_ENRICH = 4, 6
 # The largest ratio of one of the first lengths to the one before.
 _LENGTH_RATIO = 6.0
-# A unit vector with less than this squared length outside the space adds only round-off to it.
-_DEPENDENT = 1e-13
 
 
 @dataclass(frozen=True)
@@ -108,61 +106,34 @@ class MaternFamily(Family):
 
 
 class _KrylovSpace(Subspace):
-    """The joined space. Its basis is orthonormal in the diagonal of M, which needs no product."""
+    """The joined space."""
 
     def __init__(self, family: MaternFamily, adjoints: Array, nu: float):
         self._family, operator = family, family.operator
         self._comm, self._adjoints = operator.space.comm, adjoints
-        self._weights = operator.mass.diagonal()[:, None]
         self._matrices = [operator.mass, operator.stiffness]
         self._matrices += [operator.boundary] if family.boundary == "robin" else []
         self._basis: list[Array] = []
         self._projected = np.empty((len(self._matrices), 0, 0))
         # The exact power needs no poles to be found, so it serves until it has proved poor.
         self._is_rational = family.tolerance is not None or family.degree is not None
-        for length in family.first_lengths:
-            self._join(self._krylov((length, nu), _STEPS))
+        free = operator.space.interior if family.boundary == "dirichlet" else None
+        self._spaces = KrylovSpaces(
+            self._matrices, adjoints, free, family.settings, family.analysis
+        )
+        combinations = [family.factors((length, nu)) for length in family.first_lengths]
+        for block in self._spaces.bases(combinations, _STEPS):
+            self._join(block)
         self._reduce()
 
     def enrich(self, shape: Shape) -> None:
         self._is_rational = True
-        self._join(self._krylov(shape, _STEPS_TO_ENRICH))
+        self._join(self._spaces.basis(self._family.factors(shape), _STEPS_TO_ENRICH))
         self._reduce()
-
-    def _krylov(self, shape: Shape, steps: int) -> Array:
-        """Return an orthonormal basis of one length's Krylov space."""
-        family, space = self._family, self._family.operator.space
-        terms = list(zip(family.factors(shape), self._matrices, strict=True))
-        # MUMPS is told not to scale, so L gets a diagonal near one.
-        trace = self._comm.allreduce(sum(x * matrix.diagonal().sum() for x, matrix in terms))
-        L = Sparse.sum([(x * space.layout.size / trace, matrix) for x, matrix in terms])
-        M = self._matrices[0]
-        if family.boundary == "dirichlet":
-            L, M = L.decoupled(space.interior), M.scaled(space.interior)
-        factor = Factor(L, family.settings, family.analysis)
-        # Solving for the differences of close sensors keeps the digits of those differences.
-        loads = self._weights * self._new_directions(self._adjoints / self._weights, [])
-        blocks = [self._new_directions(factor.solve(loads), [])]
-        while len(blocks) < steps and blocks[-1].shape[1]:
-            blocks.append(self._new_directions(factor.solve(M @ blocks[-1]), blocks))
-        return np.hstack(blocks)
-
-    def _new_directions(self, block: Array, basis: list[Array]) -> Array:
-        """Return an orthonormal basis of what a block adds to some orthonormal blocks."""
-        block = block / np.sqrt(summed(self._comm, (self._weights * block**2).sum(axis=0)))
-        for least in (_DEPENDENT, 0.25):  # the second pass removes the round-off of the first
-            weighted = self._weights * block
-            for known in basis:
-                block -= known @ inner(self._comm, known, weighted)
-            gram = inner(self._comm, block, self._weights * block)
-            squares, directions = self._comm.bcast(np.linalg.eigh(gram))
-            kept = squares > least
-            block = block @ (directions[:, kept] / np.sqrt(squares[kept]))
-        return block
 
     def _join(self, block: Array) -> None:
         """Add a block to the basis, and its rows and columns to the projected matrices."""
-        block = self._new_directions(block, self._basis)
+        block = self._spaces.new_directions(block, self._basis)
         if not (count := block.shape[1]):
             return
         self._basis.append(block)

@@ -78,7 +78,9 @@ def assert_dense_optimum(points, values, noise, nu, **options):
     return posterior.log_evidence - evidence(*found)
 
 
-@pytest.mark.parametrize(("way", "count"), [("subspace", 12), ("spline", 60)])
+@pytest.mark.parametrize(
+    ("way", "count"), [pytest.param("subspace", 12, marks=pytest.mark.parallel), ("spline", 60)]
+)
 def test_the_peak_is_the_dense_one_and_the_posterior_is_exact(force, way, count):
     force(way)
     assert abs(assert_dense_optimum(*synthetic(count), 0.05, 1.0)) < 1e-9
@@ -140,14 +142,16 @@ def test_the_subspace_gives_each_length_and_knows_its_error(
         assert 0 < error <= rough.approximation_error(at).of_value + 1e-9 < 2e-2
 
 
+@pytest.mark.parallel
 def test_components_share_one_subspace_and_one_exact_block(force, solves):
     force("subspace")
     points, values = synthetic(8, columns=(3,))
     prior = sf.random_field(lagrange(square(CELLS), 1, (3,)), sf.Matern(Free(), Free()))
     sf.fit(prior, sf.Observations(points, values, 0.05), method="sensor")
     # Four steps at each of three lengths, and the exact block at the peak.
-    assert [columns for _, columns in solves] == [8] * 13
-    assert len({factor for factor, _ in solves}) == 4
+    lengths = sum(divmod(3, COMM.size))  # the ranks share them out
+    assert [columns for _, columns in solves] == [8] * (4 * lengths + 1)
+    assert len({factor for factor, _ in solves}) == lengths + 1
 
 
 def test_a_spline_takes_few_exact_blocks(force, solves):
