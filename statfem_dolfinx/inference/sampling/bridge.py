@@ -9,7 +9,6 @@ the two means that it is the ratio of.
 import math
 
 import numpy as np
-from arviz_stats.base import array_stats
 from scipy.special import expit, logsumexp
 
 from statfem_dolfinx.linalg.layout import Array
@@ -46,6 +45,8 @@ def log_evidence(at_posterior: Array, at_proposal: Array) -> tuple[float, float]
 
 
 def _effective_size(draws: Array) -> float:
+    from arviz_stats.base import array_stats  # it takes a second, which few scripts need
+
     with np.errstate(all="ignore"):  # a chain that never moved has none
         size = float(array_stats.ess(draws, method="mean"))
     return min(size, draws.size) if size >= 1 else len(draws)

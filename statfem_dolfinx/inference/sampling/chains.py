@@ -10,7 +10,6 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from arviz_stats.base import array_stats
 
 from statfem_dolfinx.linalg.layout import Array
 
@@ -28,6 +27,8 @@ class Chains:
     """
 
     def __init__(self, comm: MPI.Comm, draws: Mapping[str, Array], log_densities: Array):
+        from arviz_stats.base import array_stats  # it takes a second, which few scripts need
+
         self.comm, self.draws, self.log_densities = comm, dict(draws), log_densities
         with np.errstate(all="ignore"):  # a chain that never moved has an R̂ of NaN
             self.r_hat = {name: float(array_stats.rhat(x)) for name, x in draws.items()}
