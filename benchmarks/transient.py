@@ -162,7 +162,8 @@ def dense(cells=44, steps=10):
     report(unknowns=n, rank=twin.rank, lost=twin.lost_variance, set_up=set_up.seconds)
     each, dense_step = low.seconds / 100, full.seconds / steps
     report(step=each, dense_step=dense_step, ratio=dense_step / each)
-    report(worst_error_of_std=errors.max(), mean_error_of_std=errors.mean())
+    worst, second = np.sort(errors)[:-3:-1]
+    report(worst_error_of_std=worst, second_worst=second, mean_error_of_std=errors.mean())
 
 
 def fit(steps=500):

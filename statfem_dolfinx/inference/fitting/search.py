@@ -101,13 +101,15 @@ def _newton_peaks(
     profile: list[Peak] = []
     is_noise_ruled_out = False
     # A shorter length explains more of the scatter. So a start that puts it down to noise, and is
-    # hopeless at one length, is not tried at the shorter ones.
+    # hopeless at one length, is not tried at the shorter ones. Rescaled starts alone do not show
+    # that, since a long length takes a large σ however much noise there is.
     for shape in reversed(shapes):
         starts = scales.starts(shape)[: 1 if is_noise_ruled_out else None]
         givens, tried = zip(*(newton.rescaled(dict(shape) | x) for x in starts), strict=True)
         as_given.insert(0, max(givens))
         profile.insert(0, max(tried, key=lambda peak: peak.log_posterior))
-        is_noise_ruled_out |= tried[-1].log_posterior < tried[0].log_posterior - _RULED_OUT
+        behind = givens[0] - givens[-1], tried[0].log_posterior - tried[-1].log_posterior
+        is_noise_ruled_out |= min(behind) > _RULED_OUT
         pace.end_shape()
     # Rescaling levels the profile, and then the ripples from having only two shares of noise would
     # pass for rivals. So the rivals are those among the starts as they were given.

@@ -7,6 +7,7 @@ from dolfinx import mesh
 import statfem_dolfinx as sf
 from statfem_dolfinx.errors import Degenerate
 from statfem_dolfinx.inference.fitting import newton
+from statfem_dolfinx.inference.fitting.newton import NewtonSearch
 from statfem_dolfinx.inference.fitting.objective import Objective
 from statfem_dolfinx.inference.fitting.search import search
 from statfem_dolfinx.inference.gaussian.sparse.bordered import BorderedSystem
@@ -86,6 +87,20 @@ def test_few_factorisations_find_the_dense_optimum(factorisations, fallbacks, no
     # That gain is a step of half a percent along the ridge of σ and the length.
     np.testing.assert_allclose(found[:count], np.exp(best.x), rtol=5e-3)
     assert posterior.converged and not posterior.at_bounds
+
+
+@pytest.mark.parametrize(("noise", "starts"), [(0.05, 6), (1.0, 10)])
+def test_starts_that_blame_the_noise_are_skipped_only_if_there_is_little(
+    monkeypatch, noise, starts
+):
+    points, rng = readings(600)[0], np.random.default_rng(0)
+    values = np.sin(6 * points[:, 0]) * np.cos(4 * points[:, 1]) + rng.normal(0, noise, 600)
+    tried, rescaled = [], NewtonSearch.rescaled
+    monkeypatch.setattr(NewtonSearch, "rescaled", lambda *x: tried.append(x) or rescaled(*x))
+    prior = sf.random_field(lagrange(square(16)), sf.Matern(Free(), Free()))
+    posterior = sf.fit(prior, sf.Observations(points, values, Free()), method="sparse")
+    assert posterior.hyperparameters["noise"] == pytest.approx(noise, rel=0.1)
+    assert len(tried) == starts
 
 
 def test_the_derivatives_are_those_of_the_dense_formulas():
