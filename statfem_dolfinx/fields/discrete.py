@@ -144,11 +144,13 @@ class DiscreteField:
     def scaled(self, factors: Array) -> "DiscreteField":
         """Return this field with each entry of its value multiplied by a factor."""
         value, space, formula = self.value, self.space, self.formula
-        rows = row_factors(space, factors)
+        rows: Array | float
         if (factors == factors[0]).all():
-            factor = float(factors[0])
-            value = replace(value, offset=factor * value.offset, map=factor * value.map)
+            rows = factor = float(factors[0])
+            if factor != 1:  # which keeps an update from touching the nodes
+                value = replace(value, offset=factor * value.offset, map=factor * value.map)
         else:
+            rows = row_factors(space, factors)
             value = value.then(Sparse.diagonal_of(rows, space.layout), space)
         if formula is not None:
             formula = formula.scaled(factors, space)

@@ -77,8 +77,8 @@ def _inputs_hardly_vary(quantity: ExactQuantity) -> bool:
         deviation = value.map.forward(variables if is_input else {}, _SAMPLES)
         still.append(deviation)
         if not is_input:
-            size = largest(comm, value.values(law.mean, 1)) or 1.0
-            deviation = size * stream.child(1).normal(value.space.layout.indices)
+            scale = largest(comm, value.values(law.mean, 1)) or 1.0
+            deviation = scale * stream.child(1).normal(value.space.layout.indices)
         noisy.append(deviation)
     size, spread, remainder = _sizes(quantity, still)
     is_small = remainder <= _SMALL * np.hypot(size, spread) + _ROUND_OFF * largest(comm, size)

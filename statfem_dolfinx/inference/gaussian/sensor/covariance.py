@@ -4,7 +4,6 @@ It gives a whitening W with S⁻¹ = Wᵀ W, for S = signal + noise. Nothing her
 """
 
 import numpy as np
-import scipy.linalg
 from scipy.linalg import lapack
 
 from statfem_dolfinx.errors import Degenerate
@@ -51,7 +50,7 @@ class SensorCovariance:
     def _factorise_with_contrasts(self, total: Array, noise: Array) -> None:
         lower, order, rank, _ = lapack.dpstrf(total, lower=True, tol=_ROUND_OFF)
         self._order, self._rank = order - 1, rank
-        self._lower = np.tril(lower)
+        self._lower = np.asfortranarray(np.tril(lower))
         leading = self._lower[:rank, :rank]
         self._mixing = _solve(leading, self._lower[rank:, :rank].T, transpose=True).T
         if rank == len(total):
@@ -109,9 +108,10 @@ class SensorCovariance:
 
 
 def _solve(lower: Array, columns: Array, *, transpose: bool = False) -> Array:
-    return scipy.linalg.solve_triangular(
-        lower, columns, lower=True, trans=transpose, check_finite=False
-    )
+    # With a hundred sensors, the checks of SciPy's `solve_triangular` cost more than the solve.
+    if not columns.size:
+        return np.zeros(columns.shape)
+    return lapack.dtrtrs(lower, columns, lower=True, trans=int(transpose))[0]
 
 
 def _contradiction() -> Degenerate:

@@ -40,6 +40,8 @@ class SensorSystem:
 
     def trend_mean(self, residuals: Array) -> Array:
         """Return the mean of the trend's coefficients for each column of residuals."""
+        if not len(self.trend_root):
+            return residuals[:0]
         return self.trend_root @ (self._basis.T @ self.covariance.whiten(residuals))
 
     def unexplained(self, columns: Array) -> Array:
