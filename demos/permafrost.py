@@ -31,6 +31,7 @@ CHOICES = ([0, 6, 11], [0, 3, 8, 11])
 BOTTOMS = np.array([0.21, 0.36, 0.96, 8.0])
 CAPACITY, CONDUCTIVITY = np.array([[1.6e6, 2.4e6, 2.4e6, 2.0e6], [2.05, 2.03, 2.13, 2.52]])
 OFFSET = 0.1  # K, assumed for the calibration of each sensor
+SPREAD = 0.1  # of log k: the layers' conductivities differ by about this much
 ROW = "{:9.3f}{:13.1%}{:16.3f}"
 
 
@@ -50,7 +51,7 @@ def synthetic(seed=1):
     return exact + random.normal(0, OFFSET, len(DEPTHS)) + random.normal(0, 0.03, exact.shape)
 
 
-def ground(table, days, used):
+def ground(table, days, used, spread):
     """The prior for some days, with the first and the last used sensor as boundary values."""
     nodes = np.r_[np.linspace(0, 0.36, 13), np.linspace(0.41, 1.11, 15)]  # layers end at nodes
     domain = mesh.create_interval(MPI.COMM_WORLD, len(nodes) - 1, [0, len(nodes) - 1])
@@ -92,8 +93,7 @@ def ground(table, days, used):
             last: sf.Matern(0.5, 0.3, 1.5),
             top: sf.Normal(OFFSET),
             bottom: sf.Normal(OFFSET),
-            # The layers' conductivities differ by about 10%. The length is a layer's thickness.
-            log_k: sf.Matern(0.1, 0.2, 0.5),
+            log_k: sf.Matern(spread, 0.2, 0.5),  # the length is a layer's thickness
             log_C: sf.Matern(0.3, 0.2, 0.5),
             source: sf.InTime(sf.Matern(sf.Free(), 0.3, 1.5), sf.Free()),
         },
@@ -106,10 +106,10 @@ def readings(table, days, sensors, noise):
     return sf.Observations(DEPTHS[sensors], table[days][:, sensors], noise, times=days, bias=OFFSET)
 
 
-def study(table, days, used):
+def study(table, days, used, spread=SPREAD, method=sf.fit):
     """The posterior given some sensors, and its scores on the others."""
-    model, unused = ground(table, days, used), np.setdiff1d(range(len(DEPTHS)), used)
-    posterior = sf.fit(model.prior, readings(table, days, used[1:-1], sf.Free()))
+    model, unused = ground(table, days, used, spread), np.setdiff1d(range(len(DEPTHS)), used)
+    posterior = method(model.prior, readings(table, days, used[1:-1], sf.Free()))
     there, truth = posterior.response.at(DEPTHS[unused]), table[days][:, unused]
     # A sensor that was not used has a noise and an offset of its own.
     std = np.sqrt(there.std**2 + posterior.hyperparameters["noise"] ** 2 + OFFSET**2)
@@ -152,7 +152,12 @@ def main(arguments=None):
         "--data", type=Path, metavar="FOLDER", help="that holds mesres.txt (default: synthetic)"
     )
     parser.add_argument("--days", type=common.positive, help="of each winter (default: all 233)")
+    parser.add_argument(
+        "--spread", type=float, default=SPREAD, help="of log conductivity (default: %(default)s)"
+    )
+    parser.add_argument("--infer", action="store_true", help="in place of fit; it takes minutes")
     options = parser.parse_args(arguments)
+    method = sf.infer if options.infer else sf.fit
 
     if options.data is None:
         say(f"These readings are SYNTHETIC. For measured ones, get mesres.txt ({CREDIT})")
@@ -165,7 +170,7 @@ def main(arguments=None):
     say(f"{'winter':8}{'sensors used':16}{'RMSE, K':>9}{'in the band':>13}{'straight lines':>16}")
     scores = []
     for (name, winter), used in product(WINTERS.items(), CHOICES):
-        result = study(table, days := winter[: options.days], used)
+        result = study(table, days := winter[: options.days], used, options.spread, method)
         scores.append((result.error, result.coverage, result.lines_error))
         say(f"{name:8}{used!s:16}" + ROW.format(*scores[-1]))
     say(f"{'average':24}" + ROW.format(*np.mean(scores, axis=0)))
