@@ -195,18 +195,14 @@ class SpdeField(Markov):
         return NearbyCovariance(self._L, self._M, terms, cells, self.block_cost)
 
     @cached_property
-    def _mass_root(self) -> tuple[Sparse, Keys]:
-        return self._operator.root(self._weights[0], 0.0, 0.0)
-
-    @cached_property
     def _operator_root(self) -> tuple[Sparse, Keys]:
         return self._operator.root(*self._weights)
 
     def draw(self, stream: RandomStream) -> Array:
         # These give independent random vectors whose covariances are M and L.
         def like_M(index: int) -> Array:
-            root, keys = self._mass_root
-            return root @ stream.child(2 * index).normal(keys)
+            root, keys = self._operator.mass_root
+            return math.sqrt(self._weights[0]) * (root @ stream.child(2 * index).normal(keys))
 
         def like_L(index: int) -> Array:
             root, keys = self._operator_root

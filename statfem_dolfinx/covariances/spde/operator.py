@@ -134,6 +134,11 @@ class SpdeOperator:
         mass = self.mass.diagonal() / (1 if self.is_lumped else 2**self.space.cells.tdim)
         return largest(self.space.comm, abs(matrix.csr).sum(axis=1) / mass)
 
+    @cached_property
+    def mass_root(self) -> tuple[Sparse, Keys]:
+        """The `root` of the mass matrix, which every length shares."""
+        return self.root(1.0, 0.0, 0.0)
+
     def root(self, mass: float, stiffness: float, boundary: float) -> tuple[Sparse, Keys]:
         """Find a root of the sum of M, K and B with these weights.
 

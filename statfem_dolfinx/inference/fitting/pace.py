@@ -59,7 +59,8 @@ class Pace:
         self._shapes_done, self._profile_ended = self._shapes_done + 1, self._last
 
     def begin_climb(self, left: int) -> None:
-        """Note that a climb begins, and how many are left with it."""
+        """Note that a climb begins, and how many are left with it. No shapes are left."""
+        self._shapes_done = self._shapes
         self._climbs_left, self._in_this_climb = left, 0
 
     def _seconds_left(self) -> float:

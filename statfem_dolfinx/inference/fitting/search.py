@@ -97,20 +97,7 @@ def _newton_peaks(
     newton: NewtonSearch, scales: ScaleSearch, shapes: Sequence[Values], pace: Pace
 ) -> list[Peak]:
     """Compare the starts for one factorisation each, and climb the hills that they show."""
-    as_given: list[float] = []
-    profile: list[Peak] = []
-    is_noise_ruled_out = False
-    # A shorter length explains more of the scatter. So a start that puts it down to noise, and is
-    # hopeless at one length, is not tried at the shorter ones. Rescaled starts alone do not show
-    # that, since a long length takes a large σ however much noise there is.
-    for shape in reversed(shapes):
-        starts = scales.starts(shape)[: 1 if is_noise_ruled_out else None]
-        givens, tried = zip(*(newton.rescaled(dict(shape) | x) for x in starts), strict=True)
-        as_given.insert(0, max(givens))
-        profile.insert(0, max(tried, key=lambda peak: peak.log_posterior))
-        behind = givens[0] - givens[-1], tried[0].log_posterior - tried[-1].log_posterior
-        is_noise_ruled_out |= min(behind) > _RULED_OUT
-        pace.end_shape()
+    as_given, profile = _newton_profile(newton, scales, shapes, pace)
     # Rescaling levels the profile, and then the ripples from having only two shares of noise would
     # pass for rivals. So the rivals are those among the starts as they were given.
     logs = [peak.log_posterior for peak in profile]
@@ -120,6 +107,33 @@ def _newton_peaks(
         pace.begin_climb(len(tops) - len(peaks))
         peaks.append(newton.climb(profile, top))
     return peaks
+
+
+def _newton_profile(
+    newton: NewtonSearch, scales: ScaleSearch, shapes: Sequence[Values], pace: Pace
+) -> tuple[list[float], list[Peak]]:
+    """Return each shape's best log posterior among the starts as given, and its best rescaled one.
+
+    The lengths are tried from long to short, since a shorter one explains more of the scatter. If a
+    start that puts the scatter down to noise is hopeless at one length, it is so at shorter ones.
+    (Rescaled starts alone do not show that: a long length takes a large σ with any noise.) Rival
+    peaks trade noise for a short length, so there are then none beyond a steep fall either.
+    """
+    as_given: list[float] = []
+    profile: list[Peak] = []
+    is_noise_ruled_out = False
+    for shape in reversed(shapes):
+        starts = scales.starts(shape)[: 1 if is_noise_ruled_out else None]
+        givens, tried = zip(*(newton.rescaled(dict(shape) | x) for x in starts), strict=True)
+        as_given.append(max(givens))
+        profile.append(max(tried, key=lambda peak: peak.log_posterior))
+        behind = givens[0] - givens[-1], tried[0].log_posterior - tried[-1].log_posterior
+        is_noise_ruled_out |= min(behind) > _RULED_OUT
+        pace.end_shape()
+        fall = max(peak.log_posterior for peak in profile) - profile[-1].log_posterior
+        if is_noise_ruled_out and min(fall, max(as_given) - as_given[-1]) > _RULED_OUT:
+            break
+    return as_given[::-1], profile[::-1]
 
 
 def _best_scales(

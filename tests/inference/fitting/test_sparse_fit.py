@@ -89,7 +89,7 @@ def test_few_factorisations_find_the_dense_optimum(factorisations, fallbacks, no
     assert posterior.converged and not posterior.at_bounds
 
 
-@pytest.mark.parametrize(("noise", "starts"), [(0.05, 6), (1.0, 10)])
+@pytest.mark.parametrize(("noise", "starts"), [(0.05, range(3, 6)), (1.0, [10])])
 def test_starts_that_blame_the_noise_are_skipped_only_if_there_is_little(
     monkeypatch, noise, starts
 ):
@@ -97,10 +97,21 @@ def test_starts_that_blame_the_noise_are_skipped_only_if_there_is_little(
     values = np.sin(6 * points[:, 0]) * np.cos(4 * points[:, 1]) + rng.normal(0, noise, 600)
     tried, rescaled = [], NewtonSearch.rescaled
     monkeypatch.setattr(NewtonSearch, "rescaled", lambda *x: tried.append(x) or rescaled(*x))
-    prior = sf.random_field(lagrange(square(16)), sf.Matern(Free(), Free()))
+    prior = sf.random_field(lagrange(square(40)), sf.Matern(Free(), Free()))
     posterior = sf.fit(prior, sf.Observations(points, values, Free()), method="sparse")
     assert posterior.hyperparameters["noise"] == pytest.approx(noise, rel=0.1)
-    assert len(tried) == starts
+    assert len(tried) in starts
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("ripple", [0.03, 0.1, 0.3])
+def test_a_ripple_on_a_long_wave_gives_the_peak_that_the_sensor_route_finds(ripple):
+    points, rng = readings(700)[0], np.random.default_rng(0)
+    values = np.sin(3 * points[:, 0]) + ripple * np.sin(40 * points).prod(axis=1)
+    data = sf.Observations(points, values + rng.normal(0, 0.003, 700), Free())
+    prior = sf.random_field(lagrange(square(40)), sf.Matern(Free(), Free()))
+    sparse, sensor = (sf.fit(prior, data, method=x).log_evidence for x in ("sparse", "sensor"))
+    assert sparse == pytest.approx(sensor, abs=1e-3)
 
 
 def test_the_derivatives_are_those_of_the_dense_formulas():
