@@ -34,7 +34,6 @@ class RankGroups:
 
     Attributes:
         layout: The rows, as the ranks of this rank's group share them.
-        count: The number of groups.
         index: The number of this rank's group.
     """
 
@@ -46,7 +45,7 @@ class RankGroups:
             group = _COMMUNICATORS.setdefault((1, *_world_ranks(group)), (MPI.COMM_SELF, group))[1]
             _COMMUNICATORS[key] = run, group
         self._run, group = _COMMUNICATORS[key]
-        self.count, self.index, first = count, self._run.rank, comm.rank - self._run.rank
+        self.index, first = self._run.rank, comm.rank - self._run.rank
         self._rows = layout.counts[first : first + count]
         self.layout = Layout(group, int(self._rows.sum()))
 
@@ -71,8 +70,6 @@ class RankGroups:
         Returns:
             This rank's own rows of every group's block, in the order of the groups.
         """
-        if self.count == 1:
-            return [block]
         return alltoall(self._run, np.split(block, np.cumsum(self._rows)[:-1]))
 
     def _widths(self, columns: int) -> np.ndarray:

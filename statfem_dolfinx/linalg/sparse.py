@@ -70,10 +70,8 @@ class Sparse:
             The sum of the entries of all ranks. Any rank may give any entry, and repeats add up.
         """
         if rows.comm.size > 1:
-            is_own = (i.min(initial=rows.start) >= rows.start) and i.max(
-                initial=-1
-            ) < rows.mine.stop
-            if not rows.comm.allreduce(bool(is_own), op=MPI.LAND):
+            is_elsewhere = (i < rows.start) | (i >= rows.mine.stop)
+            if rows.comm.allreduce(int(is_elsewhere.any())):
                 i, j, values = send(rows.comm, rows.owner(i), i, j, values)
         small = np.int32 if max(rows.size, columns.size) < 2**31 else np.int64
         places = ((i - rows.start).astype(small, copy=False), j.astype(small, copy=False))
