@@ -159,6 +159,8 @@ def solid():
 
 def large_solid():
     """The same with 286,497 unknowns, on one and two ranks"""
+    for nu in (1.0, 1.5):
+        solid_job(13, nu=nu)
     one, two = (solid_job(13, ranks, nu=2.0) for ranks in (1, 2))
     judge("speed-up on two ranks", one / two, least=1.5)
 
