@@ -220,12 +220,13 @@ def _merge_nodes(layouts: list[Layout]) -> tuple[dict[Layout, Indices], Array]:
     nodes = {layout: np.full(layout.owned, -1) for layout in layouts}
     if len(points) == 0:
         return nodes, points
-    lowest = points.min(axis=0)
+    lowest = np.array([axis.min() for axis in points.T])  # far quicker than along axis 0
     extent = (points - lowest).max() or 1.0
     # Rows that are merged wrongly, or not at all, cost a little time and no accuracy.
     cells = ((points - lowest) * (2**20 / extent) + 0.318).astype(np.int64)
     _, first, merged = np.unique(cells @ [2**42, 2**21, 1], return_index=True, return_inverse=True)
     # Back in the mesh's own order, in which neighbours are near each other in memory.
-    merged, first = np.argsort(np.argsort(first))[merged], np.sort(first)
+    is_first = np.bincount(first, minlength=len(points)).astype(bool)
+    merged = (np.cumsum(is_first) - 1)[first[merged]]
     ends = np.cumsum([layout.owned for layout in placed])
-    return nodes | dict(zip(placed, np.split(merged, ends[:-1]), strict=True)), points[first]
+    return nodes | dict(zip(placed, np.split(merged, ends[:-1]), strict=True)), points[is_first]

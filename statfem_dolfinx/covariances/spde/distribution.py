@@ -201,8 +201,7 @@ class SpdeField(Markov):
     def draw(self, stream: RandomStream) -> Array:
         # These give independent random vectors whose covariances are M and L.
         def like_M(index: int) -> Array:
-            root, keys = self._operator.mass_root
-            return math.sqrt(self._weights[0]) * (root @ stream.child(2 * index).normal(keys))
+            return math.sqrt(self._weights[0]) * self._operator.white_noise(stream.child(2 * index))
 
         def like_L(index: int) -> Array:
             root, keys = self._operator_root

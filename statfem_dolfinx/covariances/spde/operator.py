@@ -24,14 +24,17 @@ from dolfinx.mesh import MeshTags
 from statfem_dolfinx.covariances.spde.anisotropy import Anisotropy
 from statfem_dolfinx.covariances.spde.coefficients import quadrature_degree
 from statfem_dolfinx.errors import InputError
-from statfem_dolfinx.linalg.layout import largest
+from statfem_dolfinx.linalg.layout import Array, largest
 from statfem_dolfinx.linalg.sparse import Sparse
-from statfem_dolfinx.linalg.streams import Keys
+from statfem_dolfinx.linalg.streams import Keys, RandomStream
 from statfem_dolfinx.parameters import Values
 from statfem_dolfinx.runtime import Last
 from statfem_dolfinx.spaces.assembly import assemble_matrix, assemble_vector, mass_matrix
 from statfem_dolfinx.spaces.cellwise import Cellwise
 from statfem_dolfinx.spaces.space import Space
+
+# A fit draws the same few samples at every length, so their white noise is worth keeping.
+_FEW_SAMPLES = 8
 
 
 class SpdeOperator:
@@ -51,6 +54,7 @@ class SpdeOperator:
         self.space: Space = weakref.proxy(space)
         self.is_lumped = space.degree == 1
         self._length, self._anisotropy = length, anisotropy
+        self._last_noise = Last[Array]()
         mass, stiffness = self._forms(space.V)
         if self.is_lumped:
             row_sums = ufl.replace(mass, {mass.arguments()[1]: 1.0})
@@ -134,10 +138,23 @@ class SpdeOperator:
         mass = self.mass.diagonal() / (1 if self.is_lumped else 2**self.space.cells.tdim)
         return largest(self.space.comm, abs(matrix.csr).sum(axis=1) / mass)
 
+    def white_noise(self, stream: RandomStream) -> Array:
+        """Return random vectors whose covariance is M, which the caller must not change."""
+        root, keys = self._mass_root
+        if len(stream.samples) > _FEW_SAMPLES:
+            return root @ stream.normal(keys)
+        return self._last_noise.get(stream, lambda: root @ stream.normal(keys))
+
     @cached_property
-    def mass_root(self) -> tuple[Sparse, Keys]:
-        """The `root` of the mass matrix, which every length shares."""
-        return self.root(1.0, 0.0, 0.0)
+    def _mass_root(self) -> tuple[Sparse, Keys]:
+        cellwise = Cellwise(self.space, lambda V: self._forms(V)[:1])
+        return cellwise.root(self._as_used(cellwise.matrices[0])), cellwise.keys
+
+    def _as_used(self, masses: Array) -> Array:
+        """Return the cells' mass matrices, lumped if M is."""
+        return (
+            masses.sum(axis=2)[:, :, None] * np.eye(masses.shape[2]) if self.is_lumped else masses
+        )
 
     def root(self, mass: float, stiffness: float, boundary: float) -> tuple[Sparse, Keys]:
         """Find a root of the sum of M, K and B with these weights.
@@ -146,8 +163,7 @@ class SpdeOperator:
             A matrix R such that R Rᵀ is that sum, and a name for each of its owned columns.
         """
         M, K, B = (cellwise := self._cellwise).matrices
-        M = M.sum(axis=2)[:, :, None] * np.eye(M.shape[2]) if self.is_lumped else M
-        total = mass * M + stiffness * K
+        total = mass * self._as_used(M) + stiffness * K
         # Without a Robin condition the length may be singular on the boundary, and B then NaN.
         return cellwise.root(total + boundary * B if boundary else total), cellwise.keys
 

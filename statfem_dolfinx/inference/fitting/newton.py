@@ -103,17 +103,15 @@ class NewtonSearch:
         return Peak(self._objective.values(point), log_posterior, True, information)
 
     def _first_visit(self, profile: Sequence[Peak], top: int) -> _Visit:
-        """Visit the vertex of the parabola through a profile's peak, or else that peak itself."""
+        """Visit a better point beside a profile's peak if there is one, or else that peak."""
         start = self._objective.point(profile[top].values)
-        if 0 < top < len(profile) - 1:
-            peak = profile[top].log_posterior
-            before, after = (peak - profile[top + side].log_posterior for side in (-1, 1))
-            if 0 < before + after < math.inf:
-                higher = profile[top + 1 if before > after else top - 1]
-                share = abs(before - after) / (before + after) / 2
-                vertex = self._visit(start + share * (self._objective.point(higher.values) - start))
-                if vertex.log_posterior > peak:
-                    return vertex
+        neighbour, share = _towards_vertex([peak.log_posterior for peak in profile], top)
+        if share:
+            way = self._objective.point(profile[neighbour].values) - start
+            if (beside := self._visit(start + share * way)).log_posterior > profile[
+                top
+            ].log_posterior:
+                return beside
         return self._visit(start)
 
     def _approach(self, here: _Visit, secants: Secants) -> tuple[_Visit, Array | None, float]:
@@ -127,7 +125,7 @@ class NewtonSearch:
             gradient, information = self._estimates(here, _PROBES)
             if information is None or not steps_left:
                 break
-            secants.add(here.point, gradient, is_estimate=True)
+            secants.add(here.point, gradient, information, is_estimate=True)
             hessian = secants.corrected(information, here.point)
             point, gain = self._step(here.point, gradient, hessian, radius)
             if gain < _ROUGH * len(point):
@@ -156,7 +154,7 @@ class NewtonSearch:
             if gradient is None:
                 break
             drift = np.where(information.diagonal() < 1, gradient, 0.0)
-            secants.add(here.point, gradient, is_estimate=False)
+            secants.add(here.point, gradient, information, is_estimate=False)
             hessian = secants.corrected(information, here.point)
             # Convergence is judged in a box that has not shrunk.
             gain = self._step(here.point, gradient, hessian, max(radius, FIRST_RADIUS))[1]
@@ -276,3 +274,18 @@ class NewtonSearch:
         box = np.maximum(self._low - point, -radius), np.minimum(self._high - point, radius)
         step, gain = best_step(gradient, hessian, *box)
         return self._comm.bcast((self._inside(point + step), max(gain, _LEFT**2)))
+
+
+def _towards_vertex(logs: list[float], top: int) -> tuple[int, float]:
+    """Return the higher neighbour of a profile's peak, and the share of the way there to go.
+
+    That leads to the vertex of the parabola through the three. A peak at an end has no parabola,
+    but its factor is gone by now, so a guess inside the range costs no more than going back.
+    """
+    if len(logs) == 1:
+        return top, 0.0
+    if top in (0, len(logs) - 1):
+        return abs(top - 1), 0.3
+    before, after = (logs[top] - logs[top + side] for side in (-1, 1))
+    share = abs(before - after) / (before + after) / 2 if 0 < before + after < math.inf else 0.0
+    return top + 1 if before > after else top - 1, share

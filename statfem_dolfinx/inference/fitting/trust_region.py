@@ -51,26 +51,32 @@ class Secants:
     """
 
     def __init__(self) -> None:
-        self._last: tuple[Array, Array, bool] | None = None
+        self._last: dict[bool, tuple[Array, Array, Array]] = {}
         self._steps: list[tuple[Array, Array, Array]] = []
 
-    def add(self, point: Array, gradient: Array, *, is_estimate: bool) -> None:
-        """Record a gradient. An estimate's error cancels only against another estimate's."""
-        if self._last is not None and self._last[2] == is_estimate:
-            self._steps.append((self._last[0], point, self._last[1] - gradient))
-        self._last = point, gradient, is_estimate
+    def add(self, point: Array, gradient: Array, information: Array, *, is_estimate: bool) -> None:
+        """Record a gradient. An estimate's error cancels only against another estimate's.
+
+        Of each change only the part is kept that the information along the step does not foresee.
+        """
+        if is_estimate in self._last:
+            start, earlier, curvature = self._last[is_estimate]
+            foreseen = (curvature + information) @ (point - start) / 2
+            self._steps.append((start, point, earlier - gradient - foreseen))
+        self._last[is_estimate] = point, gradient, information
 
     def corrected(self, information: Array, point: Array) -> Array:
         """Return the information, updated to fit each of the last steps that lies near a point."""
         # In these coordinates the information is the identity.
         root, hessian = np.linalg.cholesky(information), np.eye(len(point))
-        for start, end, fall in self._steps[-len(point) :]:
+        for start, end, excess in self._steps[-len(point) :]:
             if np.abs(np.array([start, end]) - point).max() < _NEAR and (start != end).any():
                 step = root.T @ (end - start)
-                miss = scipy.linalg.solve_triangular(root, fall, lower=True) - hessian @ step
+                fall = step + scipy.linalg.solve_triangular(root, excess, lower=True)
+                miss = fall - hessian @ step
                 # Weighting by the miss gives the rank-one update, which keeps earlier steps' fit.
                 # Where that would be unstable, weighting by the step gives Powell's.
-                is_stable = abs(miss @ step) > 0.2 * np.linalg.norm(miss) * np.linalg.norm(step)
+                is_stable = abs(miss @ step) > 0.7 * np.linalg.norm(miss) * np.linalg.norm(step)
                 weight = miss / (miss @ step) if is_stable else step / (step @ step)
                 hessian += np.outer(miss, weight) + np.outer(weight, miss)
                 hessian -= (miss @ step) * np.outer(weight, weight)

@@ -33,6 +33,8 @@ _VERY_PRECISE = 3e-7
 # A step of iterative refinement that changes a solution by more than this shows a failure.
 _LOST_DIGITS = 1e-4
 _FEW_LOST_DIGITS = 1e-9
+# If it changes the solution for some readings by less than this, that for others needs no step.
+_NO_LOST_DIGITS = 1e-11
 # A reading at a point depends on fewer unknowns than this, in any element.
 _WIDE = 1000
 _PREFIX = "statfem_sparse_"
@@ -89,7 +91,7 @@ class SparseSystem:
             noise = Sparse.diagonal_of(rows.fetch(own_variance / size**2, picks), pick.rows)
             system.add(multiplier, [*times(1.0, pick, seen), (-1.0, noise, multiplier)])
 
-        self.precise_count = pick.rows.size
+        self.precise_count, self._needs_refining = pick.rows.size, True
         self._numbering = numbering = Numbering(rows.comm, system.unknowns)
         self._seen = numbering.matrix_of(seen, rows)
         self._picked = numbering.matrix_of([(1.0, pick.T, multiplier)], rows)
@@ -116,18 +118,23 @@ class SparseSystem:
 
     def solve(self, residuals: Array) -> tuple[Array, Array]:
         own = residuals[self._rows.mine]
-        unknowns = self._solve(self._right_side(own))
+        if self._needs_refining:
+            unknowns, error = self._checked(self._right_side(own))
+            self._needs_refining = not 0 < error < _NO_LOST_DIGITS
+        else:
+            unknowns = self._factor.solve(self._right_side(own))
         weights = self._weight[:, None] * (own - self._seen @ unknowns) - self._picked @ unknowns
         return unknowns, self._rows.gather(weights)
 
     def _right_side(self, own: Array) -> Array:
         return self._weighted.T @ own + self._picked.T @ own
 
-    def _solve(self, right: Array) -> Array:
+    def _checked(self, right: Array) -> tuple[Array, float]:
+        """Return what `_refined` does, unless the system is singular to working precision."""
         solution, error = self._refined(right)
         if not error <= _LOST_DIGITS:
             raise _degenerate()
-        return solution
+        return solution, error
 
     def _refined(self, right: Array) -> tuple[Array, float]:
         """Return a solution after one step of refinement, and that step's relative size."""
@@ -163,7 +170,7 @@ class SparseSystem:
             for source, combination in self._system.sources.items()
             if source in adjoints
         ]
-        return self.sources(self._solve(np.sum(terms, axis=0))) if terms else {}
+        return self.sources(self._checked(np.sum(terms, axis=0))[0]) if terms else {}
 
     def variance(self, output: LinearMap) -> Array:
         system, numbering, matrix = self._system.copy(), self._numbering, self._factor.matrix
