@@ -112,9 +112,12 @@ class Likelihood:
         That variance is what sound readings would have, so that an outlier stands out from it.
         """
         std = self.std(values)
+        plain = Pooled(self._readings, std)
+        if not self.is_robust:
+            return plain, plain.variance.copy()
         pooled = Pooled(self._readings, std / np.sqrt(np.nan_to_num(weights, nan=1.0)))
         factors = np.where(np.isfinite(self.dof), spread(self.dof), 1.0)
-        return pooled, Pooled(self._readings, std).variance * factors**2
+        return pooled, plain.variance * factors**2
 
     def grouped(self, values: Values) -> list[ReadingGroup]:
         """Return the readings in groups that have the same noise and the same values missing.

@@ -191,7 +191,8 @@ class Objective:
             return (first[1] - log_posterior) / scale, -gradient / scale
 
         options = {"gtol": flatness / scale, "ftol": 1e-3 * flatness / scale}
-        options |= {"maxiter": 200, "maxls": 12, "maxcor": 20}
+        # Evaluations cost far more than remembered steps, so it keeps enough for a full Hessian.
+        options |= {"maxiter": 200, "maxls": 12, "maxcor": min(max(20, 2 * len(start)), 200)}
         bounds = scipy.optimize.Bounds(self.low, self.high)
         scipy.optimize.minimize(
             descent, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options

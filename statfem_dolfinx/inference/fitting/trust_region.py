@@ -76,7 +76,7 @@ class Secants:
                 miss = fall - hessian @ step
                 # Weighting by the miss gives the rank-one update, which keeps earlier steps' fit.
                 # Where that would be unstable, weighting by the step gives Powell's.
-                is_stable = abs(miss @ step) > 0.7 * np.linalg.norm(miss) * np.linalg.norm(step)
+                is_stable = abs(miss @ step) > 0.2 * np.linalg.norm(miss) * np.linalg.norm(step)
                 weight = miss / (miss @ step) if is_stable else step / (step @ step)
                 hessian += np.outer(miss, weight) + np.outer(weight, miss)
                 hessian -= (miss @ step) * np.outer(weight, weight)
