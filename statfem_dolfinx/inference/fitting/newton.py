@@ -97,7 +97,8 @@ class NewtonSearch:
             if not trial.gain_over(here) > 0:
                 break
             here = trial
-        return here, information, radius
+        # A step that fell short may have done so for the estimate's error, and not for its length.
+        return here, information, max(radius, FIRST_RADIUS / 2)
 
     def _finish(
         self, here: Visit, information: Array | None, radius: float, secants: Secants
