@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.stats
+import scipy
 from scipy.special import ndtr, ndtri
 
 from statfem_dolfinx.errors import InputError, TooLarge

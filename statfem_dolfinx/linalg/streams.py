@@ -12,9 +12,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 from scipy.special import ndtri
-from scipy.stats import qmc
 
 from statfem_dolfinx.linalg.layout import Array
 
@@ -86,7 +86,7 @@ class SobolNormals:
     """A scrambled Sobol sequence of standard normal numbers, the same on every rank."""
 
     def __init__(self, dimension: int, seed: int | tuple[int, ...]):
-        self._engine = qmc.Sobol(dimension, bits=30, seed=np.random.default_rng(seed))
+        self._engine = scipy.stats.qmc.Sobol(dimension, bits=30, seed=np.random.default_rng(seed))
 
     def next(self, count: int) -> Array:
         """Return the next points of the sequence, in shape (dimension, count)."""

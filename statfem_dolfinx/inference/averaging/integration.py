@@ -14,7 +14,6 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy.special
-import scipy.stats
 
 from statfem_dolfinx.inference.averaging.cloud import Cloud
 from statfem_dolfinx.inference.averaging.laplace import Gaussian, LogDensity

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.special
-import scipy.stats
 
 from statfem_dolfinx.inference.averaging.laplace import Gaussian
 from statfem_dolfinx.linalg.layout import Array

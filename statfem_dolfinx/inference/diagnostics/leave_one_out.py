@@ -17,7 +17,6 @@ from mpi4py import MPI
 import numpy as np
 import scipy.linalg
 import scipy.special
-import scipy.stats
 
 from statfem_dolfinx.errors import listing
 from statfem_dolfinx.inference.diagnostics.at_sensors import pooled_moments

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.stats
+import scipy
 
 from statfem_dolfinx.linalg.layout import Array
 from statfem_dolfinx.observations.repeats import LOG_2PI

@@ -10,7 +10,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import scipy.stats
+import scipy
 
 from statfem_dolfinx.inference.sampling.basins import Frames, find_basins, quadratics
 from statfem_dolfinx.inference.sampling.inverse_problem import InverseProblem
