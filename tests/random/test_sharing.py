@@ -5,13 +5,14 @@ import weakref
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
 
 import statfem_dolfinx as sf
 from statfem_dolfinx.random.maps import Solved
 from statfem_dolfinx.random.sharing import merged
 
-from support import assert_close, bar
+from support import assert_close, bar, constant, lagrange, square
 
 
 def prior_of(p, uncertain):
@@ -73,6 +74,29 @@ def test_one_operator_is_factorised_once_and_freed_with_its_last_prior():
         assert [x() for x in held] == [None, None]
     finally:
         gc.enable()
+
+
+@pytest.mark.parallel
+def test_a_uniform_modulus_of_any_size_shares_the_factor_and_a_slightly_uneven_one_does_not():
+    p, priors = bar(7), []
+    for kappa in (0.0, 26.1, lambda x: 1e-10 * (x[0] > 0.5)):
+        p.kappa.interpolate(kappa if callable(kappa) else lambda x, c=kappa: np.full_like(x[0], c))
+        priors.append(prior_of(p, {p.kappa: sf.SquaredExponential(0.1, 0.3)}))
+    soft, stiff, uneven = priors
+    assert factor_of(soft) is factor_of(stiff) is not factor_of(uneven)
+    tip, kernel = stiff.at([1.0]), np.exp(-0.5 * ((p.centres - p.centres[:, None]) / 0.3) ** 2)
+    assert_close(np.exp(26.1) * np.r_[tip.mean, tip.std], [1.0, 0.1 * kernel.mean() ** 0.5])
+
+
+def test_a_tiny_coupling_that_goes_one_way_is_told_from_twice_as_much():
+    V = lagrange(square(2), shape=(3,))
+    u, v, load = ufl.TrialFunction(V), ufl.TestFunction(V), constant(V.mesh, 1.0)
+    coupling, priors = constant(V.mesh, 0.0), []
+    a = (ufl.inner(u, v) - ufl.inner(u[0], v[1]) - coupling * ufl.inner(u[0], v[2])) * ufl.dx
+    for coupling.value in (1e-20, 2e-20):
+        L = ufl.inner(load, v[0]) * ufl.dx
+        priors.append(sf.pde_prior(a, L, uncertain={load: sf.Normal(0.1)}))
+    assert_close(np.array([x.at([[0.3, 0.3]]).mean[0, 2] for x in priors]), [1e-20, 2e-20])
 
 
 def test_numbers_with_one_name_are_told_apart_at_every_depth():

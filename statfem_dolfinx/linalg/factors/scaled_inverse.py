@@ -12,7 +12,7 @@ import numpy as np
 
 from statfem_dolfinx.linalg.factors.constrained import ConstrainedFactor, Constraints
 from statfem_dolfinx.linalg.factors.factor import Factor
-from statfem_dolfinx.linalg.factors.shared import shared_factor
+from statfem_dolfinx.linalg.factors.shared import ROUND_OFF, shared_factor
 from statfem_dolfinx.linalg.layout import Array, largest
 from statfem_dolfinx.linalg.solver import Settings, SingularMatrix
 from statfem_dolfinx.linalg.sparse import Sparse
@@ -127,4 +127,4 @@ def equilibration(matrix: Sparse) -> Array:
 def is_symmetric(matrix: Sparse) -> bool:
     """Return whether a square matrix is symmetric to round-off. Collective."""
     skew, comm = Sparse.sum([(1.0, matrix), (-1.0, matrix.T)]), matrix.rows.comm
-    return largest(comm, skew.csr.data) <= 1e-14 * largest(comm, matrix.csr.data)
+    return largest(comm, skew.csr.data) <= ROUND_OFF * largest(comm, matrix.csr.data)
