@@ -16,6 +16,12 @@ def test_importing_without_dolfinx_says_how_to_get_it():
     assert 'pip install "statfem-dolfinx[fenicsx]"' in done.stderr
 
 
+def test_importing_leaves_out_the_slow_statistics_module():
+    code = "import sys, statfem_dolfinx; print('scipy.stats' in sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.stdout.strip() == "False"
+
+
 def test_the_changelog_and_the_citation_name_this_version():
     version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
     assert re.findall(r"(?m)^## (\S+)", (ROOT / "CHANGELOG.md").read_text())[0] == version

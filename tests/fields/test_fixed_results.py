@@ -30,11 +30,11 @@ def test_editing_returned_functions_changes_nothing():
     field = ramp()
     samples, edited = field.sample(2, seed=0), field.mean
     assert field.mean is edited
-    before = samples.at(POINTS)
+    before, original = samples.at(POINTS), edited.x.array.copy()
     for function in (field.mean, field.std(), samples[0]):
         function.x.array[:] = 7.0
     if COMM.rank == COMM.size - 1:  # one rank alone must not wait for the others
-        assert field.mean.x.array.real.max() <= 1 and "Samples(2 of" in repr(samples)
+        assert (field.mean.x.array == original).all() and "Samples(2 of" in repr(samples)
     values, nodes = everywhere(field.mean)
     assert_close(values, nodes[:, 0])
     assert (edited.x.array == 7).all()

@@ -224,6 +224,19 @@ def test_awkward_fits_end_where_the_sensor_route_does(factorisations, fallbacks,
 
 
 @pytest.mark.long
+def test_a_fit_in_three_dimensions_ends_where_the_sensor_route_does(factorisations, fallbacks):
+    rng = np.random.default_rng(0)
+    points = rng.random((250, 3))
+    values = np.sin(4 * points[:, 0]) * np.cos(3 * points[:, 1]) + points[:, 2]
+    data = sf.Observations(points, values + rng.normal(0, 0.1, 250), Free())
+    V = lagrange(mesh.create_unit_cube(COMM, 6, 6, 6))
+    prior = sf.random_field(V, sf.Matern(Free(), Free(), 0.5))
+    sparse = sf.fit(prior, data, method="sparse").log_evidence
+    assert len(factorisations) <= 35 and not fallbacks
+    assert sparse == pytest.approx(sf.fit(prior, data, method="sensor").log_evidence, abs=1e-3)
+
+
+@pytest.mark.long
 def test_both_of_two_peaks_are_climbed():
     V, rng = lagrange(mesh.create_unit_interval(COMM, 300)), np.random.default_rng(2)
     x = rng.random(30)
