@@ -145,6 +145,8 @@ def solid_job(cells, ranks=1, **arguments):
     seconds = sum(x for name, x in job.items() if name != "GB")
     if ranks == 1:
         solves, memory = (20, None) if "random_modulus" in arguments else (8, 2.5)
+        if "method" in arguments:
+            solves = memory = None
         judge("plain solves", seconds / plain["solve"], most=solves)
         judge("memory over a plain solve's", job["GB"] / plain["GB"], most=memory)
     return seconds
@@ -155,6 +157,8 @@ def solid():
     for nu in (1.0, 1.5, 2.0):
         solid_job(6, nu=nu)
     solid_job(6, nu=1.5, random_modulus=True)
+    for nu in (1.0, 1.5):
+        solid_job(6, nu=nu, method="infer")
 
 
 def large_solid():

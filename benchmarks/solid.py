@@ -30,7 +30,7 @@ def readings(clock, cells):
     return [*data.points.T, *data.values.T]
 
 
-def job(clock, cells, nu, table, random_modulus=False):
+def job(clock, cells, nu, table, random_modulus=False, method="fit"):
     part, columns = solid_part.cantilever(cells), np.load(table)
     data = sf.Observations(columns[:3].T, columns[3:].T, solid_part.NOISE)
     with clock("prior"):
@@ -45,7 +45,7 @@ def job(clock, cells, nu, table, random_modulus=False):
         else:
             prior = part.prior()
     with clock("fit"):
-        response = solid_part.fuse(prior, data, nu).response
+        response = solid_part.fuse(prior, data, nu, getattr(sf, method)).response
     with clock("mean and std"):
         _ = response.mean, response.std()
     with clock("stress"):

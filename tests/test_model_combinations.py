@@ -62,6 +62,13 @@ def correlated():
     return sf.pde_prior(p.a, L, bcs=p.bcs, uncertain=uncertain)
 
 
+def few_constants():
+    p = poisson(lagrange(square(3)))
+    level, tilt = constant(p.V.mesh, 1.0), constant(p.V.mesh, 0.0)
+    L = ufl.inner(level + tilt * ufl.SpatialCoordinate(p.V.mesh)[0], p.v) * ufl.dx
+    return sf.pde_prior(p.a, L, bcs=p.bcs, uncertain={level: sf.Normal(1.0), tilt: sf.Normal(2.0)})
+
+
 def chained():
     p = poisson(lagrange(square(3)))
     first = sf.pde_prior(p.a, p.L, bcs=p.bcs, uncertain={p.f: LOAD})
@@ -82,7 +89,8 @@ def time_step():
     return sf.transient_prior(a, L, uncertain={p.f: sf.InTime(LOAD, 2.0)}, **loop).at_time(2)
 
 
-KINDS = [enclosed_flow, multiplier, floating, flux, correlated, chained, solid, time_step]
+KINDS = [enclosed_flow, multiplier, floating, flux, correlated, few_constants, chained, solid]
+KINDS += [time_step]
 CHOICES = {
     "kind": KINDS,
     "call": ["condition", "fit", "infer"],
@@ -218,5 +226,6 @@ def test_all_features_at_once():
 @settings(max_examples=3, phases=[Phase.explicit, Phase.generate])  # shrinking would take minutes
 @given(choices=st.fixed_dictionaries({k: st.sampled_from(list(x)) for k, x in CHOICES.items()}))
 @example(choices=case(call="infer", discrepancy=True, bias=True, route="sparse", experiments=2))
+@example(choices=case(call="infer", discrepancy=True))
 def test_many_combinations(kind, choices):
     check(choices | {"kind": kind})

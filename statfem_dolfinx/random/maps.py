@@ -200,6 +200,13 @@ def stacked(upper: LinearMap, lower: LinearMap) -> LinearMap:
     return LinearMap(layout, tuple(terms))
 
 
+def unit_blocks(variables: Sequence[Variable]) -> Blocks:
+    """Return the identity matrix of a few entries, with its rows dealt to variables in turn."""
+    ends = np.cumsum([x.layout.size for x in variables])
+    parts = zip(variables, np.split(np.eye(ends[-1]), ends[:-1]), strict=True)
+    return {x: rows[x.layout.mine] for x, rows in parts}
+
+
 def added(first: Blocks, second: Blocks, weight: float = 1.0) -> Blocks:
     """Return first + weight · second."""
     total = dict(first)

@@ -17,13 +17,16 @@ from statfem_dolfinx.inference.averaging.expansion import (
     State,
     Yardstick,
     may_be_nonlinear,
+    sensors_move,
 )
 from statfem_dolfinx.inference.model.discrete import DiscreteModel
 from statfem_dolfinx.linalg.layout import summed
+from statfem_dolfinx.linalg.selected.inverse import FEW_ROWS
 from statfem_dolfinx.linalg.streams import RandomStream
 from statfem_dolfinx.parameters import Values
 from statfem_dolfinx.random.laws import Law, Product
-from statfem_dolfinx.random.maps import added
+from statfem_dolfinx.random.maps import LinearMap, added, unit_blocks
+from statfem_dolfinx.random.sources import Blocks, Variable
 
 type Models = Sequence[DiscreteModel]
 type Conditioner = Callable[[Models | None], tuple[Models, Law]]
@@ -51,7 +54,7 @@ def is_linear(models: Models) -> bool:
         dict.fromkeys(x for model in models for x in Product([model.declared.prior.law]).parts)
     )
     values = dict.fromkeys((free for x in models for free in x.frees), 1.0)  # for ρ alone
-    samples, expansion = _samples(models, values, law, 2), Expansion(models)
+    samples, expansion = _mean_and_samples(models, values, law, 2)[1], Expansion(models)
     if (other := expansion.at(samples.column(0))) is None:
         return False
     before = expansion.predicted(samples)
@@ -78,8 +81,8 @@ def most_probable(
     last_step, share = None, 1.0
     for _ in range(_MOST_STEPS):
         models, law = condition(moved)
-        expansion, target = Expansion(models), State.of(models, values, law.mean, 1)
-        samples = _samples(models, values, law, _SAMPLES)
+        expansion = Expansion(models)
+        target, samples = _mean_and_samples(models, values, law, _SAMPLES)
         before = expansion.predicted(samples)
         yardstick, whole = Yardstick(models, values, before), expansion.at(target)
         if whole is not None and yardstick.between(whole.predicted(samples), before) < tolerance:
@@ -116,8 +119,9 @@ def linearisation_error(models: Models, values: Values, law: Law) -> float:
 
     It is infinite if the model has no solution for one of a few samples of the posterior.
     """
-    expansion, samples = Expansion(models), _samples(models, values, law, 2 * _SAMPLES)
-    mean, linear = State.of(models, values, law.mean, 1), expansion.predicted(samples)
+    expansion = Expansion(models)
+    mean, samples = _mean_and_samples(models, values, law, 2 * _SAMPLES)
+    linear = expansion.predicted(samples)
     yardstick, centre = Yardstick(models, values, linear), expansion.predicted(mean)
     order = np.argsort(
         [yardstick.in_fields(linear.column(i), centre) for i in range(samples.count)]
@@ -133,9 +137,36 @@ def linearisation_error(models: Models, values: Values, law: Law) -> float:
     return math.sqrt(np.mean(squares))
 
 
-def _samples(models: Models, values: Values, law: Law, count: int) -> State:
-    mean = {x: np.repeat(column, count, axis=1) for x, column in law.mean.items()}
-    return State.of(models, values, added(mean, law.draw(RandomStream(0, range(count)))), count)
+def _mean_and_samples(models: Models, values: Values, law: Law, count: int) -> tuple[State, State]:
+    """Return the state at a law's mean, and at some of its samples.
+
+    If the state is only a few Constants, they are drawn from their own covariance. Samples of the
+    whole law would take solves with the discrepancy too.
+    """
+    stream = RandomStream(0, range(count))
+    inputs = list(dict.fromkeys(x for model in models for x in model.declared.prior.law.variables))
+    is_few = 0 < sum(x.layout.size for x in inputs) <= FEW_ROWS and set(inputs) <= {*law.variables}
+    if is_few and law.is_gaussian and not any(map(sensors_move, models)):
+        mean = {x: law.mean_of(LinearMap.of(x))[x.layout.mine, None] for x in inputs}
+        draws = _draws_of_few(law, inputs, stream)
+    else:
+        mean, draws = law.mean, law.draw(stream)
+    repeated = {x: np.repeat(column, count, axis=1) for x, column in mean.items()}
+    return State.of(models, values, mean, 1), State.of(
+        models, values, added(repeated, draws), count
+    )
+
+
+def _draws_of_few(law: Law, variables: Sequence[Variable], stream: RandomStream) -> Blocks:
+    """Draw a few variables of a Gaussian law, by the symmetric root of their correlations."""
+    units = unit_blocks(variables)
+    covariance = law.gram(units)
+    std = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
+    scales = np.where(std > 0, std, np.inf)
+    squares, axes = np.linalg.eigh(covariance / np.outer(scales, scales))
+    root = std[:, None] * (axes * np.sqrt(np.maximum(squares, 0.0))) @ axes.T
+    draws = variables[0].layout.comm.bcast(root @ stream.normal(np.arange(len(root))))
+    return {x: rows @ draws for x, rows in units.items()}
 
 
 def _prior_mean(models: Models, values: Values) -> State:

@@ -10,8 +10,12 @@ from dolfinx import default_scalar_type, fem
 
 import statfem_dolfinx as sf
 from statfem_dolfinx.inference.averaging import relinearise
+from statfem_dolfinx.linalg.factors import shared
+from statfem_dolfinx.linalg.factors.factor import Factor
+from statfem_dolfinx.linalg.streams import RandomStream
+from statfem_dolfinx.random.maps import unit_blocks
 
-from support import assert_close, bar, constant
+from support import assert_close, bar, constant, dense_posterior
 
 X = np.arange(1, 9) / 8
 
@@ -48,6 +52,33 @@ def test_it_reaches_the_most_probable_inputs_where_a_whole_step_overshoots(rod, 
 
     assert_finds(posterior, (rod.k, rod.force), most_probable(misfits, [k, 1.0]))
     assert posterior.converged and "linearised at the most probable inputs" in repr(posterior)
+
+
+@pytest.mark.parallel
+def test_the_steps_of_a_uniform_modulus_need_no_new_factorisation(rod, monkeypatch):
+    made = []
+    monkeypatch.setattr(shared, "Factor", lambda *x: made.append(x) or Factor(*x))
+    posterior = sf.infer(rod.prior, sf.Observations([1.0], [2.0], 0.02))
+    assert float(posterior.input(rod.k).mean) == pytest.approx(0.5, rel=0.01)
+    assert len(made) <= 1
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("trend", [None, "constant"])
+def test_a_few_constants_are_drawn_from_their_posterior_covariance(rod, trend):
+    data = sf.Observations(X, 1.2 * X, 0.05)
+    posterior = sf.condition(rod.prior, data, discrepancy=sf.WhiteNoise(0.1), trend=trend)
+    law, inputs = posterior.response.discrete.law, rod.prior.discrete.law.variables
+    draws = relinearise._draws_of_few(law, inputs, RandomStream(0, range(20_000)))
+    stacked = np.vstack([x.layout.gather(draws[x]) for x in inputs])
+    # The discrepancy's variance at the sensors is taken as given.
+    D = sf.random_field(rod.V, sf.WhiteNoise(0.1)).at(X).cov
+    C, T = np.diag([0.5, 0.02]) ** 2, None if trend is None else np.ones((8, 1))
+    errors = D + 0.05**2 * np.eye(8)
+    expected = dense_posterior(np.zeros(2), C, np.c_[-X, X], X, errors, T)[1][:2, :2]
+    scales = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
+    np.testing.assert_allclose(law.gram(unit_blocks(inputs)), expected, rtol=1e-8)
+    np.testing.assert_allclose(np.cov(stacked) / scales, expected / scales, atol=0.04)
 
 
 def test_a_sensor_that_holds_an_input_moves_with_it(rod):

@@ -124,6 +124,14 @@ class SensorLaw(Law):
         seen = self.representers.read(products, adjoints, block.shape[1])
         return added(products, self.representers.times(self.history.change_of_covariance(seen)))
 
+    def gram(self, adjoints: Blocks) -> Array:
+        # Unlike `covariance`, this takes no solve with a source that has no adjoint.
+        count = next(adjoints[x].shape[1] for x in self.variables if x in adjoints)
+        products = self._base.covariance(adjoints)
+        seen = self.representers.read(products, adjoints, count)
+        own = (inner(x.layout.comm, adjoints[x], products[x]) for x in products if x in adjoints)
+        return sum(own, seen.T @ self.history.change_of_covariance(seen))
+
     def project(self, output: LinearMap) -> Projection:
         """Return all that the moments of a map need. The next batch asks thrice, so it is kept."""
         return self._last.get(output, lambda: self._project(output))

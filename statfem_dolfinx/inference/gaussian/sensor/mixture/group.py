@@ -30,7 +30,7 @@ from statfem_dolfinx.inference.gaussian.sensor.mixture.strands import (
 )
 from statfem_dolfinx.linalg.layout import Array, chunks
 from statfem_dolfinx.random.laws import Product
-from statfem_dolfinx.random.maps import LinearMap, Solved
+from statfem_dolfinx.random.maps import LinearMap, Solved, unit_blocks
 from statfem_dolfinx.random.sources import Blocks, Markov
 
 _KEPT_ENTRIES, _MOST_ENTRIES = 2**24, 2**27
@@ -38,6 +38,8 @@ _KEPT_ENTRIES, _MOST_ENTRIES = 2**24, 2**27
 _MOST_ROWS = 4000
 # A mean by itself costs as much as this many columns of a block.
 _COLUMNS_A_MEAN = 8
+# A block of this size is still in the processor's cache when it is summed.
+_CACHED_ENTRIES = 2**18
 
 
 def sensor_group(components: Sequence[Component], weights: Array, shared: dict[Any, Any]) -> Group:
@@ -58,11 +60,20 @@ def sensor_group(components: Sequence[Component], weights: Array, shared: dict[A
 
 
 class _Block(NamedTuple):
-    """What a map sees of some representers: in component k, `factors[k]` times `values`."""
+    """What a map sees of some representers: in component k, `factors[k]` times `values`.
+
+    If there is a `mixing` matrix, the columns are those of `values` times it.
+    """
 
     factors: Array
     values: Array
     representers: Any
+    mixing: Array | None = None
+
+    def own(self, coefficients: Array) -> Array:
+        """Turn coefficients of all representers into those of the columns of `values`."""
+        own = coefficients[self.representers]
+        return own if self.mixing is None else self.mixing @ own
 
 
 class SensorGroup(StrandedGroup):
@@ -88,8 +99,8 @@ class SensorGroup(StrandedGroup):
         for variable in values:
             mean = np.column_stack([x.values[variable].offset for x in self.components])
             query = Query(LinearMap.of(variable), 0.0, shared)
-            for factors, block, used in self._blocks(query):
-                mean += block @ (coefficients[used] * factors)
+            for block in self._blocks(query):
+                mean += block.values @ (block.own(coefficients) * block.factors)
             for bundle, own in self._sources:
                 for factors, output in _outputs(own, query) if bundle.law.mean else ():
                     mean += output.forward(bundle.law.mean, 1) * factors
@@ -156,7 +167,7 @@ class SensorGroup(StrandedGroup):
         blocks = [nothing, *self._blocks(query)]
 
         def spread(index: int, coefficients: Array) -> Array:
-            return np.vstack([x.factors[index] * coefficients[x.representers] for x in blocks])
+            return np.vstack([x.factors[index] * x.own(coefficients) for x in blocks])
 
         roots = (
             (spread(k, self._explained[k]), spread(k, x.added))
@@ -173,15 +184,25 @@ class SensorGroup(StrandedGroup):
             for (c, output), (d, observe) in product(_outputs(own, query), observed(own)):
                 cache = {} if bundle.key is None else query.shared
                 find = partial(self._cross, bundle, output, observe)
-                values = _kept(cache, ("cross", bundle.key, output, observe), find)
-                yield _Block(c * d, values, self._representers.places)
+                values, mixing = _kept(cache, ("cross", bundle.key, output, observe), find)
+                yield _Block(c * d, values, self._representers.places, mixing)
         for variable, own in self._trends.items():
             units = {variable: variable.layout.unit_columns(slice(None))}
             for factors, output in _outputs(own, query):
                 values = output.forward(units, variable.layout.size)
                 yield _Block(factors, values, self._representers.trends[variable])
 
-    def _cross(self, bundle: Bundle, output: LinearMap, observe: LinearMap) -> Array:
+    def _cross(
+        self, bundle: Bundle, output: LinearMap, observe: LinearMap
+    ) -> tuple[Array, Array | None]:
+        """Return B C Gᵀ whole, or as B and C Gᵀ if the sources have fewer entries than readings."""
+        if (law := bundle.law).size >= min(self._readings.size, output.layout.size):
+            return self._whole_cross(bundle, output, observe), None
+        units = unit_blocks(law.variables)
+        seen = self._readings.gather(observe.forward(law.covariance(units), law.size))
+        return output.forward(units, law.size), seen.T
+
+    def _whole_cross(self, bundle: Bundle, output: LinearMap, observe: LinearMap) -> Array:
         """Return B C Gᵀ, in shape (owned rows, readings)."""
         law, readings, rows = bundle.law, self._readings, output.layout
 
@@ -230,8 +251,12 @@ def _variance(bundle: Bundle, output: LinearMap, query: Query) -> Array | None:
 
 
 def _squares(left: Array, right: Array) -> Array:
-    block = left @ right
-    return np.einsum("ij,ij->i", block, block)
+    """Return the sum of squares of each row of a product, which is never stored."""
+    squares, step = np.empty(len(left)), _CACHED_ENTRIES // max(right.shape[1], 1) + 1
+    for rows in (slice(start, start + step) for start in range(0, len(left), step)):
+        block = left[rows] @ right
+        squares[rows] = np.einsum("ij,ij->i", block, block)
+    return squares
 
 
 def _joined(root: Array, more: Array) -> Array:
