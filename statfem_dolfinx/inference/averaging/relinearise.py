@@ -146,6 +146,8 @@ def _mean_and_samples(models: Models, values: Values, law: Law, count: int) -> t
     stream = RandomStream(0, range(count))
     inputs = list(dict.fromkeys(x for model in models for x in model.declared.prior.law.variables))
     is_few = 0 < sum(x.layout.size for x in inputs) <= FEW_ROWS and set(inputs) <= {*law.variables}
+    # Nodes are numbered by rank, so their samples would change with the number of ranks.
+    is_few = is_few and all(x.layout.points is None for x in inputs)
     if is_few and law.is_gaussian and not any(map(sensors_move, models)):
         mean = {x: law.mean_of(LinearMap.of(x))[x.layout.mine, None] for x in inputs}
         draws = _draws_of_few(law, inputs, stream)

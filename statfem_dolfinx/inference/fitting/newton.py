@@ -70,9 +70,8 @@ class NewtonSearch:
         neighbour, share = _towards_vertex([peak.log_posterior for peak in profile], top)
         if share:
             way = self._objective.point(profile[neighbour].values) - start
-            if (beside := self._visitor.visit(start + share * way)).log_posterior > profile[
-                top
-            ].log_posterior:
+            beside = self._visitor.visit(start + share * way)
+            if beside.log_posterior > profile[top].log_posterior:
                 return beside
         return self._visitor.visit(start)
 

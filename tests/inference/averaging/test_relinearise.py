@@ -2,6 +2,8 @@
 
 from types import SimpleNamespace
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -9,6 +11,7 @@ import ufl
 from dolfinx import default_scalar_type, fem
 
 import statfem_dolfinx as sf
+from statfem_dolfinx.inference import steady
 from statfem_dolfinx.inference.averaging import relinearise
 from statfem_dolfinx.linalg.factors import shared
 from statfem_dolfinx.linalg.factors.factor import Factor
@@ -79,6 +82,20 @@ def test_a_few_constants_are_drawn_from_their_posterior_covariance(rod, trend):
     scales = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
     np.testing.assert_allclose(law.gram(unit_blocks(inputs)), expected, rtol=1e-8)
     np.testing.assert_allclose(np.cov(stacked) / scales, expected / scales, atol=0.04)
+
+
+@pytest.mark.parallel
+def test_the_check_of_a_small_random_field_does_not_depend_on_the_ranks(monkeypatch):
+    errors, check = [], relinearise.linearisation_error
+    monkeypatch.setattr(
+        steady, "linearisation_error", lambda *x: errors.append(check(*x)) or errors[-1]
+    )
+    for comm in (MPI.COMM_WORLD, MPI.COMM_SELF):
+        p = bar(16, comm)
+        prior = sf.pde_prior(p.a, p.L, bcs=p.bcs, uncertain={p.kappa: sf.Matern(0.2, 0.3, nu=1.5)})
+        sf.infer(prior, sf.Observations(X, 1.2 * X, 0.01))
+    shared_out, alone = errors
+    assert alone > 0 and shared_out == pytest.approx(alone, rel=1e-6)
 
 
 def test_a_sensor_that_holds_an_input_moves_with_it(rod):
