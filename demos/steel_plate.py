@@ -132,9 +132,12 @@ def regress(plate, points, values):
 
 def score(posterior, points, values):
     """The RMSE in µm, and the share of readings inside the 95% predictive band."""
-    prediction = posterior.response.at(points)
+    return score_prediction(posterior.response.at(points), values, posterior.at_sensors().noise)
+
+
+def score_prediction(prediction, values, noise):
     error = prediction.mean - values
-    band = 1.96 * np.hypot(prediction.std, np.median(posterior.at_sensors().noise))
+    band = 1.96 * np.hypot(prediction.std, np.median(noise))
     return MICRONS * np.sqrt(np.mean(error**2)), np.mean(np.abs(error) <= band)
 
 
@@ -226,11 +229,9 @@ def main(arguments=None):
     if sensors == len(points):
         # So many readings fix the hyperparameters, and averaging over them would only cost time.
         posterior = fuse(plate, points, values, sf.fit, options.robust)
-        say(
-            "\nOn the points used: RMSE {:.3f} µm, {:.1%} in the 95% band".format(
-                *score(posterior, points, values)
-            )
-        )
+        seen = posterior.at_sensors()
+        error, coverage = score_prediction(seen, values, seen.noise)
+        say(f"\nOn the points used: RMSE {error:.3f} µm, {coverage:.1%} in the 95% band")
     else:
         posterior, first = compare(plate, points, values, sensors, options.seed, options.robust)
         seeds = range(options.seed + 1, options.seed + options.draws)
